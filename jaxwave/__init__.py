@@ -1,0 +1,57 @@
+"""Travelling waves in excitable media, in JAX.
+
+Each public name loads on first use, so that `jaxwave --help` does not wait for JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in os.environ:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+_HOMES = {
+    "errors": ["InputError", "NativeUnavailableError"],
+    "media.couplings": ["Chain", "EdgeList", "Graph", "Kernel", "Ring"],
+    "media.fields": ["parameter"],
+    "media.lattice": ["Lattice"],
+    "media.status": ["Status"],
+    "media.stimuli": ["Bump", "Chirp", "Noise", "PulseTrain", "Recorded", "Sine"],
+    "models": ["FHNChain", "FHNNetwork", "FHNRing", "model"],
+    "plots": ["plot"],
+    "runs.measure": ["measure"],
+    "runs.simulate": ["simulate"],
+    "sweeps.sweep": ["sweep"],
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+if TYPE_CHECKING:
+    from jaxwave.errors import InputError, NativeUnavailableError
+    from jaxwave.media.couplings import Chain, EdgeList, Graph, Kernel, Ring
+    from jaxwave.media.fields import parameter
+    from jaxwave.media.lattice import Lattice
+    from jaxwave.media.status import Status
+    from jaxwave.media.stimuli import Bump, Chirp, Noise, PulseTrain, Recorded, Sine
+    from jaxwave.models import FHNChain, FHNNetwork, FHNRing, model
+    from jaxwave.plots import plot
+    from jaxwave.runs.measure import measure
+    from jaxwave.runs.simulate import simulate
+    from jaxwave.sweeps.sweep import sweep
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxwave.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxwave' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,200 @@
+"""Who hears whom on a lattice.
+
+With `w[n, m]` the weight of the link from m to n and `x` what the cells emit, node n receives
+
+    sum_m w[n, m] x[m] - outflow[n] x[n]
+
+where `outflow[n]` is the node's outgoing weight, or 0 if the coupling is not `diffusive`.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxwave.errors import InputError
+from jaxwave.limits import MAX_NODES
+from jaxwave.media.fields import REQUIRED, Indices, as_flag, option, parameter, size
+from jaxwave.media.parameters import Parameters
+
+
+class Links(NamedTuple):
+    senders: np.ndarray
+    receivers: np.ndarray
+    weights: Array
+
+
+class Coupling(Parameters):
+    nodes: ClassVar[int]
+    periodic: ClassVar[bool] = False
+    weights: Array = parameter(1.0, "link weights", shape="array")
+    diffusive: bool = option(True, "whether a node loses what it sends", as_flag)
+
+    @abc.abstractmethod
+    def gather(self, emitted: Array) -> Array:
+        """Each node's weighted sum over its senders."""
+
+    @abc.abstractmethod
+    def links(self) -> Links:
+        """The same coupling as a list of links."""
+
+    def outflow(self) -> Array:
+        ones = jnp.ones(self.nodes)
+        if not self.diffusive:
+            return jnp.zeros_like(ones)
+        return jax.linear_transpose(self.gather, ones)(ones)[0]
+
+    def __call__(self, emitted: Array) -> Array:
+        """What each node receives."""
+        return self.gather(emitted) - self.outflow() * emitted
+
+    def _require_weights(self, shapes: list[tuple[int, ...]], meaning: str) -> None:
+        if self.weights.shape not in [(), *shapes]:
+            raise InputError(
+                f"weights must be one number or {meaning}, not shape {self.weights.shape}."
+            )
+
+
+class Stencil(Coupling):
+    """A line or ring on which node n hears node `n - offset`, for each of a few offsets."""
+
+    @abc.abstractmethod
+    def bands(self) -> list[tuple[int, Array]]:
+        """Each offset with its weight: one number, or one for each receiving node."""
+
+    def gather(self, emitted: Array) -> Array:
+        terms = [weight * self._shifted(emitted, offset) for offset, weight in self.bands()]
+        return sum(terms[1:], terms[0])
+
+    def _shifted(self, values: Array, offset: int) -> Array:
+        def moved(by: int) -> Array:
+            by = max(-self.nodes, min(self.nodes, by))
+            return lax.pad(values, jnp.zeros((), values.dtype), [(by, -by, 0)])
+
+        if not self.periodic:
+            return moved(offset)
+        # Two pads fuse with the cell into one loop, which `jnp.roll` does not.
+        return moved(offset % self.nodes) + moved(offset % self.nodes - self.nodes)
+
+    def links(self) -> Links:
+        offsets, weights = zip(*self.bands(), strict=True)
+        receivers = np.tile(np.arange(self.nodes), len(offsets))
+        senders = receivers - np.repeat(offsets, self.nodes)
+        if self.periodic:
+            senders %= self.nodes
+        real = np.flatnonzero((senders >= 0) & (senders < self.nodes))
+        flat = jnp.concatenate([jnp.broadcast_to(weight, self.nodes) for weight in weights])
+        return Links(senders[real], receivers[real], flat[real])
+
+
+class Chain(Stencil):
+    """A line with no flux at its ends. `weights[n]` joins nodes n and n + 1, both ways."""
+
+    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+
+    def check_shapes(self) -> None:
+        self._require_weights([(self.nodes - 1,)], f"one for each of the {self.nodes - 1} links")
+
+    def bands(self) -> list[tuple[int, Array]]:
+        if self.weights.ndim == 0:
+            return [(1, self.weights), (-1, self.weights)]
+        return [(1, jnp.pad(self.weights, (1, 0))), (-1, jnp.pad(self.weights, (0, 1)))]
+
+
+class Ring(Stencil):
+    """A directed ring. `weights[n]` is the link from node n - 1 to node n."""
+
+    periodic: ClassVar[bool] = True
+    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+
+    def check_shapes(self) -> None:
+        self._require_weights([(self.nodes,)], f"one for each of the {self.nodes} links")
+
+    def bands(self) -> list[tuple[int, Array]]:
+        return [(1, self.weights)]
+
+
+class Kernel(Stencil):
+    """Node n hears node `n - offsets[k]` with weight `weights[k]`, or `weights[k, n]`."""
+
+    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    offsets: Indices = option(REQUIRED, "distance from sender to receiver", Indices)
+    periodic: bool = option(False, "whether the ends are joined", as_flag)  # type: ignore[misc]
+
+    def check_shapes(self) -> None:
+        count = len(self.offsets)
+        if not count:
+            raise InputError("offsets must not be empty.")
+        self._require_weights(
+            [(count,), (count, self.nodes)],
+            f"one for each of the {count} offsets, or a row of {self.nodes} for each",
+        )
+
+    def bands(self) -> list[tuple[int, Array]]:
+        return [
+            (offset, self.weights[k] if self.weights.ndim else self.weights)
+            for k, offset in enumerate(self.offsets.array.tolist())
+        ]
+
+
+class Graph(Coupling):
+    """A dense graph. `weights[i, j]` is the link from node j to node i."""
+
+    weights: Array = parameter(REQUIRED, "the weight matrix", shape="array")
+
+    @property
+    def nodes(self) -> int:  # type: ignore[override]
+        return self.weights.shape[-1]
+
+    def check_shapes(self) -> None:
+        shape = self.weights.shape
+        if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+            raise InputError(f"weights must be a square matrix, not shape {shape}.")
+
+    def gather(self, emitted: Array) -> Array:
+        return jnp.matmul(self.weights, emitted, precision="highest")
+
+    def links(self) -> Links:
+        receivers, senders = np.indices(self.weights.shape).reshape(2, -1)
+        return Links(senders, receivers, jnp.ravel(self.weights))
+
+
+class EdgeList(Coupling):
+    """A sparse graph. `weights[k]` is the link from `senders[k]` to `receivers[k]`."""
+
+    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    senders: Indices = option(REQUIRED, "where each link starts", Indices)
+    receivers: Indices = option(REQUIRED, "where each link ends", Indices)
+
+    def check_shapes(self) -> None:
+        count = len(self.senders)
+        if len(self.receivers) != count:
+            raise InputError(f"There are {count} senders but {len(self.receivers)} receivers.")
+        self.senders.require_nodes("senders", self.nodes)
+        self.receivers.require_nodes("receivers", self.nodes)
+        self._require_weights([(count,)], f"one for each of the {count} links")
+
+    def gather(self, emitted: Array) -> Array:
+        carried = self.weights * jnp.asarray(emitted)[self.senders.array]
+        return jax.ops.segment_sum(carried, self.receivers.array, self.nodes)
+
+    def links(self) -> Links:
+        weights = jnp.broadcast_to(self.weights, len(self.senders))
+        return Links(self.senders.array, self.receivers.array, weights)
+
+
+def as_coupling(name: str, value: Any) -> Coupling:
+    """A coupling as it is, a SciPy sparse matrix as its links, and any other matrix as dense."""
+    if isinstance(value, Coupling):
+        return value
+    if not hasattr(value, "tocoo"):
+        return Graph(weights=value)
+    links = value.tocoo()
+    if links.ndim != 2 or links.shape[0] != links.shape[1]:
+        raise InputError(f"{name} must be a square matrix, not shape {links.shape}.")
+    return EdgeList(
+        nodes=links.shape[0], senders=links.col, receivers=links.row, weights=links.data
+    )

@@ -1,0 +1,36 @@
+"""Random numbers that depend on what they are for, never on the order of the work."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.random import threefry2x32_p
+
+
+def realization_key(seed: Array, realization: Array | int) -> Array:
+    words = jnp.stack([jnp.asarray(part).astype(jnp.uint32) for part in (seed, realization)])
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _normal(key: Array, tick: Array, node: Array) -> Array:
+    """Box-Muller on one Threefry block, which both backends compute alike."""
+    counters = (counter.astype(jnp.uint32) for counter in (tick, node))
+    words = threefry2x32_p.bind(key[0], key[1], *counters)
+    radius, angle = ((word.astype(float) + 0.5) * 2.0**-32 for word in words)
+    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
+
+
+@jax.custom_jvp
+def scaled_normal(std: Array, key: Array, tick: Array, node: Array) -> Array:
+    """`std` times the standard normal draw of this tick and node; `key` is two raw words."""
+    # Most runs have no noise, and then the draw is skipped.
+    return std * lax.cond(std != 0, _normal, lambda *_: jnp.zeros(()), key, tick, node)
+
+
+@scaled_normal.defjvp
+def _scaled_normal_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    # The derivative at std = 0 still needs the draw.
+    std, *address = primals
+    draw = _normal(*address)
+    return std * draw, tangents[0] * draw

@@ -1,0 +1,162 @@
+"""Declaring a parameter: its default, meaning, shape and range."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwave.errors import InputError
+
+Shape = Literal["scalar", "node", "array"]
+Converter = Callable[[str, Any], Any]
+REQUIRED: Any = dataclasses.MISSING
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """`value` as a NumPy float or read-only array, or as a JAX one if it is being traced."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be numbers in rows of equal length.") from None
+    if array.dtype.kind not in "iuf" and not (array.dtype.kind == "b" and array.ndim):
+        raise InputError(f"{name} must be a real number or an array of them, not {value!r:.60}.")
+    array = array.astype(np.float64)
+    array.flags.writeable = False
+    return array[()]
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r:.60}.")
+    return bool(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What one field accepts. `convert` replaces the rules for numbers."""
+
+    doc: str = ""
+    shape: Shape = "node"
+    static: bool = False
+    whole: bool = False
+    above: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    convert: Converter | None = None
+
+    def field(self, default: Any) -> Any:
+        return eqx.field(default=default, static=self.static, metadata={"spec": self})
+
+    def accept(self, name: str, value: Any) -> Any:
+        """`value` in the form in which it is stored."""
+        if self.convert is not None:
+            return self.convert(name, value)
+        if self.static and is_traced(value):
+            raise InputError(f"{name} sets a size, so jit, vmap and grad cannot trace it.")
+        value = as_floats(name, value)
+        if self.shape == "scalar" and value.ndim:
+            raise InputError(f"{name} must be one number, not an array of shape {value.shape}.")
+        if not is_traced(value):
+            self.require(name, value)
+        if self.static:
+            return int(value) if self.whole else float(value)
+        return value
+
+    def require(self, name: str, value: Any) -> None:
+        for holds, demand in self.rules(value):
+            if not np.all(holds):
+                index = np.unravel_index(np.argmin(holds), np.shape(holds))
+                path = ".".join([name, *map(str, index)])
+                raise InputError(f"{path} must be {demand}, not {value[index]:.12g}.")
+
+    def rules(self, value: Any) -> Iterator[tuple[Any, str]]:
+        """Each rule's verdict on each entry of `value`, with the rule in words."""
+        yield abs(value) < np.inf, "finite"
+        if self.whole:
+            yield value == value.round(), "a whole number"
+        for bound, compare, words in (
+            (self.above, operator.gt, "above"),
+            (self.at_least, operator.ge, "at least"),
+            (self.at_most, operator.le, "at most"),
+        ):
+            if bound is not None:
+                yield compare(value, float(bound)), f"{words} {bound:,}"
+
+
+def as_count(name: str, value: Any, at_least: int = 1) -> int:
+    return Spec(shape="scalar", static=True, whole=True, at_least=at_least).accept(name, value)
+
+
+def parameter(
+    default: Any = REQUIRED,
+    doc: str = "",
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    whole: bool = False,
+    shape: Shape = "node",
+    static: bool = False,
+) -> Any:
+    """Declare a numeric parameter of a model.
+
+    `shape` is "node" (one number, or one for each node), "scalar" or "array" (any shape).
+    A `static` parameter sets a size: it is never traced, and each value compiles anew.
+    """
+    shape = "scalar" if static else shape
+    return Spec(doc, shape, static, whole, above, at_least, at_most).field(default)
+
+
+def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:
+    return parameter(default, doc, shape="scalar", **rules)
+
+
+def size(default: Any = REQUIRED, doc: str = "", *, at_least: int = 1, at_most: int) -> Any:
+    return parameter(default, doc, static=True, whole=True, at_least=at_least, at_most=at_most)
+
+
+def option(default: Any, doc: str, convert: Converter, *, static: bool = True) -> Any:
+    """Declare a field that is not a plain number; `convert(name, value)` checks it."""
+    return Spec(doc, static=static, convert=convert).field(default)
+
+
+class Indices:
+    """Whole numbers that can be part of a pytree's structure, however many they are."""
+
+    def __init__(self, name: str, values: Any) -> None:
+        if is_traced(values):
+            raise InputError(f"{name} sets the structure, so jit, vmap and grad cannot trace it.")
+        numbers = np.atleast_1d(as_floats(name, values))
+        if numbers.ndim != 1:
+            raise InputError(f"{name} must be a list, not an array of shape {numbers.shape}.")
+        Spec(whole=True, at_least=1 - 2**31, at_most=2**31 - 1).require(name, numbers)
+        self._bytes = numbers.astype(np.int32).tobytes()
+        self.array = np.frombuffer(self._bytes, np.int32)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.array, dtype=dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __hash__(self) -> int:
+        return hash(self._bytes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Indices) and self._bytes == other._bytes
+
+    def require_nodes(self, name: str, nodes: int) -> None:
+        outside = self.array[(self.array < 0) | (self.array >= nodes)]
+        if outside.size:
+            raise InputError(f"{name} names node {outside[0]}, but nodes are 0 to {nodes - 1}.")

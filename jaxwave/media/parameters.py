@@ -1,0 +1,147 @@
+"""The base of models, couplings and stimuli: an immutable pytree of checked parameters."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.media.fields import REQUIRED, Indices, Spec, as_flag, is_traced
+
+Constraint = tuple[Any, str]
+
+_PLAIN_FIELDS = {
+    "bool": Spec(static=True, convert=as_flag),
+    "int": Spec(shape="scalar", static=True, whole=True),
+    "str": Spec(static=True, convert=lambda name, value: str(value)),
+}
+
+
+class Parameters(eqx.Module):
+    """Concrete values are checked on construction; traced ones are judged by `valid`.
+
+    Every leaf is a float, so a whole model can be handed to `jax.grad`.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A plain `name: float = 1.0` is a parameter too, and keeps the rules it inherits.
+        inherited = getattr(cls, "__dataclass_fields__", {})
+        for name, annotation in inspect.get_annotations(cls).items():
+            default = vars(cls).get(name, REQUIRED)
+            if isinstance(default, dataclasses.Field) or "ClassVar" in str(annotation):
+                continue
+            spec = _PLAIN_FIELDS.get(getattr(annotation, "__name__", annotation), Spec())
+            if name in inherited:
+                spec = inherited[name].metadata.get("spec", spec)
+            setattr(cls, name, spec.field(default))
+
+    def __init__(self, **values: Any) -> None:
+        specs, defaults = self.specs(), self.defaults()
+        for name in values:
+            if name not in specs:
+                raise unknown("parameter", name, specs, self.title())
+        for name, spec in specs.items():
+            value = values.get(name, defaults[name])
+            if value is REQUIRED:
+                raise InputError(f"{self.title()} needs a value for {name}.")
+            object.__setattr__(self, name, spec.accept(name, value))
+
+    def __check_init__(self) -> None:
+        self.check_shapes()
+        for holds, message in self.constraints():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(message)
+
+    @classmethod
+    def title(cls) -> str:
+        return cls.__name__
+
+    @classmethod
+    def specs(cls) -> dict[str, Spec]:
+        fields = [field for field in dataclasses.fields(cls) if "spec" in field.metadata]
+        # A class's own parameters come before those that it inherits.
+        own = inspect.get_annotations(cls)
+        fields.sort(key=lambda field: field.name not in own)
+        return {field.name: field.metadata["spec"] for field in fields}
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return {field.name: field.default for field in dataclasses.fields(cls)}
+
+    def parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.specs()}
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some parameters changed."""
+        return type(self)(**(self.parameters() | changes))
+
+    def replace_unchecked(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        for name, value in (self.parameters() | changes).items():
+            object.__setattr__(copy, name, value)
+        return copy
+
+    def check_shapes(self) -> None:
+        """Raise `InputError` if sizes do not fit together. Values may be traced here."""
+
+    def constraints(self) -> Iterable[Constraint]:
+        """Conditions between values, each with the message to give when it does not hold."""
+        return ()
+
+    def valid(self) -> Array:
+        """Whether every rule holds, here and in every part."""
+        verdicts = [holds for holds, _ in self.constraints()]
+        for name, spec in self.specs().items():
+            value = getattr(self, name)
+            verdicts += [part.valid() for part in _parts(value)]
+            if spec.convert is None and not spec.static:
+                verdicts += [holds for holds, _ in spec.rules(jnp.asarray(value))]
+        return jnp.array([jnp.all(holds) for holds in verdicts], dtype=bool).all()
+
+    def __repr__(self) -> str:
+        values = (f"{name}={brief(value)}" for name, value in self.parameters().items())
+        return f"{type(self).__name__}({', '.join(values)})"
+
+
+def _parts(value: Any) -> Iterator[Parameters]:
+    for item in value if isinstance(value, tuple) else (value,):
+        if isinstance(item, Parameters):
+            yield item
+
+
+def brief(value: Any) -> str:
+    """A value in a few characters."""
+    if is_traced(value) or not isinstance(value, float | np.ndarray | jax.Array | Indices):
+        return repr(value)
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return str(array) if array.dtype.kind not in "f" else f"{array:.10g}"
+    if array.ndim == 1 and array.size <= 8:
+        return f"[{', '.join(brief(np.asarray(entry)) for entry in array)}]"
+    return f"<{' x '.join(map(str, array.shape))} values>"
+
+
+def plain(value: Any) -> Any:
+    """A value in full, as dicts, lists and numbers."""
+    if isinstance(value, Parameters):
+        fields = {name: plain(item) for name, item in value.parameters().items()}
+        return {"type": type(value).__name__, **fields}
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray | jax.Array | Indices):
+        return np.asarray(value).tolist()
+    return value
+
+
+def as_arrays(tree: Any) -> Any:
+    """`tree` with leaves of one type, so that a Python float and an array compile alike."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float) if is_traced(leaf) else np.asarray(leaf, float), tree
+    )

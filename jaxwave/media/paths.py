@@ -1,0 +1,82 @@
+"""Naming a number inside a model: "J", "weights.0", "weights.2.5", "stimulus.0.omega"."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.media.couplings import Coupling
+from jaxwave.media.fields import Spec
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.parameters import Parameters
+
+
+class Path(NamedTuple):
+    """Field names and list positions that lead to a parameter, then an index into it."""
+
+    steps: tuple[str | int, ...]
+    index: tuple[int, ...]
+    shape: tuple[int, ...]
+    spec: Spec
+
+    def overlaps(self, other: "Path") -> bool:
+        shared = min(len(self.index), len(other.index))
+        return self.steps == other.steps and self.index[:shared] == other.index[:shared]
+
+    def put(self, owner: Any, value: Any, *, checked: bool = False) -> Any:
+        """`owner` with `value` at this path."""
+        if not self.steps:
+            if not self.index:
+                return value
+            return jnp.broadcast_to(owner, self.shape).at[self.index].set(value)
+        step, rest = self.steps[0], self._replace(steps=self.steps[1:])
+        if isinstance(step, int):
+            return (*owner[:step], rest.put(owner[step], value, checked=checked), *owner[step + 1 :])
+        replace = owner.replace if checked else owner.replace_unchecked
+        return replace(**{step: rest.put(getattr(owner, step), value, checked=checked)})
+
+
+def resolve(model: Lattice, name: str) -> Path:
+    if not isinstance(name, str):
+        raise InputError(f"A parameter's name must be text, not {name!r}.")
+    words, steps = name.split("."), list[str | int]()
+    value: Any = model
+    spec = Spec()
+    while isinstance(value, Parameters | tuple):
+        numbered = bool(words) and words[0].isdecimal()
+        if isinstance(value, tuple):
+            # The only stimulus needs no number.
+            position = int(words.pop(0)) if numbered else 0
+            if position >= len(value) or not (numbered or len(value) == 1):
+                raise InputError(
+                    f"{name!r} must pick one of {len(value)} stimuli, as in 'stimulus.0.amplitude'."
+                )
+            steps.append(position)
+            value = value[position]
+            continue
+        # A coupling stands for its weights.
+        implied = isinstance(value, Coupling) and (numbered or not words)
+        word = "weights" if implied else words.pop(0) if words else ""
+        if word not in value.specs():
+            raise unknown("parameter", word, value.specs(), value.title())
+        steps.append(word)
+        spec, value = value.specs()[word], getattr(value, word)
+
+    if spec.static and spec.convert is not None:
+        raise InputError(f"{name!r} is not a number, so it cannot be varied.")
+    shape = np.shape(value)
+    if words and not shape:
+        shape = _implied_shape(model, steps, spec)
+    index = tuple(int(word) for word in words if word.isdecimal())
+    if words and (len(index) != len(words) or len(index) != len(shape) or np.any(np.greater_equal(index, shape))):
+        held = f"has shape {shape}" if shape else "is one number"
+        raise InputError(f"There is no entry {name!r}: {steps[-1]} {held}.")
+    if shape and not words and spec.shape == "array":
+        raise InputError(f"{name!r} is an array. Vary one entry, as in '{name}{'.0' * len(shape)}'.")
+    return Path(tuple(steps), index, shape, spec)
+
+
+def _implied_shape(model: Lattice, steps: list[str | int], spec: Spec) -> tuple[int, ...]:
+    """One number for all nodes can be varied at a single node."""
+    return (model.coupling().nodes,) if len(steps) == 1 and spec.shape == "node" else ()

@@ -1,0 +1,74 @@
+"""What a run is asked to keep, what it kept, and how outputs are read from that."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwave.media.status import Status
+
+Values = dict[str, Array]
+
+
+class Sampling(eqx.Module):
+    """Keep the first `variables` variables of `nodes` at `count` evenly spaced times."""
+
+    start: Array
+    interval: Array
+    count: int = eqx.field(static=True)
+    nodes: tuple[int, ...] = eqx.field(static=True)
+    variables: int = eqx.field(static=True, default=1)
+
+
+class Plan(eqx.Module):
+    """Keep each node's first firing and its latest `firings` (0: none at all), and any samples."""
+
+    firings: int = eqx.field(static=True, default=0)
+    sampling: Sampling | None = None
+
+
+class Firings(eqx.Module):
+    """A node that starts at or above the threshold fires at time 0. NaN stands for no firing."""
+
+    first: Array  # [nodes]
+    latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
+    count: Array  # [nodes]
+
+
+class Record(eqx.Module):
+    status: Array
+    final: Array  # [variables, nodes]
+    firings: Firings | None
+    samples: Array | None  # [count, variables, sampled nodes]
+
+
+class Readout(eqx.Module):
+    """How a model's outputs are read from its runs."""
+
+    meanings: ClassVar[dict[str, str]]
+    # The outputs that have a value for each node; the others are scalars.
+    per_node: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def realizations(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def plan(self) -> Plan:
+        """What a run must keep."""
+
+    @abc.abstractmethod
+    def read(self, record: Record) -> Values:
+        """The values of one realization, which may include a `status` of their own."""
+
+    def combine(self, values: Values) -> Values:
+        """The outputs, from the values of all realizations along the first axis."""
+        return {name: value[0] for name, value in values.items()}
+
+
+def voided(value: Array, status: Array) -> Array:
+    """`value` if the computation succeeded; otherwise false, or NaN with a NaN derivative."""
+    ok = status == Status.OK
+    return value & ok if value.dtype == bool else value * jnp.where(ok, 1.0, jnp.nan)

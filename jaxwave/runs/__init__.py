@@ -1,0 +1,1 @@
+"""One model, run and read: `simulate` and `measure`."""

@@ -1,0 +1,77 @@
+"""A model's outputs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwave.limits import require_memory
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.parameters import as_arrays
+from jaxwave.media.record import Record, Values, voided
+from jaxwave.media.status import first_failure
+from jaxwave.observe import readout_of
+from jaxwave.runs.checks import bytes_per_run, require_feasible, require_model
+from jaxwave.runs.outputs import Outputs
+from jaxwave.solvers.integrate import integrate
+from jaxwave.solvers.settings import Settings
+
+
+def measure(
+    model: Lattice,
+    *,
+    solver: Any = None,
+    dt: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+) -> Outputs:
+    """Run `model` and read its outputs. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    Args:
+        solver: "rk4" (the default), "tsit5", "dopri5", "dopri8", "bosh3", "heun", or an adaptive
+            explicit solver of diffrax. A tolerance with no solver chooses "tsit5".
+        dt: RK4's step, or an adaptive solver's longest. By default the model chooses.
+        rtol, atol: an adaptive solver's tolerances; 1e-7 by default.
+        max_steps: the number of steps after which the run gives up.
+
+    Returns:
+        The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.
+    """
+    require_model(model)
+    settings = Settings.of(solver, dt, rtol, atol, max_steps)
+    readout = readout_of(model)
+    require_memory(
+        readout.realizations * bytes_per_run(model, settings, readout.plan()),
+        "This run",
+        "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
+    )
+    model, settings = as_arrays((model, settings))
+    require_feasible(model, settings)
+    return _measure(model, settings)
+
+
+@jax.jit
+def _measure(model: Lattice, settings: Settings) -> Outputs:
+    realizations = jnp.arange(readout_of(model).realizations)
+    values = jax.vmap(lambda k: run_and_read(model, settings, k))(realizations)
+    return combine(model, values)
+
+
+def run_and_read(model: Lattice, settings: Settings, realization: Array) -> Values:
+    """The values of one realization, on the XLA path."""
+    return read(model, integrate(model, settings, readout_of(model).plan(), realization))
+
+
+def read(model: Lattice, record: Record) -> Values:
+    values = readout_of(model).read(record)
+    return values | {"status": first_failure(record.status, values.get("status", record.status))}
+
+
+def combine(model: Lattice, values: Values) -> Outputs:
+    """The outputs from the values of all realizations. If one failed, they all have."""
+    readout, status = readout_of(model), values["status"].max()
+    combined = readout.combine(values)
+    outputs = {name: voided(combined[name], status) for name in readout.meanings}
+    return Outputs(outputs | {"status": status})

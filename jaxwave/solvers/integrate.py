@@ -1,0 +1,129 @@
+"""The XLA path: one run of a lattice, in pure JAX."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.record import Firings, Plan, Record
+from jaxwave.media.status import Status, first_failure
+from jaxwave.solvers.loop import MAX_ITERATIONS, while_loop
+from jaxwave.solvers.recorders import Crossings, Samples, firings_at_start
+from jaxwave.solvers.settings import Settings
+from jaxwave.solvers.system import System
+
+_BLOCK = 32
+
+
+class _Job(NamedTuple):
+    system: System
+    settings: Settings
+    plan: Plan
+
+
+class _Progress(NamedTuple):
+    t: Array
+    dt: Array
+    state: State
+    memory: Any
+    steps: Array
+    samples: Samples | None
+
+
+class _Run(NamedTuple):
+    status: Array
+    blocks: Array
+    progress: _Progress
+    firings: Firings | None
+
+
+def integrate(model: Lattice, settings: Settings, plan: Plan, realization: Array | int) -> Record:
+    system, outlook = System.of(model, realization), settings.outlook(model)
+    zero = jnp.zeros((), jnp.int32)
+    progress = _Progress(
+        t=jnp.zeros(()),
+        dt=outlook.dt,
+        state=system.initial,
+        memory=settings.stepper.start(system, outlook.dt),
+        steps=zero,
+        samples=None if plan.sampling is None else Samples.none(plan.sampling),
+    )
+    firings = None
+    if plan.firings:
+        firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan.firings)
+    start = _Run(outlook.status, zero, progress, firings)
+    run = while_loop(_running, _block, _Job(system, settings, plan), start)
+    samples = None if run.progress.samples is None else run.progress.samples.values
+    return Record(run.status, jnp.stack(run.progress.state), run.firings, samples)
+
+
+def _running(job: _Job, run: _Run) -> Array:
+    return (run.status == Status.OK) & (run.progress.t < job.system.end)
+
+
+def _block(job: _Job, run: _Run) -> _Run:
+    """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
+    system, settings, plan = job
+    healthy = run.status == Status.OK
+
+    def step(carry: Any, tick: Array) -> tuple[Any, None]:
+        return _step(job, healthy, tick, *carry), None
+
+    crossings = None
+    if plan.firings:
+        crossings = Crossings.none(system.coupling.nodes, settings.stepper.degree)
+    (progress, crossings), _ = lax.scan(
+        jax.checkpoint(step, prevent_cse=False), (run.progress, crossings), jnp.arange(_BLOCK)
+    )
+    firings = run.firings
+    if crossings is not None and firings is not None:
+        firings = crossings.located(firings, jnp.asarray(system.model.threshold))
+
+    unfinished = progress.t < system.end
+    finite = jnp.isfinite(jnp.stack(progress.state)).all()
+    # An adaptive step shrinks to nothing where the solution blows up.
+    stalled = unfinished & (progress.t + progress.dt / 4 <= progress.t)
+    spent = (progress.steps >= settings.max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
+    status = first_failure(
+        run.status,
+        Status.DIVERGED.when(~finite | (stalled & settings.adaptive)),
+        Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
+    )
+    return _Run(status, run.blocks + 1, progress, firings)
+
+
+def _step(
+    job: _Job, healthy: Array, tick: Array, now: _Progress, crossings: Crossings | None
+) -> tuple[_Progress, Crossings | None]:
+    system, settings, plan = job
+    active = healthy & (now.t < system.end) & (now.steps < settings.max_steps)
+    t0, t1 = now.t, jnp.where(active, system.step_end(now.t, now.dt), now.t)
+    step = settings.stepper.step(system, t0, t1, now.dt, now.state, now.memory, tick)
+    good = active & step.accurate
+    held = jnp.zeros((), bool)
+
+    samples = now.samples
+    if samples is not None and plan.sampling is not None:
+        time, due = samples.due(plan.sampling, system.end, t1)
+        fraction = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
+        samples = samples.taking(plan.sampling, good & due, fraction, settings.stepper, step.knots)
+        held |= good & samples.due(plan.sampling, system.end, t1)[1]
+
+    if crossings is not None:
+        knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
+        fired = (knots[0] < threshold) & (knots[-1] >= threshold)
+        held |= good & (fired & crossings.waiting).any()
+        polynomial = settings.stepper.polynomial(knots)
+        crossings = crossings.noting(fired & good & ~held, t0, t1, polynomial)
+
+    t, state, memory = jax.tree.map(
+        lambda new, old: jnp.where(good & ~held, new, old),
+        (t1, step.knots[-1], step.memory),
+        (t0, now.state, now.memory),
+    )
+    tried = active & ~held
+    longest = jnp.inf if settings.dt is None else lax.stop_gradient(settings.dt)
+    dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
+    return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings

@@ -1,0 +1,68 @@
+"""A while loop that can be differentiated forwards and backwards.
+
+`lax.while_loop` has no reverse mode, and the checkpointed loop of Equinox has no forward mode.
+Values here use the plain loop. Derivatives use nested scans that skip finished work and recompute
+their insides, so that reverse mode holds a few hundred states however long the run is.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax import Array, lax
+
+Carry = TypeVar("Carry")
+Args = TypeVar("Args")
+
+_LEVELS = 3
+_WIDTH = 160
+MAX_ITERATIONS = _WIDTH**_LEVELS
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: Array) -> Array:
+    """Under `vmap`, one flag for the batch: a batched one would make `cond` run both branches."""
+    return flag
+
+
+@_in_any_member.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_member(flags.any(axis=0)), False
+
+
+def while_loop(
+    running: Callable[[Args, Carry], Array],
+    body: Callable[[Args, Carry], Carry],
+    args: Args,
+    carry: Carry,
+) -> Carry:
+    """Apply `body` while `running`, which must turn false within `MAX_ITERATIONS`.
+
+    A batch goes on until all its members are done, so `body` must leave a finished one alone.
+    Anything to be differentiated must come through `args` or `carry`, not through a closure.
+    """
+    return _loop(args, carry, running=running, body=body)
+
+
+@eqx.filter_custom_jvp
+def _loop(args: Any, carry: Any, *, running: Callable, body: Callable) -> Any:
+    return lax.while_loop(
+        lambda carry: _in_any_member(running(args, carry)), lambda carry: body(args, carry), carry
+    )
+
+
+@_loop.def_jvp
+def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable) -> Any:
+    def nested(args: Any, carry: Any, levels: int = _LEVELS) -> Any:
+        if not levels:
+            return body(args, carry)
+
+        @jax.checkpoint
+        def branch(carry: Any, _: None) -> tuple[Any, None]:
+            wanted = _in_any_member(running(args, carry))
+            return lax.cond(wanted, lambda c: nested(args, c, levels - 1), lambda c: c, carry), None
+
+        return lax.scan(branch, carry, length=_WIDTH)[0]
+
+    return eqx.filter_jvp(nested, primals, tangents)

@@ -1,0 +1,90 @@
+"""Keeping firing times and samples while stepping, in memory that does not grow with the run.
+
+Each recorder handles one event per step and node. When a step has more, the recorder holds it back
+and the loop takes it again, so what is recorded never changes the steps.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwave.media.lattice import State
+from jaxwave.media.record import Firings, Sampling
+from jaxwave.solvers.crossing import evaluate, rising_root
+from jaxwave.solvers.stepper import Stepper
+
+
+def firings_at_start(start: Array, threshold: Array, kept: int) -> Firings:
+    fired = start >= threshold
+    first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
+    latest = jnp.full((len(start), kept), jnp.nan, start.dtype).at[:, 0].set(first)
+    return Firings(first, latest, fired.astype(jnp.int32))
+
+
+class Crossings(eqx.Module):
+    """For each node, the step in which it has fired, if any, waiting to be located.
+
+    Locating costs several steps' work, so it is done once for a block of steps.
+    """
+
+    waiting: Array
+    t0: Array
+    length: Array
+    polynomial: list[Array]
+
+    @classmethod
+    def none(cls, nodes: int, degree: int) -> Self:
+        zeros = jnp.zeros(nodes)
+        return cls(jnp.zeros(nodes, bool), zeros, zeros, [zeros] * (degree + 1))
+
+    def noting(self, fired: Array, t0: Array, t1: Array, polynomial: list[Array]) -> "Crossings":
+        return Crossings(
+            self.waiting | fired,
+            jnp.where(fired, t0, self.t0),
+            jnp.where(fired, t1 - t0, self.length),
+            [jnp.where(fired, *pair) for pair in zip(polynomial, self.polynomial, strict=True)],
+        )
+
+    def located(self, firings: Firings, threshold: Array) -> Firings:
+        """`firings` with the waiting ones added."""
+        start, *higher = self.polynomial
+        times = self.t0 + self.length * rising_root([start - threshold, *higher])
+        nodes, kept = firings.latest.shape
+        column = jnp.where(self.waiting, firings.count % kept, kept)
+        return Firings(
+            jnp.where(self.waiting & (firings.count == 0), times, firings.first),
+            firings.latest.at[np.arange(nodes), column].set(times, mode="drop", unique_indices=True),
+            firings.count + self.waiting,
+        )
+
+
+class Samples(eqx.Module):
+    values: Array
+    taken: Array
+
+    @classmethod
+    def none(cls, sampling: Sampling) -> Self:
+        shape = (sampling.count, sampling.variables, len(sampling.nodes))
+        return cls(jnp.zeros(shape), jnp.zeros((), jnp.int32))
+
+    def due(self, sampling: Sampling, end: Array, t1: Array) -> tuple[Array, Array]:
+        """The time of the next sample, and whether it comes by `t1`."""
+        time = sampling.start + self.taken * sampling.interval
+        # Rounding may put the last sample just past the end.
+        return time, (self.taken < sampling.count) & ((time <= t1) | (t1 >= end))
+
+    def taking(
+        self, sampling: Sampling, wanted: Array, fraction: Array, stepper: Stepper, knots: Sequence[State]
+    ) -> "Samples":
+        nodes = np.array(sampling.nodes)
+        rows = [
+            evaluate(stepper.polynomial([knot[k][nodes] for knot in knots]), fraction)
+            for k in range(sampling.variables)
+        ]
+        index = jnp.where(wanted, self.taken, sampling.count)
+        values = self.values.at[index].set(jnp.stack(rows), mode="drop", unique_indices=True)
+        return Samples(values, self.taken + wanted)

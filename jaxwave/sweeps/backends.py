@@ -1,0 +1,106 @@
+"""The two ways to compute a batch of members. A member is one realization at one point."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxwave.errors import NativeUnavailableError, unknown
+from jaxwave.limits import usable_cores
+from jaxwave.media.record import Plan, Record, Values
+from jaxwave.observe import readout_of
+from jaxwave.runs.measure import read, run_and_read
+from jaxwave.solvers.native.kernel import LANES, Kernel
+from jaxwave.solvers.native.program import Program, trace
+from jaxwave.sweeps.grid import Family
+
+# On a CPU, an XLA batch of about this many cells stays in cache. A GPU wants far more.
+_CPU_CELLS = 2**12
+_ACCELERATOR_CELLS = 2**22
+_LARGEST_NATIVE_BATCH = 256
+# Each core gets at least this many native batches, so that the last ones end together.
+_BATCHES_PER_CORE = 16
+
+
+class Members(NamedTuple):
+    points: Any
+    realizations: Any
+
+
+class Backend(NamedTuple):
+    name: str
+    reason: str
+    compute: Callable[[Family, Members, np.ndarray], Values]
+    workers: int
+    lanes: int
+
+    def batch_size(self, members: int, nodes: int) -> int:
+        """A size that runs well, before memory is considered."""
+        if self.name == "native":
+            size = members // (_BATCHES_PER_CORE * self.workers)
+            return min(_power_of_two(size), _LARGEST_NATIVE_BATCH)
+        cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+        share = -(-members // self.workers)
+        return min(_power_of_two(cells // nodes), _power_of_two(2 * share - 1))
+
+
+def _power_of_two(at_most: int) -> int:
+    return 1 << (max(at_most, 1).bit_length() - 1)
+
+
+def choose(wanted: str, families: list[Family]) -> list[Backend]:
+    """A backend for each family. All are of one kind, so that one name describes the sweep."""
+    if wanted not in ("auto", "xla", "native"):
+        raise unknown("backend", wanted, ["auto", "xla", "native"])
+    on_cpu = jax.default_backend() == "cpu"
+    reason = "requested"
+    if wanted == "auto" and not on_cpu:
+        reason = f"JAX has a {jax.default_backend()} device"
+    elif wanted != "xla":
+        try:
+            reason = "requested" if wanted == "native" else "fastest on a CPU"
+            return [Backend("native", reason, _native(f), usable_cores(), LANES) for f in families]
+        except NativeUnavailableError as error:
+            reason = f"the native path cannot run: {error}"
+            if wanted == "native":
+                raise NativeUnavailableError(f"The native path cannot run: {error}.") from None
+    workers = usable_cores() if on_cpu else 1
+    return [Backend("xla", reason, lambda f, m, _: _xla(f, m), workers, 1)] * len(families)
+
+
+@jax.jit
+def _xla(family: Family, members: Members) -> Values:
+    def one(member: Members) -> Values:
+        return run_and_read(family.at(member.points), family.settings, member.realizations)
+
+    return jax.vmap(one)(members)
+
+
+def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
+    if family.settings.adaptive:
+        raise NativeUnavailableError("it has only the rk4 solver")
+    leaves, structure = jax.tree.flatten(family)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    integrate = _kernel(structure, shapes, jax.config.read("jax_enable_x64")).compiled()
+    return lambda family, members, cancelled: _read(
+        family, members.points, integrate(family, members, cancelled)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], x64: bool) -> Kernel:
+    def program(family: Family, member: Members) -> tuple[Program, Plan]:
+        model = family.at(member.points)
+        plan = readout_of(model).plan()
+        return trace(model, family.settings, plan, member.realizations), plan
+
+    family = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
+    return Kernel(program, family, Members(np.zeros(len(family.paths)), np.int64(0)))
+
+
+@jax.jit
+def _read(family: Family, points: Array, records: Record) -> Values:
+    return jax.vmap(lambda point, record: read(family.at(point), record))(points, records)
