@@ -56,8 +56,9 @@ class FHNChain(Lattice):
 
     def cell(self, state: State, coupled: Array, drive: Array) -> State:
         x, y = state
-        excitation = x * (self.a - x) * (x - 1) - y + self.I_ext + self.D * coupled
-        return self.eps * excitation + drive, self.eps * (self.b * x - self.c * y)
+        cubic = x * (x * (self.a + 1 - x) - self.a)
+        dx = self.eps * (cubic + (self.I_ext - y) + self.D * coupled) + drive
+        return dx, self.eps * self.b * x - self.eps * self.c * y
 
     def coupling(self) -> Coupling:
         return Chain(nodes=self.nodes, weights=self.weights)

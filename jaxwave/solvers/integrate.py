@@ -12,7 +12,7 @@ from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.loop import MAX_ITERATIONS, while_loop
 from jaxwave.solvers.recorders import Crossings, Samples, firings_at_start
 from jaxwave.solvers.settings import Settings
-from jaxwave.solvers.system import System
+from jaxwave.solvers.system import System, step_end
 
 _BLOCK = 32
 
@@ -99,7 +99,8 @@ def _step(
 ) -> tuple[_Progress, Crossings | None]:
     system, settings, plan = job
     active = healthy & (now.t < system.end) & (now.steps < settings.max_steps)
-    t0, t1 = now.t, jnp.where(active, system.step_end(now.t, now.dt), now.t)
+    t0 = now.t
+    t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
     step = settings.stepper.step(system, t0, t1, now.dt, now.state, now.memory, tick)
     good = active & step.accurate
     held = jnp.zeros((), bool)

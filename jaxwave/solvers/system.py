@@ -89,13 +89,17 @@ class System(eqx.Module):
             return jnp.where(np.arange(self.coupling.nodes) == nodes[0], drive[0], 0.0)
         return jnp.zeros(self.coupling.nodes).at[nodes].set(drive)
 
-    def step_end(self, t: Array, dt: Array) -> Array:
-        """Where the step from `t` ends: after `dt`, at a signal's edge, or at the run's end."""
+    def next_stop(self, t: Array) -> Array:
+        """The first time after `t` that no step may pass: a signal's edge, or the run's end."""
         stop = self.end
         for signal in self.signals:
             edge = signal.next_edge(t)
             stop = jnp.where(edge < stop, edge, stop)
-        return jnp.where(stop - t <= _STRETCH * dt, stop, t + dt)
+        return stop
+
+
+def step_end(t: Array, dt: Array, stop: Array) -> Array:
+    return jnp.where(stop - t <= _STRETCH * dt, stop, t + dt)
 
 
 def _per_variable(model: Lattice, method: str, values: Any, nodes: int | None = None) -> State:

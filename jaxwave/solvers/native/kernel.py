@@ -16,17 +16,6 @@ from jaxwave.solvers.native.program import Program, source
 # The widest vector. A batch is a multiple of it, and so of every narrower one.
 LANES = 8
 
-_SIZES = ("members", "nodes", "driven", "kept", "samples", "sampled_variables", "probes")
-_INPUTS = ("tables", "starts", "senders", "driven_nodes", "probe_nodes", "hears", "cancelled")
-_RESULTS = ("status", "count", "final", "first", "latest", "sampled")
-
-
-class _Job(ctypes.Structure):
-    _fields_ = (
-        *((name, ctypes.c_int64) for name in _SIZES),
-        *((name, ctypes.c_void_p) for name in _INPUTS + _RESULTS),
-    )
-
 
 class Kernel:
     """`trace(shared, member)` gives a member's program and plan; the examples give the shapes."""
@@ -54,18 +43,12 @@ class Kernel:
             )
         )
         sampling = plan.sampling
-        self._variables, self._nodes = program.macros["VARIABLES"], len(program.rows.starts) - 1
+        self._variables = program.macros["VARIABLES"]
         self._kept = plan.firings
         self._sampled = (0, 0, 0)
         if sampling is not None:
             self._sampled = (sampling.count, sampling.variables, len(sampling.nodes))
-        self._structure = {
-            "starts": program.rows.starts,
-            "senders": program.rows.senders,
-            "driven_nodes": program.driven[0].astype(np.int32),
-            "hears": np.ascontiguousarray(program.driven[1]),
-            "probe_nodes": np.array(() if sampling is None else sampling.nodes, np.int32),
-        }
+        self._layout = program.layout
 
     def compiled(self) -> Callable[[Any, Any, np.ndarray], Record]:
         """A function of (shared, members, cancelled) that threads may call at the same time.
@@ -76,33 +59,29 @@ class Kernel:
         return lambda *arguments: self._call(run, *arguments)
 
     def _call(self, run: Any, shared: Any, members: Any, cancelled: np.ndarray) -> Record:
-        count, nodes = len(jax.tree.leaves(members)[0]), self._nodes
+        count, nodes = len(jax.tree.leaves(members)[0]), self._layout.nodes
         assert count % LANES == 0
         tables = [np.ascontiguousarray(table) for table in self._prepare(shared, members)]
         addresses = [(t.ctypes.data, t.shape[1] if t.ndim == 2 else 0) for t in tables]
         firing_nodes = nodes if self._kept else 0
-        arrays = self._structure | {
-            "tables": np.array(addresses, np.uint64),
-            "cancelled": cancelled,
-            "status": np.empty(count, np.int32),
-            "count": np.zeros((count, firing_nodes), np.int32),
-            "final": np.empty((count, self._variables, nodes)),
-            "first": np.full((count, firing_nodes), np.nan),
-            "latest": np.full((count, firing_nodes, self._kept), np.nan),
-            "sampled": np.zeros((count, *self._sampled)),
-        }
-        sizes = (count, nodes, len(arrays["driven_nodes"]), self._kept, *self._sampled)
-        job = _Job(*sizes, *(arrays[name].ctypes.data for name in _INPUTS + _RESULTS))
-        if run(ctypes.byref(job)):
+        directory = np.array(addresses, np.uint64)
+        results: list[Any] = [
+            np.empty(count, np.int32),
+            np.zeros((count, firing_nodes), np.int32),
+            np.empty((count, self._variables, nodes)),
+            np.full((count, firing_nodes), np.nan),
+            np.full((count, firing_nodes, self._kept), np.nan),
+            np.zeros((count, *self._sampled)),
+        ]
+        # Each field of `struct job` is one 64-bit word: a number, or an array's address.
+        fields = [*self._layout.sizes, *self._layout.arrays, count, self._kept, *self._sampled[:2]]
+        fields += [directory, cancelled, *results]
+        job = np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], np.uint64)
+        if run(ctypes.c_void_p(job.ctypes.data)):
             raise MemoryError("The native path could not allocate its working memory.")
-        results: dict[str, Any] = arrays
-        firings = Firings(results["first"], results["latest"], results["count"])
-        return Record(
-            results["status"],
-            results["final"],
-            firings if self._kept else None,
-            results["sampled"] if self._sampled[0] else None,
-        )
+        status, fired, final, first, latest, sampled = results
+        firings = Firings(first, latest, fired) if self._kept else None
+        return Record(status, final, firings, sampled if self._sampled[0] else None)
 
 
 def _depends(jaxpr: Jaxpr, on: list) -> list[bool]:

@@ -19,6 +19,8 @@ from jaxwave.errors import NativeUnavailableError
 from jaxwave.solvers.native.operations import CALLS, ON_NUMBERS, ON_TRUTHS, REDUCTIONS
 
 _LARGEST_ARRAY = 256
+# The name of the one argument that changes from step to step, but not from node to node.
+STEP_LENGTH = "length"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +45,16 @@ def _each(function: Any, *arrays: Any) -> np.ndarray:
 
 
 class Printer:
+    """What depends on parameters alone goes to `prologue`, which fills `p` before the loop."""
+
     def __init__(self) -> None:
-        # The table entries that are read once, before the loop, into `p`.
-        self.preloaded: dict[tuple[int, int], int] = {}
+        self.prologue: dict[str, str] = {}
         self._lines: list[str] = []
         self._names = itertools.count()
         self._steady: set[str] = set()
+        # Products of a factor that is the same at every node, and another value.
+        self._factors = {STEP_LENGTH}
+        self._scaled: dict[str, tuple[str, str]] = {}
 
     def function(self, signature: str, jaxpr: Jaxpr, consts: Sequence, args: Sequence[str]) -> str:
         """A C function that stores the jaxpr's results in `out`."""
@@ -123,13 +129,32 @@ class Printer:
         elif name == "div" and target != "f":
             template = "v_trunc({0} / {1})"
         elif name == "div" and self._steady.issuperset(args[1].flat):
-            # The compiler then moves the division out of the loop.
-            template = "{0} * (1.0 / {1})"
+            # Dividing is slow, so it is done once, before the loop.
+            return _each(self._product, args[0], self._apply("vec", "1.0 / {0}", args[1]))
+        elif name == "mul":
+            return _each(self._product, *args)
+        elif name == "add" and any(set(arg.flat) == {literal(0)} for arg in args):
+            return np.where(args[0] == literal(0), args[1], args[0])
         elif name in templates:
             template = templates[name]
         else:
             raise NativeUnavailableError(f"the model uses `{name}`, which cannot be printed as C")
         return self._apply(ctype, template, *args)
+
+    def _product(self, a: str, b: str) -> str:
+        """`a * b`, with successive factors gathered so that a node pays for only one."""
+        if b in self._steady or b in self._factors:
+            a, b = b, a
+        is_factor = a in self._steady or a in self._factors
+        if is_factor and b in self._scaled:
+            inner, b = self._scaled[b]
+            a = self._product(a, inner)
+        name = self._apply("vec", "{0} * {1}", a, b).item()
+        if is_factor and (b in self._steady or b in self._factors):
+            self._factors.add(name)
+        elif is_factor:
+            self._scaled[name] = a, b
+        return name
 
     def _cond(self, equation: JaxprEqn, args: list) -> list[np.ndarray]:
         """Each branch is computed only if some lane takes it."""
@@ -155,12 +180,16 @@ class Printer:
 
     def _apply(self, ctype: str, template: str, *args: Any) -> np.ndarray:
         def entry(*operands: str) -> str:
-            name = self._assign(ctype, template.format(*operands))
-            if self._steady.issuperset(operands):
-                self._steady.add(name)
-            return name
+            place = self._hoist if self._steady.issuperset(operands) else self._assign
+            return place(ctype, template.format(*operands))
 
-        return _each(entry, *args)
+        return args[0] if template == "{0}" else _each(entry, *args)
+
+    def _hoist(self, ctype: str, expression: str) -> str:
+        slot = self.prologue.setdefault(f"(vec)({expression})", f"p[{len(self.prologue)}]")
+        name = slot if ctype == "vec" else f"(mask){slot}"
+        self._steady.add(name)
+        return name
 
     def _constant(self, value: Any) -> np.ndarray:
         value = np.asarray(value)
@@ -176,10 +205,9 @@ class Printer:
         count = math.prod(value.shape)
         if count > _LARGEST_ARRAY:
             raise NativeUnavailableError(f"the model computes with an array of {count} values")
-        slots = [self.preloaded.setdefault((value.index, k), len(self.preloaded)) for k in range(count)]
-        names = [f"(p[{slot}] != 0.0)" if value.truths else f"p[{slot}]" for slot in slots]
-        self._steady.update(names)
-        return np.array(names, dtype=object).reshape(value.shape)
+        names = [self._hoist("vec", f"entry(tables[{value.index}], {k})") for k in range(count)]
+        entries = np.array(names, dtype=object).reshape(value.shape)
+        return self._apply("mask", "{0} != 0.0", entries) if value.truths else entries
 
 
 def _require_printable(name: str, aval: Any) -> None:

@@ -7,34 +7,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan
 from jaxwave.solvers.crossing import evaluate, rising_root
+from jaxwave.solvers.native.layout import Layout, lay_out, reach, uniform_bands
 from jaxwave.solvers.native.operations import DEFINITIONS
 from jaxwave.solvers.native.printer import Printer, Table
 from jaxwave.solvers.rk4 import RK4
 from jaxwave.solvers.settings import Settings
-from jaxwave.solvers.system import System
+from jaxwave.solvers.system import System, step_end
 
-# With this many links into a node or fewer, all rows are padded to one length and unrolled.
-_UNROLLED_DEGREE = 8
+# A lattice is written out node by node only if that leaves the compiler little to do.
+_UNROLLED_NODES, _UNROLLED_OPERATIONS = 32, 1000
 
 
 class Function(NamedTuple):
     signature: str
     args: list[str]
     jaxpr: ClosedJaxpr
-
-
-class Rows(NamedTuple):
-    """The links into each node; `degree` is their common number, or 0 if that varies."""
-
-    starts: np.ndarray
-    senders: np.ndarray
-    degree: int
 
 
 class Program(NamedTuple):
@@ -44,16 +37,18 @@ class Program(NamedTuple):
     tables: list[Array]
     named_tables: list[str]
     macros: dict[str, int]
-    rows: Rows
-    driven: tuple[np.ndarray, np.ndarray]
+    offsets: list[int]
+    layout: Layout
 
 
 def trace(model: Lattice, settings: Settings, plan: Plan, realization: Array) -> Program:
     system, outlook = System.of(model, realization), settings.outlook(model)
     local = model.node_parameters()
-    functions = _functions(system, list(local), outlook.dt)
-    rows, weights = _rows(system)
+    bands = uniform_bands(system.coupling)
+    functions = _functions(system, list(local), outlook.dt, [weight for _, weight in bands])
+    offsets = [offset for offset, _ in bands]
     sampling = plan.sampling
+    layout, weights = lay_out(system, () if sampling is None else sampling.nodes)
     named = {
         "WEIGHTS": weights,
         "OUTFLOW": system.outflow,
@@ -76,13 +71,14 @@ def trace(model: Lattice, settings: Settings, plan: Plan, realization: Array) ->
         "SENT": next((k for k, var in enumerate(state) if var is emit.outvars[0]), len(state)),
         "LOCALS": len(local),
         "SIGNALS": len(system.signals),
-        "DEGREE": rows.degree,
+        "BANDS": len(bands),
+        "REACH": reach(bands),
         "FIRINGS": int(plan.firings > 0),
     }
-    return Program(functions, tables, list(named), macros, rows, system.driven())
+    return Program(functions, tables, list(named), macros, offsets, layout)
 
 
-def _functions(system: System, local: list[str], dt: Array) -> list[Function]:
+def _functions(system: System, local: list[str], dt: Array, weights: list[Array]) -> list[Function]:
     def traced(name: str, function: Callable, **arguments: int | None) -> Function:
         """Each argument is one scalar (None) or a list of so many."""
         declared = [f"vec {k}" if n is None else f"const vec *{k}" for k, n in arguments.items()]
@@ -94,12 +90,19 @@ def _functions(system: System, local: list[str], dt: Array) -> list[Function]:
     def emit(state: list, values: list) -> Array:
         return jnp.asarray(system.emit(dict(zip(local, values, strict=True)), tuple(state)), float)
 
-    def cell(state: list, values: list, coupled: Array, drive: Array) -> Any:
-        return system.cell(dict(zip(local, values, strict=True)), tuple(state), coupled, drive)
+    def rise(state: list, values: list, coupled: Array, drive: Any, length: Array) -> list:
+        rates = system.cell(dict(zip(local, values, strict=True)), tuple(state), coupled, drive)
+        return [length * rate for rate in rates]
 
-    def drive(t0: Array, t1: Array, node: Array, hears: list) -> list[Array]:
+    def plain_rise(state: list, values: list, heard: list, own: Array, length: Array) -> list:
+        coupled = _stencil_sum(weights, heard, own if system.coupling.diffusive else None)
+        return rise(state, values, coupled, jnp.zeros(()), length)
+
+    def drive(t0: Array, t1: Array, node: Array, hears: list, edge: Array, last: Array) -> list:
         middle = t0 + (t1 - t0) / 2
-        return list(map(system.node_drive(middle, node, hears), (t0, middle, t1)))
+        piece = system.node_drive(middle, node, hears)
+        # Except at an edge, a step starts with the drive that the last one ended with.
+        return [lax.cond(t0 == edge, lambda: piece(t0), lambda: last), piece(middle), piece(t1)]
 
     def crossing(knots: list, threshold: Array) -> Array:
         start, *higher = RK4().polynomial(knots)
@@ -108,34 +111,27 @@ def _functions(system: System, local: list[str], dt: Array) -> list[Function]:
     def between(knots: list, fraction: Array) -> Array:
         return evaluate(RK4().polynomial(knots), fraction)
 
-    variables = len(system.initial)
+    node, signals = {"state": len(system.initial), "local": len(local)}, len(system.signals)
     return [
-        traced("emit", emit, state=variables, local=len(local)),
-        traced("cell", cell, state=variables, local=len(local), coupled=None, drive=None),
-        traced("drive", drive, t0=None, t1=None, node=None, hears=len(system.signals)),
-        traced("step_end", lambda t: system.step_end(t, dt), t=None),
+        traced("emit", emit, **node),
+        traced("rise", rise, **node, coupled=None, drive=None, length=None),
+        traced("plain_rise", plain_rise, **node, heard=len(weights), own=None, length=None),
+        traced("drive", drive, t0=None, t1=None, node=None, hears=signals, edge=None, last=None),
+        traced("next_stop", system.next_stop, t=None),
+        traced("step_end", lambda t, stop: step_end(t, dt, stop), t=None, stop=None),
         traced("crossing", crossing, knots=5, threshold=None),
         traced("between", between, knots=5, fraction=None),
     ]
 
 
-def _rows(system: System) -> tuple[Rows, Array]:
-    """The links sorted by receiver, and their weights in that order."""
-    nodes = system.coupling.nodes
-    senders, receivers, weights = system.coupling.links()
-    order = np.argsort(receivers, kind="stable")
-    counts = np.bincount(receivers, minlength=nodes)
-    degree = max(1, int(counts.max())) if counts.max() <= _UNROLLED_DEGREE else 0
-    if degree:
-        # The padding is a link of weight 0 from the node to itself.
-        real = np.arange(degree) < counts[:, None]
-        padded_senders, padded = np.indices(real.shape)[0], np.full(real.shape, len(order))
-        padded_senders[real], padded[real] = senders[order], order
-        senders, order, counts = padded_senders.ravel(), padded.ravel(), np.full(nodes, degree)
-    else:
-        senders = senders[order]
-    rows = Rows(np.append(0, counts.cumsum()).astype(np.int64), senders.astype(np.int32), degree)
-    return rows, jnp.append(weights, 0.0)[order]
+def _stencil_sum(weights: list[Array], heard: list[Array], lost: Array | None) -> Array:
+    """What a plain node receives, with one product for the bands that share a weight."""
+    total = jnp.zeros(())
+    for weight in {id(weight): weight for weight in weights}.values():
+        alike = [x for w, x in zip(weights, heard, strict=True) if w is weight]
+        part = sum(alike) if lost is None else sum(alike) - len(alike) * lost
+        total += weight * part
+    return total
 
 
 def source(program: Program, varying: Sequence[bool]) -> str:
@@ -150,21 +146,21 @@ def source(program: Program, varying: Sequence[bool]) -> str:
     macros = program.macros | {name: k for k, name in enumerate(program.named_tables)}
     macros |= {
         "TABLES": index,
-        "PRELOADED": len(printer.preloaded),
+        "HOISTED": len(printer.prologue),
         "SHARED_LINKS": int(not (varying[macros["WEIGHTS"]] or varying[macros["OUTFLOW"]])),
     }
-    preloads = (
-        f"    p[{slot}] = entry(tables[{table}], {position});"
-        for (table, position), slot in printer.preloaded.items()
-    )
+    operations = program.layout.nodes * max(text.count(";") for text in printed[:3])
+    small = program.offsets and program.layout.nodes <= _UNROLLED_NODES and operations <= _UNROLLED_OPERATIONS
     files = resources.files(__package__)
     return "\n".join(
         [
             *(f"#define {name} {value:d}" for name, value in macros.items()),
+            f"#define FIXED_LAYOUT {program.layout.printed()}" if small else "",
             (files / "vectors.h").read_text(),
             *DEFINITIONS,
-            "INLINE void preload(vec *restrict p, const struct table *tables) {",
-            *preloads,
+            f"static const int64_t OFFSETS[] = {{{', '.join(map(str, [*program.offsets, 0]))}}};",
+            "INLINE void prologue(vec *restrict p, const struct table *tables) {",
+            *(f"    {slot} = {expression};" for expression, slot in printer.prologue.items()),
             "}",
             *printed,
             (files / "lattice.c").read_text(),

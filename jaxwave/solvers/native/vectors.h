@@ -23,6 +23,7 @@
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 typedef uint32_t words __attribute__((vector_size(4 * LANES)));
+typedef int32_t signed_words __attribute__((vector_size(4 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
@@ -56,10 +57,10 @@ INLINE vec v_sign(vec a) { return CHOOSE(a > 0.0, splat(1), CHOOSE(a < 0.0, spla
 #ifdef LIBMVEC
 /* glibc's vector functions, without -ffast-math. They are weak because older versions have fewer. */
 #define LIBRARY1(f) \
-    extern vec mvec_##f(vec) __asm__(PREFIX "v_" #f) __attribute__((weak, const)); \
+    extern vec mvec_##f(vec) __asm__(PREFIX "v_" #f) __attribute__((weak)); \
     INLINE vec v_##f(vec a) { return mvec_##f ? mvec_##f(a) : LANEWISE(f(a[lane])); }
 #define LIBRARY2(f) \
-    extern vec mvec_##f(vec, vec) __asm__(PREFIX "vv_" #f) __attribute__((weak, const)); \
+    extern vec mvec_##f(vec, vec) __asm__(PREFIX "vv_" #f) __attribute__((weak)); \
     INLINE vec v_##f(vec a, vec b) { \
         return mvec_##f ? mvec_##f(a, b) : LANEWISE(f(a[lane], b[lane])); \
     }
@@ -85,7 +86,8 @@ INLINE vec threefry(vec key0, vec key1, vec count0, vec count1, int word) {
             b += key[(done / 4 + 1) % 3] + done / 4;
         }
     }
-    return __builtin_convertvector(word ? b : a, vec);
+    /* Through signed numbers, which every processor can convert a vector at a time. */
+    return __builtin_convertvector((signed_words)((word ? b : a) ^ 0x80000000), vec) + 0x1p31;
 }
 
 /* An argument: a row of doubles for each member, or one row for all if `stride` is 0. */
@@ -101,5 +103,5 @@ INLINE vec lookup(struct table t, vec index, double last) {
     return LANEWISE(t.values[lane * t.stride + (int64_t)index[lane]]);
 }
 
-/* What every printed function takes: the preloaded parameters, and the tables. */
+/* What every printed function takes: what was computed before the loop, and the tables. */
 #define CONSTANTS const vec *restrict p, const struct table *tables
