@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.fields import REQUIRED, Indices, as_flag, option, parameter, size
+from jaxwave.media.fields import REQUIRED, Indices, Number, as_flag, option, parameter, size
 from jaxwave.media.parameters import Parameters
 
 
@@ -30,7 +30,7 @@ class Links(NamedTuple):
 class Coupling(Parameters):
     nodes: ClassVar[int]
     periodic: ClassVar[bool] = False
-    weights: Array = parameter(1.0, "link weights", shape="array")
+    weights: Number = parameter(1.0, "link weights", shape="array")
     diffusive: bool = option(True, "whether a node loses what it sends", as_flag)
 
     @abc.abstractmethod
@@ -143,7 +143,7 @@ class Kernel(Stencil):
 class Graph(Coupling):
     """A dense graph. `weights[i, j]` is the link from node j to node i."""
 
-    weights: Array = parameter(REQUIRED, "the weight matrix", shape="array")
+    weights: Number = parameter(REQUIRED, "the weight matrix", shape="array")
 
     @property
     def nodes(self) -> int:  # type: ignore[override]

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
+from jaxwave.media.sine import sine
+
 
 def realization_key(seed: Array, realization: Array | int) -> Array:
     words = jnp.stack([jnp.asarray(part).astype(jnp.uint32) for part in (seed, realization)])
@@ -16,7 +18,7 @@ def _normal(key: Array, tick: Array, node: Array) -> Array:
     counters = (counter.astype(jnp.uint32) for counter in (tick, node))
     words = threefry2x32_p.bind(key[0], key[1], *counters)
     radius, angle = ((word.astype(float) + 0.5) * 2.0**-32 for word in words)
-    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
+    return jnp.sqrt(-2 * jnp.log(radius)) * sine(2 * jnp.pi * angle)
 
 
 @jax.custom_jvp

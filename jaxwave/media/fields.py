@@ -14,6 +14,8 @@ from jaxwave.errors import InputError
 
 Shape = Literal["scalar", "node", "array"]
 Converter = Callable[[str, Any], Any]
+# A parameter's value: a float, a NumPy array or a JAX array, which may be traced.
+Number = Any
 REQUIRED: Any = dataclasses.MISSING
 
 
@@ -54,6 +56,10 @@ class Spec:
     at_least: float | None = None
     at_most: float | None = None
     convert: Converter | None = None
+
+    @property
+    def per_node(self) -> bool:
+        return self.shape == "node" and self.convert is None
 
     def field(self, default: Any) -> Any:
         return eqx.field(default=default, static=self.static, metadata={"spec": self})

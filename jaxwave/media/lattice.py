@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling
-from jaxwave.media.fields import REQUIRED, option, scalar
+from jaxwave.media.fields import REQUIRED, Number, option, scalar
 from jaxwave.media.model import Model
 from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 
@@ -26,9 +26,9 @@ class Lattice(Model):
     threshold: ClassVar[float] = 0.0
 
     stimulus: tuple[Stimulus, ...] = option(
-        (), "stimuli added to the model's own", as_stimuli, static=False
+        (), "stimuli added to the model's own, from Python", as_stimuli, static=False
     )
-    seed: Array = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
+    seed: Number = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
 
     @abc.abstractmethod
     def cell(self, state: State, coupled: Array, drive: Array) -> Sequence[Any]:
@@ -62,7 +62,9 @@ class Lattice(Model):
         """When a run ends; by default, the parameter `duration`."""
         duration = getattr(self, "duration", REQUIRED)
         if duration is REQUIRED:
-            raise InputError(f"{self.title()} needs a `duration` parameter or an `end_time` method.")
+            raise InputError(
+                f"{self.title()} needs a `duration` parameter or an `end_time` method."
+            )
         if jnp.ndim(duration):
             raise InputError("duration must be one number.")
         return duration
@@ -81,12 +83,14 @@ class Lattice(Model):
         return {
             name: getattr(self, name)
             for name, spec in self.specs().items()
-            if spec.convert is None and spec.shape == "node" and jnp.ndim(getattr(self, name))
+            if spec.per_node and jnp.ndim(getattr(self, name))
         }
 
     def check_shapes(self) -> None:
         if not getattr(self, "variables", None):
-            raise InputError(f"{self.title()} needs `variables`, the names of its cell's variables.")
+            raise InputError(
+                f"{self.title()} needs `variables`, the names of its cell's variables."
+            )
         nodes = self.coupling().nodes
         for name, value in self.node_parameters().items():
             if value.shape != (nodes,):

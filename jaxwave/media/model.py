@@ -1,6 +1,6 @@
 """What every kind of model shares."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jaxwave.media.parameters import Parameters
 from jaxwave.media.record import Readout
@@ -10,6 +10,8 @@ class Model(Parameters):
     """An immutable pytree of parameters. Its docstring gives its equations."""
 
     name: ClassVar[str] = ""
+    # Values for the parameters that have no default, so that the model can be described.
+    example: ClassVar[dict[str, Any]] = {}
 
     @classmethod
     def title(cls) -> str:

@@ -37,7 +37,7 @@ class Parameters(eqx.Module):
             default = vars(cls).get(name, REQUIRED)
             if isinstance(default, dataclasses.Field) or "ClassVar" in str(annotation):
                 continue
-            spec = _PLAIN_FIELDS.get(getattr(annotation, "__name__", annotation), Spec())
+            spec = _PLAIN_FIELDS.get(str(getattr(annotation, "__name__", annotation)), Spec())
             if name in inherited:
                 spec = inherited[name].metadata.get("spec", spec)
             setattr(cls, name, spec.field(default))
@@ -131,8 +131,9 @@ def brief(value: Any) -> str:
 def plain(value: Any) -> Any:
     """A value in full, as dicts, lists and numbers."""
     if isinstance(value, Parameters):
-        fields = {name: plain(item) for name, item in value.parameters().items()}
-        return {"type": type(value).__name__, **fields}
+        return {"type": type(value).__name__, **plain(value.parameters())}
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
     if isinstance(value, tuple):
         return [plain(item) for item in value]
     if isinstance(value, np.generic | np.ndarray | jax.Array | Indices):

@@ -16,23 +16,27 @@ class Path(NamedTuple):
     """Field names and list positions that lead to a parameter, then an index into it."""
 
     steps: tuple[str | int, ...]
-    index: tuple[int, ...]
+    entry: tuple[int, ...]
     shape: tuple[int, ...]
     spec: Spec
 
     def overlaps(self, other: "Path") -> bool:
-        shared = min(len(self.index), len(other.index))
-        return self.steps == other.steps and self.index[:shared] == other.index[:shared]
+        shared = min(len(self.entry), len(other.entry))
+        return self.steps == other.steps and self.entry[:shared] == other.entry[:shared]
 
     def put(self, owner: Any, value: Any, *, checked: bool = False) -> Any:
         """`owner` with `value` at this path."""
         if not self.steps:
-            if not self.index:
+            if not self.entry:
                 return value
-            return jnp.broadcast_to(owner, self.shape).at[self.index].set(value)
+            return jnp.broadcast_to(owner, self.shape).at[self.entry].set(value)
         step, rest = self.steps[0], self._replace(steps=self.steps[1:])
         if isinstance(step, int):
-            return (*owner[:step], rest.put(owner[step], value, checked=checked), *owner[step + 1 :])
+            return (
+                *owner[:step],
+                rest.put(owner[step], value, checked=checked),
+                *owner[step + 1 :],
+            )
         replace = owner.replace if checked else owner.replace_unchecked
         return replace(**{step: rest.put(getattr(owner, step), value, checked=checked)})
 
@@ -69,14 +73,20 @@ def resolve(model: Lattice, name: str) -> Path:
     if words and not shape:
         shape = _implied_shape(model, steps, spec)
     index = tuple(int(word) for word in words if word.isdecimal())
-    if words and (len(index) != len(words) or len(index) != len(shape) or np.any(np.greater_equal(index, shape))):
+    if words and (
+        len(index) != len(words)
+        or len(index) != len(shape)
+        or np.any(np.greater_equal(index, shape))
+    ):
         held = f"has shape {shape}" if shape else "is one number"
         raise InputError(f"There is no entry {name!r}: {steps[-1]} {held}.")
     if shape and not words and spec.shape == "array":
-        raise InputError(f"{name!r} is an array. Vary one entry, as in '{name}{'.0' * len(shape)}'.")
+        raise InputError(
+            f"{name!r} is an array. Vary one entry, as in '{name}{'.0' * len(shape)}'."
+        )
     return Path(tuple(steps), index, shape, spec)
 
 
 def _implied_shape(model: Lattice, steps: list[str | int], spec: Spec) -> tuple[int, ...]:
     """One number for all nodes can be varied at a single node."""
-    return (model.coupling().nodes,) if len(steps) == 1 and spec.shape == "node" else ()
+    return (model.coupling().nodes,) if len(steps) == 1 and spec.per_node else ()

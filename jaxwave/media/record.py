@@ -51,6 +51,10 @@ class Readout(eqx.Module):
     # The outputs that have a value for each node; the others are scalars.
     per_node: ClassVar[tuple[str, ...]] = ()
 
+    def all_meanings(self) -> dict[str, str]:
+        failures = ", ".join(f"{status.value} {status.label}" for status in Status)
+        return self.meanings | {"status": f"how the computation ended: {failures}"}
+
     @property
     def realizations(self) -> int:
         return 1

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxwave.errors import InputError
 from jaxwave.media.draws import scaled_normal
-from jaxwave.media.fields import REQUIRED, Indices, as_floats, option, parameter, scalar
+from jaxwave.media.fields import REQUIRED, Indices, Number, as_floats, option, parameter, scalar
 from jaxwave.media.parameters import Constraint, Parameters
+from jaxwave.media.sine import sine
 
 Piece = Callable[[Array], Array]
 
@@ -26,9 +27,9 @@ class Stimulus(Parameters):
 class Bump(Stimulus):
     """A Gaussian added to the first variable at time 0. Width 0 raises one node."""
 
-    height: Array = scalar(REQUIRED, "the rise at the centre")
-    centre: Array = scalar(0.0, "in nodes")
-    width: Array = scalar(0.0, "standard deviation, in nodes", at_least=0)
+    height: Number = scalar(REQUIRED, "the rise at the centre")
+    centre: Number = scalar(0.0, "in nodes")
+    width: Number = scalar(0.0, "standard deviation, in nodes", at_least=0)
 
     def profile(self, nodes: int, periodic: bool) -> Array:
         distance = jnp.arange(nodes) - self.centre
@@ -54,8 +55,8 @@ class Signal(Stimulus):
     """
 
     nodes: Indices = option(0, "the node or nodes that are driven", Indices)
-    start: Array = scalar(0.0, "when it is switched on")
-    stop: Array = option(np.inf, "when it is switched off", _as_stop, static=False)
+    start: Number = scalar(0.0, "when it is switched on")
+    stop: Number = option(np.inf, "when it is switched off", _as_stop, static=False)
 
     def constraints(self) -> Iterable[Constraint]:
         yield self.stop >= self.start, "stop must be a time no earlier than start."
@@ -92,9 +93,9 @@ def _next_tick(t: Array, origin: Array, interval: Array) -> Array:
 class Sine(Signal):
     """`amplitude sin(omega t + phase)` in absolute time. Lists give a sum of sinusoids."""
 
-    amplitude: Array = parameter(1.0, shape="array")
-    omega: Array = parameter(REQUIRED, "angular frequency", shape="array")
-    phase: Array = parameter(0.0, shape="array")
+    amplitude: Number = parameter(1.0, shape="array")
+    omega: Number = parameter(REQUIRED, "angular frequency", shape="array")
+    phase: Number = parameter(0.0, shape="array")
 
     def check_shapes(self) -> None:
         shapes = {self.amplitude.shape, self.omega.shape, self.phase.shape} - {()}
@@ -102,7 +103,7 @@ class Sine(Signal):
             raise InputError("amplitude, omega and phase must be numbers or lists of one length.")
 
     def shape_at(self, within: Array, node: Array, key: Array) -> Piece:
-        return lambda t: jnp.sum(self.amplitude * jnp.sin(self.omega * t + self.phase))
+        return lambda t: jnp.sum(self.amplitude * sine(self.omega * t + self.phase))
 
     def time_step(self) -> Array:
         return _PHASE_PER_STEP / jnp.max(jnp.abs(self.omega))
@@ -111,10 +112,10 @@ class Sine(Signal):
 class Chirp(Signal):
     """A sinusoid whose frequency goes linearly from `omega` at `start` to `omega_end` at `stop`."""
 
-    stop: Array = scalar(REQUIRED, "when it is switched off")
-    amplitude: Array = scalar(1.0)
-    omega: Array = scalar(REQUIRED, "angular frequency at the start")
-    omega_end: Array = scalar(REQUIRED, "angular frequency at the stop")
+    stop: Number = scalar(REQUIRED, "when it is switched off")
+    amplitude: Number = scalar(1.0)
+    omega: Number = scalar(REQUIRED, "angular frequency at the start")
+    omega_end: Number = scalar(REQUIRED, "angular frequency at the stop")
 
     def constraints(self) -> Iterable[Constraint]:
         yield self.stop > self.start, "stop must be later than start."
@@ -124,7 +125,7 @@ class Chirp(Signal):
 
         def shape(t: Array) -> Array:
             age = t - self.start
-            return self.amplitude * jnp.sin((self.omega + 0.5 * rate * age) * age)
+            return self.amplitude * sine((self.omega + 0.5 * rate * age) * age)
 
         return shape
 
@@ -135,9 +136,9 @@ class Chirp(Signal):
 class PulseTrain(Signal):
     """Square pulses, the first at `start`."""
 
-    amplitude: Array = scalar(1.0)
-    period: Array = scalar(REQUIRED, "time from one pulse to the next", above=0)
-    width: Array = scalar(REQUIRED, "length of a pulse", above=0)
+    amplitude: Number = scalar(1.0)
+    period: Number = scalar(REQUIRED, "time from one pulse to the next", above=0)
+    width: Number = scalar(REQUIRED, "length of a pulse", above=0)
 
     def constraints(self) -> Iterable[Constraint]:
         yield from super().constraints()
@@ -160,9 +161,9 @@ class PulseTrain(Signal):
 class Recorded(Signal):
     """`amplitude` times the straight lines through (`start + times`, `values`); 0 outside them."""
 
-    times: Array = parameter(REQUIRED, "increasing times of the samples", shape="array")
-    values: Array = parameter(REQUIRED, shape="array")
-    amplitude: Array = scalar(1.0)
+    times: Number = parameter(REQUIRED, "increasing times of the samples", shape="array")
+    values: Number = parameter(REQUIRED, shape="array")
+    amplitude: Number = scalar(1.0)
 
     def check_shapes(self) -> None:
         if self.times.ndim != 1 or self.times.size < 2 or self.values.shape != self.times.shape:
@@ -214,8 +215,8 @@ class Noise(Signal):
     meets the same noise with any step, solver and backend.
     """
 
-    std: Array = scalar(REQUIRED, "standard deviation of a draw", at_least=0)
-    interval: Array = scalar(0.01, "how long a draw is held", above=0)
+    std: Number = scalar(REQUIRED, "standard deviation of a draw", at_least=0)
+    interval: Number = scalar(0.01, "how long a draw is held", above=0)
 
     def shape_at(self, within: Array, node: Array, key: Array) -> Piece:
         tick = jnp.floor(jnp.maximum(within - self.start, 0.0) / self.interval)

@@ -7,9 +7,7 @@ from jaxwave.media.lattice import Lattice
 from jaxwave.models.fhn_chain import FHNChain
 from jaxwave.models.fhn_ring import FHNNetwork, FHNRing
 
-MODELS: dict[str, type[Lattice]] = {
-    kind.name: kind for kind in (FHNRing, FHNNetwork, FHNChain)
-}
+MODELS: dict[str, type[Lattice]] = {kind.name: kind for kind in (FHNRing, FHNNetwork, FHNChain)}
 
 
 def model_class(name: str) -> type[Lattice]:

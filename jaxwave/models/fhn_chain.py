@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Chain, Coupling
-from jaxwave.media.fields import parameter, scalar, size
+from jaxwave.media.fields import Number, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Readout, Sampling
 from jaxwave.media.stimuli import Noise, Sine, Stimulus
@@ -25,8 +25,8 @@ _LEAST_OVERLAP = 10
 class FHNChain(Lattice):
     """A sinusoid drives one end of a FitzHugh-Nagumo chain; does the other end follow?
 
-        x[n]' = eps (x[n] (a - x[n]) (x[n] - 1) - y[n] + I_ext + D (x[n+1] - 2 x[n] + x[n-1])) + drive
-        y[n]' = eps (b x[n] - c y[n])
+        x' = eps (x (a - x) (x - 1) - y + I_ext + D (x[n+1] - 2 x + x[n-1])) + drive
+        y' = eps (b x - c y)
 
     From t_in on, node 0 has drive = amplitude sin(omega t) + noise. The ends have no flux.
     Each realization starts with x and y uniform on [0, 1]. A node fires when x rises through 0.5.
@@ -37,22 +37,22 @@ class FHNChain(Lattice):
     threshold: ClassVar[float] = 0.5
 
     nodes: int = size(20, "number of cells", at_least=2, at_most=MAX_NODES)
-    D: Array = parameter(0.04, "coupling strength", at_least=0)
-    omega: Array = scalar(0.7, "angular frequency of the drive", at_least=0)
-    amplitude: Array = scalar(0.3, "amplitude of the drive")
-    I_ext: Array = parameter(0.062, "constant current")
-    noise: Array = scalar(0.0, "standard deviation of draws that are held for 0.01", at_least=0)
-    a: Array = parameter(0.1, "middle root of the cubic")
-    b: Array = parameter(0.015, "rate at which x drives y")
-    c: Array = parameter(0.015, "rate at which y decays")
-    eps: Array = parameter(10.0, "speed of the cells against the drive", above=0)
-    t_in: Array = scalar(150.0, "when the drive starts", at_least=0)
-    window_start: Array = scalar(800.0, "when the ends start to be sampled", at_least=0)
+    D: Number = parameter(0.04, "coupling strength", at_least=0)
+    omega: Number = scalar(0.7, "angular frequency of the drive", at_least=0)
+    amplitude: Number = scalar(0.3, "amplitude of the drive")
+    I_ext: Number = parameter(0.062, "constant current")
+    noise: Number = scalar(0.0, "standard deviation of draws that are held for 0.01", at_least=0)
+    a: Number = parameter(0.1, "middle root of the cubic")
+    b: Number = parameter(0.015, "rate at which x drives y")
+    c: Number = parameter(0.015, "rate at which y decays")
+    eps: Number = parameter(10.0, "speed of the cells against the drive", above=0)
+    t_in: Number = scalar(150.0, "when the drive starts", at_least=0)
+    window_start: Number = scalar(800.0, "when the ends start to be sampled", at_least=0)
     window: float = parameter(
         200.0, "for how long they are sampled, every 0.1", static=True, at_least=1, at_most=10**7
     )
     realizations: int = size(100, "number of random initial states", at_most=10**7)
-    weights: Array = parameter(1.0, "weight of each link", at_least=0, shape="array")
+    weights: Number = parameter(1.0, "weight of each link", at_least=0, shape="array")
 
     def cell(self, state: State, coupled: Array, drive: Array) -> State:
         x, y = state

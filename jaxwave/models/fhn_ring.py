@@ -1,14 +1,14 @@
 """The FitzHugh-Nagumo cell of Colombini, Guglielmi and Bazzani, on a ring and on any graph."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Coupling, Ring, as_coupling
-from jaxwave.media.fields import REQUIRED, as_flag, option, parameter, scalar, size
+from jaxwave.media.fields import REQUIRED, Number, as_flag, option, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.stimuli import Bump
@@ -20,9 +20,9 @@ _RK4_REACH = 2.785
 class _FitzHughNagumo(Lattice):
     variables: ClassVar[tuple[str, ...]] = ("u", "v")
 
-    J: Array = parameter(0.5, "coupling strength", at_least=0)
-    eps: Array = parameter(0.01, "ratio of the fast time scale to the slow", above=0)
-    a: Array = parameter(1.3, "the cell rests at u = -a, stably if |a| > 1")
+    J: Number = parameter(0.5, "coupling strength", at_least=0)
+    eps: Number = parameter(0.01, "ratio of the fast time scale to the slow", above=0)
+    a: Number = parameter(1.3, "the cell rests at u = -a, stably if |a| > 1")
 
     def cell(self, state: State, coupled: Array, drive: Array) -> State:
         u, v = state
@@ -63,9 +63,9 @@ class FHNRing(_FitzHughNagumo):
     name: ClassVar[str] = "fhn-ring"
 
     nodes: int = size(250, "number of cells", at_least=2, at_most=MAX_NODES)
-    duration: Array = scalar(80.0, "length of the run", above=0)
-    height: Array = scalar(2.0, "height of the bump")
-    weights: Array = parameter(1.0, "weight of the link into each node", at_least=0, shape="array")
+    duration: Number = scalar(80.0, "length of the run", above=0)
+    height: Number = scalar(2.0, "height of the bump")
+    weights: Number = parameter(1.0, "weight of the link into each node", at_least=0, shape="array")
 
     def coupling(self) -> Coupling:
         return Ring(nodes=self.nodes, weights=self.weights)
@@ -85,12 +85,15 @@ class FHNNetwork(_FitzHughNagumo):
     """
 
     name: ClassVar[str] = "fhn-network"
+    example: ClassVar[dict[str, Any]] = {"weights": [[0, 1], [1, 0]]}
 
-    weights: Coupling = option(REQUIRED, "a square matrix, or a coupling", as_coupling, static=False)
+    weights: Coupling = option(
+        REQUIRED, "a square matrix, or a coupling", as_coupling, static=False
+    )
     normalize: bool = option(False, "divide the weights by their maximum", as_flag)
-    duration: Array = scalar(4.0, "length of the run", above=0)
-    source: Array = scalar(0, "the node that is raised", whole=True, at_least=0)
-    height: Array = scalar(3.0, "how far it is raised")
+    duration: Number = scalar(4.0, "length of the run", above=0)
+    source: Number = scalar(0, "the node that is raised", whole=True, at_least=0)
+    height: Number = scalar(3.0, "how far it is raised")
 
     def constraints(self) -> Iterable[Constraint]:
         nodes = self.weights.nodes

@@ -38,7 +38,7 @@ class Spread(Readout):
         values = _arrivals(record)
         first = values["first_firing"]
         undriven = ~np.isin(np.arange(len(first)), self.driven)
-        return {"propagates": (undriven & (first > 0)).any(), **values}
+        return {"propagates": ((first > 0) & undriven).any(), **values}
 
 
 class Passage(Readout):

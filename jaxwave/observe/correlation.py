@@ -43,7 +43,9 @@ def lagged_correlation(x: Array, y: Array, lags: int) -> Array:
     circular = jnp.fft.irfft(jnp.conj(spectrum_x) * spectrum_y, length)
     products = jnp.concatenate([circular[length - lags :], circular[: lags + 1]])
     defined = varies_x & varies_y
-    scale = jnp.sqrt(jnp.where(defined, scatter_x, 1.0)) * jnp.sqrt(jnp.where(defined, scatter_y, 1.0))
+    scale = jnp.sqrt(jnp.where(defined, scatter_x, 1.0)) * jnp.sqrt(
+        jnp.where(defined, scatter_y, 1.0)
+    )
     return jnp.where(defined, (products - sum_x * sum_y / overlap) / scale, jnp.nan)
 
 

@@ -1,6 +1,6 @@
 """The adaptive explicit methods of diffrax, one step at a time.
 
-`diffeqsolve` cannot locate a firing at every node without storing the solution, so the loop is ours.
+`diffeqsolve` cannot locate every node's firings without storing the solution, so the loop is ours.
 """
 
 import copy
@@ -30,7 +30,8 @@ METHODS = {
 
 def differentiable_both_ways(method: Any) -> diffrax.AbstractERK:
     if not (
-        isinstance(method, diffrax.AbstractERK) and isinstance(method, diffrax.AbstractAdaptiveSolver)
+        isinstance(method, diffrax.AbstractERK)
+        and isinstance(method, diffrax.AbstractAdaptiveSolver)
     ):
         raise InputError(
             "solver must be a name or an adaptive explicit Runge-Kutta solver of diffrax, "
@@ -78,7 +79,14 @@ class Adaptive(Stepper):
         return self.method.init(term, t0, dt, y0, None), control
 
     def step(
-        self, system: System, t0: Array, t1: Array, dt: Array, state: State, memory: Any, tick: Array
+        self,
+        system: System,
+        t0: Array,
+        t1: Array,
+        dt: Array,
+        state: State,
+        memory: Any,
+        tick: Array,
     ) -> Step:
         carried, control = memory
         y0, h = jnp.stack(state), t1 - t0
@@ -88,14 +96,15 @@ class Adaptive(Stepper):
         y1, error, dense, carried, _ = self.method.step(term, t0, t1, y0, None, carried, may_jump)
 
         # Step sizes are chosen, not differentiated.
-        controller, zero, length, *trial = lax.stop_gradient(
-            (self._controller(), 0.0, h, y0, y1, jnp.where(jnp.isnan(error), jnp.inf, error))
+        controller, length, old, new, error = lax.stop_gradient(
+            (self._controller(), h, y0, y1, error)
         )
-        accurate, begin, finish, _, control, _ = controller.adapt_step_size(
-            zero, length, *trial[:2], None, trial[2], self._order, control
+        within_tolerance, begin, finish, _, control, _ = controller.adapt_step_size(
+            0.0, length, old, new, None, error, self._order, control
         )
-        accurate &= jnp.isfinite(y1).all()
-        proposal = jnp.where(jnp.isfinite(y1).all(), finish - begin, length / 4)
+        finite = jnp.isfinite(y1).all() & jnp.isfinite(error).all()
+        accurate = finite & within_tolerance
+        proposal = jnp.where(finite, finish - begin, length / 4)
         # A step that an edge cut short says nothing against the longer one.
         next_dt = jnp.where(accurate & (length < dt), jnp.maximum(proposal, dt), proposal)
 

@@ -57,7 +57,9 @@ class Crossings(eqx.Module):
         column = jnp.where(self.waiting, firings.count % kept, kept)
         return Firings(
             jnp.where(self.waiting & (firings.count == 0), times, firings.first),
-            firings.latest.at[np.arange(nodes), column].set(times, mode="drop", unique_indices=True),
+            firings.latest.at[np.arange(nodes), column].set(
+                times, mode="drop", unique_indices=True
+            ),
             firings.count + self.waiting,
         )
 
@@ -78,7 +80,12 @@ class Samples(eqx.Module):
         return time, (self.taken < sampling.count) & ((time <= t1) | (t1 >= end))
 
     def taking(
-        self, sampling: Sampling, wanted: Array, fraction: Array, stepper: Stepper, knots: Sequence[State]
+        self,
+        sampling: Sampling,
+        wanted: Array,
+        fraction: Array,
+        stepper: Stepper,
+        knots: Sequence[State],
     ) -> "Samples":
         nodes = np.array(sampling.nodes)
         rows = [

@@ -23,7 +23,14 @@ class RK4(Stepper):
         return None
 
     def step(
-        self, system: System, t0: Array, t1: Array, dt: Array, state: State, memory: Any, tick: Array
+        self,
+        system: System,
+        t0: Array,
+        t1: Array,
+        dt: Array,
+        state: State,
+        memory: Any,
+        tick: Array,
     ) -> Step:
         h = t1 - t0
         middle = t0 + h / 2

@@ -73,7 +73,9 @@ class Settings(eqx.Module):
         ).all()
         steps = end / jnp.minimum(dt, resolving)
         hopeless = (steps - 0.5 > self.max_steps) & (not self.adaptive)
-        status = first_failure(Status.BAD_PARAMETER.when(~valid), Status.OUT_OF_STEPS.when(hopeless))
+        status = first_failure(
+            Status.BAD_PARAMETER.when(~valid), Status.OUT_OF_STEPS.when(hopeless)
+        )
         return Outlook(status, dt, steps, limit)
 
 
@@ -91,6 +93,8 @@ def _stepper(solver: Any, rtol: Any, atol: Any) -> Stepper:
     floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
     rtol = _POSITIVE.accept("rtol", max(1e-7, 10 * floor) if rtol is None else rtol)
     if not is_traced(rtol) and rtol < floor:
-        raise InputError(f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}.")
+        raise InputError(
+            f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
+        )
     atol = _POSITIVE.accept("atol", rtol if atol is None else atol)
     return Adaptive(differentiable_both_ways(solver), rtol, atol)

@@ -26,7 +26,14 @@ class Stepper(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, system: System, t0: Array, t1: Array, dt: Array, state: State, memory: Any, tick: Array
+        self,
+        system: System,
+        t0: Array,
+        t1: Array,
+        dt: Array,
+        state: State,
+        memory: Any,
+        tick: Array,
     ) -> Step:
         """Try the step from `t0` to `t1`, which is `dt` unless it was cut short.
 

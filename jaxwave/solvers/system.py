@@ -33,7 +33,9 @@ class System(eqx.Module):
         coupling, signals = model.coupling(), model.signals()
         key = realization_key(model.seed, realization)
         initial_key, *keys = (jax.random.fold_in(key, k) for k in range(1 + len(signals)))
-        values = _per_variable(model, "initial_state", model.initial_state(initial_key), coupling.nodes)
+        values = _per_variable(
+            model, "initial_state", model.initial_state(initial_key), coupling.nodes
+        )
         first, *others = (jnp.broadcast_to(value, coupling.nodes) for value in values)
         for bump in model.bumps():
             first += bump.profile(coupling.nodes, coupling.periodic)
@@ -114,5 +116,3 @@ def _per_variable(model: Lattice, method: str, values: Any, nodes: int | None = 
             f"{', '.join(model.variables)}, but it returned shapes {shapes}."
         )
     return arrays
-
-

@@ -71,7 +71,7 @@ def choose(wanted: str, families: list[Family]) -> list[Backend]:
     return [Backend("xla", reason, lambda f, m, _: _xla(f, m), workers, 1)] * len(families)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _xla(family: Family, members: Members) -> Values:
     def one(member: Members) -> Values:
         return run_and_read(family.at(member.points), family.settings, member.realizations)

@@ -37,7 +37,9 @@ def require_room(family: Family) -> int:
 class GroupRun:
     """Creating one checks the memory that it needs; `slabs` then does the work."""
 
-    def __init__(self, grid: Grid, family: Family, backend: Backend, batch_size: int | None) -> None:
+    def __init__(
+        self, grid: Grid, family: Family, backend: Backend, batch_size: int | None
+    ) -> None:
         self.grid, self.family, self.backend = grid, family, backend
         model = family.model
         self.realizations = readout_of(model).realizations
@@ -45,7 +47,11 @@ class GroupRun:
         self.members = self.points * self.realizations
 
         each = require_room(family)
-        room = _CPU_BYTES if backend.name == "native" or jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+        room = (
+            _CPU_BYTES
+            if backend.name == "native" or jax.default_backend() == "cpu"
+            else _ACCELERATOR_BYTES
+        )
         if batch_size is None:
             preferred = backend.batch_size(self.members, model.coupling().nodes)
             batch_size = max(1, min(preferred, room // (each * backend.workers)))
@@ -54,11 +60,13 @@ class GroupRun:
         require_memory(
             each * self.size * self.workers,
             f"Running {self.workers} batches of {self.size} at a time",
-            "Use fewer nodes, a smaller batch_size, or the xla backend, which can run one at a time.",
+            "Use fewer nodes or a smaller batch_size. The xla backend can run one at a time.",
         )
         # Light work on whole points goes in chunks of one size, which compile once.
         self._chunk = max(1, min(256, room // each, _SLAB_MEMBERS // self.realizations))
-        self._slab = max(1, min(_SLAB_MEMBERS, room // (8 * model.coupling().nodes)) // self.realizations)
+        self._slab = max(
+            1, min(_SLAB_MEMBERS, room // (8 * model.coupling().nodes)) // self.realizations
+        )
 
     def slabs(self, advance: Callable[[int], None]) -> Iterator[tuple[np.ndarray, Outputs]]:
         """The numbers and outputs of all points, some at a time. `advance` counts members."""
@@ -75,14 +83,15 @@ class GroupRun:
         total = len(points) * self.realizations
         cancelled = np.zeros(1, np.int32)
 
-        def batch(start: int) -> Values:
+        def batch(start: int) -> dict[str, np.ndarray]:
             numbers = np.arange(start, min(start + self.size, total))
             point, realization = np.divmod(_padded(numbers, self.size), self.realizations)
-            values = self.backend.compute(self.family, Members(points[point], realization), cancelled)
-            count = len(numbers)
-            values = {name: np.asarray(value)[:count] for name, value in values.items()}
-            advance(count)
-            return values
+            values = self.backend.compute(
+                self.family, Members(points[point], realization), cancelled
+            )
+            finished = {name: np.asarray(value)[: len(numbers)] for name, value in values.items()}
+            advance(len(numbers))
+            return finished
 
         parts = _in_threads(batch, range(0, total, self.size), self.workers, cancelled)
         return jax.tree.map(

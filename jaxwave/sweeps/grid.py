@@ -89,7 +89,8 @@ class Grid:
 
     def _size_combinations(self) -> Iterator[tuple[int | slice, ...]]:
         choices: list[Any] = [
-            range(len(axis.values)) if axis.path.spec.static else [slice(None)] for axis in self.axes
+            range(len(axis.values)) if axis.path.spec.static else [slice(None)]
+            for axis in self.axes
         ]
         return itertools.product(*choices)
 

@@ -18,7 +18,11 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
     if not shown:
         yield lambda count: None
     elif console.is_terminal:
-        columns = (BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True))
+        columns = (
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(elapsed_when_finished=True),
+        )
         with Progress(title, *columns, console=console, redirect_stdout=False) as bar:
             task = bar.add_task(title, total=total)
             yield lambda count: bar.advance(task, count)

@@ -29,7 +29,7 @@ class Results:
         models = [group.family.model for group in groups]
         self.readout = readout_of(models[0])
         self.nodes = max(model.coupling().nodes for model in models)
-        self.meanings = self.readout.meanings | {"status": "0 if the computation succeeded"}
+        self.meanings = self.readout.all_meanings()
         for axis in grid.axes:
             if axis.name in self.meanings or axis.name == "node":
                 raise InputError(f"The axis {axis.name!r} has the name of an output.")
@@ -38,14 +38,22 @@ class Results:
         self.arrays: dict[str, np.ndarray] = {}
 
     def add(self, group: Group, numbers: np.ndarray, outputs: Outputs) -> None:
-        free = iter(np.unravel_index(numbers, self.grid.group_shape) if self.grid.group_shape else ())
-        where = [next(free) if isinstance(k, slice) else np.full(len(numbers), k) for k in group.where]
+        free = iter(
+            np.unravel_index(numbers, self.grid.group_shape) if self.grid.group_shape else ()
+        )
+        where = [
+            next(free) if isinstance(k, slice) else np.full(len(numbers), k) for k in group.where
+        ]
         flat = np.ravel_multi_index(where, self.grid.shape) if where else numbers
         for name, values in outputs.items():
             if name not in self.arrays:
-                missing = Status.BAD_PARAMETER if name == "status" else values.dtype != bool and np.nan
+                missing = (
+                    Status.BAD_PARAMETER if name == "status" else values.dtype != bool and np.nan
+                )
                 extent = (self.nodes,) * (name in self.readout.per_node)
-                self.arrays[name] = np.full((math.prod(self.grid.shape), *extent), missing, values.dtype)
+                self.arrays[name] = np.full(
+                    (math.prod(self.grid.shape), *extent), missing, values.dtype
+                )
             self.arrays[name][flat, *map(slice, values.shape[1:])] = values
 
     def dataset(self, settings: dict[str, Any]) -> xr.Dataset:
@@ -56,7 +64,7 @@ class Results:
         }
         if self.readout.per_node:
             coords["node"] = np.arange(self.nodes)
-        variables = {
+        variables: dict[str, Any] = {
             name: (
                 [*names, "node"][: len(names) + array.ndim - 1],
                 array.reshape(*self.grid.shape, *array.shape[1:]),
@@ -67,10 +75,9 @@ class Results:
         variables["status"][2]["flag_meanings"] = " ".join(status.name.lower() for status in Status)
         variables["status"][2]["flag_values"] = [status.value for status in Status]
         model = self.grid.model
-        parameters = {name: plain(value) for name, value in model.parameters().items()}
         attrs = {
             "model": model.title(),
-            "parameters": json.dumps(parameters),
+            "parameters": json.dumps(plain(model.parameters())),
             **settings,
             "float_type": jax.numpy.result_type(float).name,
             **_versions(),

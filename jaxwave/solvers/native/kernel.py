@@ -76,7 +76,9 @@ class Kernel:
         # Each field of `struct job` is one 64-bit word: a number, or an array's address.
         fields = [*self._layout.sizes, *self._layout.arrays, count, self._kept, *self._sampled[:2]]
         fields += [directory, cancelled, *results]
-        job = np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], np.uint64)
+        job = np.array(
+            [f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], np.uint64
+        )
         if run(ctypes.c_void_p(job.ctypes.data)):
             raise MemoryError("The native path could not allocate its working memory.")
         status, fired, final, first, latest, sampled = results

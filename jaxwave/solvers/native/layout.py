@@ -81,5 +81,7 @@ def lay_out(system: System, sampled: tuple[int, ...]) -> tuple[Layout, Array]:
     lists = [np.searchsorted(others, sampled), spans, cores, others, driven]
     starts = np.searchsorted(receivers[order], np.append(others, nodes))
     arrays = [*lists, slots[others], starts, senders[order], hears]
-    layout = Layout([nodes, *map(len, lists)], [np.ravel(array).astype(np.int64) for array in arrays])
+    layout = Layout(
+        [nodes, *map(len, lists)], [np.ravel(array).astype(np.int64) for array in arrays]
+    )
     return layout, jnp.asarray(weights)[order]

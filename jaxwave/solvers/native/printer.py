@@ -100,8 +100,8 @@ class Printer:
 
     def _computed(self, equation: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
         name, params = equation.primitive.name, equation.params
-        source = equation.invars[-1].aval.dtype.kind if args else ""  # type: ignore[attr-defined]
-        target = equation.outvars[0].aval.dtype.kind  # type: ignore[attr-defined]
+        source = _kind(equation.invars[-1]) if args else ""
+        target = _kind(equation.outvars[0])
         ctype = "mask" if target == "b" else "vec"
         templates = ON_TRUTHS if source == "b" else ON_NUMBERS
 
@@ -109,13 +109,15 @@ class Printer:
             rows = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
             rows = rows.reshape(-1, *rows.shape[len(params["axes"]) :])
             return np.asarray(
-                functools.reduce(functools.partial(self._apply, ctype, templates[REDUCTIONS[name]]), rows),
+                functools.reduce(
+                    functools.partial(self._apply, ctype, templates[REDUCTIONS[name]]), rows
+                ),
                 dtype=object,
             )
         if name == "select_n":
             chosen = args[1]
             for k, case in enumerate(args[2:], start=1):
-                test = "{0}" if equation.invars[0].aval.dtype == bool else f"{{0}} >= {k}.0"  # type: ignore[attr-defined]
+                test = "{0}" if _kind(equation.invars[0]) == "b" else f"{{0}} >= {k}.0"
                 chosen = self._apply(ctype, f"CHOOSE({test}, {{1}}, {{2}})", args[0], case, chosen)
             return chosen
         if name == "convert_element_type":
@@ -208,6 +210,10 @@ class Printer:
         names = [self._hoist("vec", f"entry(tables[{value.index}], {k})") for k in range(count)]
         entries = np.array(names, dtype=object).reshape(value.shape)
         return self._apply("mask", "{0} != 0.0", entries) if value.truths else entries
+
+
+def _kind(var: Any) -> str:
+    return var.aval.dtype.kind
 
 
 def _require_printable(name: str, aval: Any) -> None:

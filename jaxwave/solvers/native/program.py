@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
@@ -150,7 +149,11 @@ def source(program: Program, varying: Sequence[bool]) -> str:
         "SHARED_LINKS": int(not (varying[macros["WEIGHTS"]] or varying[macros["OUTFLOW"]])),
     }
     operations = program.layout.nodes * max(text.count(";") for text in printed[:3])
-    small = program.offsets and program.layout.nodes <= _UNROLLED_NODES and operations <= _UNROLLED_OPERATIONS
+    small = (
+        program.offsets
+        and program.layout.nodes <= _UNROLLED_NODES
+        and operations <= _UNROLLED_OPERATIONS
+    )
     files = resources.files(__package__)
     return "\n".join(
         [

@@ -1,0 +1,3 @@
+from jaxwave.cli import main
+
+main()

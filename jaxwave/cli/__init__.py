@@ -1,0 +1,55 @@
+"""The command line. Commands import JAX only when they run, so that help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import jaxwave
+from jaxwave.cli import demo, models, run, sweep
+from jaxwave.cli.options import examples
+from jaxwave.errors import InputError, NativeUnavailableError
+
+app = typer.Typer(
+    help="Travelling waves in excitable media: run a model, or sweep its parameters.",
+    epilog=examples(
+        "jaxwave demo",
+        "jaxwave models fhn-ring",
+        "jaxwave run fhn-ring J=0.5 nodes=100",
+        "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --out ring.csv",
+    ),
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (models, run, sweep, demo):
+    app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxwave {jaxwave.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 for bad input, and with 1 for a computation that failed."""
+    try:
+        app(arguments, prog_name="jaxwave")
+    except (InputError, NativeUnavailableError, OSError, MemoryError) as error:
+        print(f"Error: {error or type(error).__name__}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, OSError | MemoryError) else 2)

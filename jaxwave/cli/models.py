@@ -1,0 +1,62 @@
+"""`jaxwave models`."""
+
+import inspect
+from typing import Annotated, Any
+
+from typer import Argument
+
+from jaxwave.cli import options
+
+EXAMPLES = options.examples("jaxwave models", "jaxwave models fhn-chain --json")
+
+
+def command(
+    name: Annotated[str | None, Argument(help="The model to describe.")] = None,
+    json: options.Json = False,
+) -> None:
+    """List the models, or give one's equations, parameters and outputs."""
+    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.models import MODELS
+
+    if name is None:
+        described = [_describe(name) for name in MODELS]
+        if json:
+            return print_json({"models": described})
+        summaries = ((one["name"], one["description"].splitlines()[0]) for one in described)
+        return print_table(["model", "summary"], summaries)
+    one = _describe(name)
+    if json:
+        return print_json(one)
+
+    def default(entry: dict[str, Any]) -> str:
+        value = entry["default"]
+        return "required" if entry["required"] else "none" if value == () else cell("", value)
+
+    print(f"{name}: {one['description']}\n")
+    rows = ((key, default(entry), entry["meaning"]) for key, entry in one["parameters"].items())
+    print_table(["parameter", "default", "meaning"], rows)
+    print()
+    print_table(["output", "meaning"], one["outputs"].items())
+
+
+def _describe(name: str) -> dict[str, Any]:
+    from jaxwave.media.fields import REQUIRED
+    from jaxwave.models import model_class
+    from jaxwave.observe import readout_of
+
+    kind = model_class(name)
+    defaults = kind.defaults()
+    parameters = {
+        key: {
+            "default": None if defaults[key] is REQUIRED else defaults[key],
+            "required": defaults[key] is REQUIRED,
+            "meaning": spec.doc + " (one value, or one a node)" * spec.per_node,
+        }
+        for key, spec in kind.specs().items()
+    }
+    return {
+        "name": name,
+        "description": inspect.getdoc(kind),
+        "parameters": parameters,
+        "outputs": readout_of(kind(**kind.example)).all_meanings(),
+    }

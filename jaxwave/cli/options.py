@@ -1,0 +1,34 @@
+"""The arguments and options that commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+PICTURES = (".png", ".pdf", ".svg")
+
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxwave models`.")]
+Assignments = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[NAME=VALUE]...",
+        help="Parameters. A value is a number, a list like 1,2,3, true or false, or a file.",
+    ),
+]
+Solver = Annotated[
+    str | None,
+    Option(help="rk4 (the default), or the adaptive tsit5, dopri5, dopri8, bosh3 or heun."),
+]
+Step = Annotated[float | None, Option(help="RK4's step, or an adaptive solver's longest.")]
+Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance (1e-7).")]
+Atol = Annotated[float | None, Option(help="Its absolute tolerance (the same as --rtol).")]
+MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
+Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
+Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]
+Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
+
+
+def examples(*lines: str) -> str:
+    # The backspace keeps the paragraph from being wrapped.
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)

@@ -1,0 +1,98 @@
+"""From `J=0.5` and `J=0.05:0.6:64` to a model and its axes."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.files.arrays import read_array
+from jaxwave.limits import MAX_POINTS, require_memory
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.paths import resolve
+from jaxwave.models import model_class
+
+_TIDIED_VALUES = 100_000
+
+
+def pairs(texts: list[str] | None, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"Expected a name and a value, as in {example}, not {text!r}.")
+        if name in found:
+            raise InputError(f"{name} is given twice.")
+        found[name] = value
+    return found
+
+
+def build_model(name: str, texts: dict[str, str]) -> Lattice:
+    kind = model_class(name)
+    for parameter in texts:
+        if parameter.partition(".")[0] not in kind.specs():
+            raise unknown("parameter", parameter, kind.specs(), name)
+    values = {parameter: _value(parameter, text) for parameter, text in texts.items()}
+    model = kind(
+        **{parameter: value for parameter, value in values.items() if "." not in parameter}
+    )
+    for parameter, value in values.items():
+        if "." in parameter:
+            if not isinstance(value, float):
+                raise InputError(f"{parameter} must be one number, not {texts[parameter]!r}.")
+            model = resolve(model, parameter).put(model, value, checked=True)
+    return model
+
+
+def _value(name: str, text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        numbers = _numbers(text)
+    except ValueError:
+        path = Path(text).expanduser()
+        if path.is_file():
+            return read_array(path)
+        hint = " To sweep a range, use `jaxwave sweep` with --over." if ":" in text else ""
+        raise InputError(
+            f"{name}={text} is not a number, a list of them or a file.{hint}"
+        ) from None
+    return numbers if "," in text or "[" in text else numbers[0]
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(word) for word in text.strip("[]").removesuffix(",").split(",")]
+
+
+def axis_values(name: str, text: str) -> np.ndarray:
+    """The values of `start:stop:count`, `start:stop:count:log` or `a,b,c`."""
+    parts = text.split(":")
+    geometric = parts[3:] == ["log"]
+    try:
+        if len(parts) == 1:
+            ends, count = _numbers(text), None
+        else:
+            *ends, count = map(float, parts[:3])
+        if count is not None and len(parts) != 3 + geometric:
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"Cannot read the range {name}={text}. "
+            "Write start:stop:count, start:stop:count:log, or values with commas."
+        ) from None
+    if not all(map(math.isfinite, ends)):
+        raise InputError(f"The range {name}={text} must be finite.")
+    if count is None:
+        return np.array(ends)
+    start, stop = ends
+    if not (count.is_integer() and 1 <= count <= MAX_POINTS):
+        raise InputError(f"In {name}={text}, the count must be whole, from 1 to {MAX_POINTS:,}.")
+    if geometric and not (min(ends) > 0 or max(ends) < 0):
+        raise InputError(f"In {name}={text}, a log range cannot touch or cross 0.")
+    require_memory(64 * count, f"The range {name}={text}", "Use fewer values.")
+    values = (np.geomspace if geometric else np.linspace)(start, stop, int(count))
+    if count <= _TIDIED_VALUES:
+        # 0.30000000000000004 was meant to be 0.3, and 99.99999999999997 a whole number.
+        return np.array([float(f"{value:.14g}") for value in values])
+    return values

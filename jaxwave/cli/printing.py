@@ -1,0 +1,51 @@
+"""Tables and strict JSON, on standard output."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from jaxwave.media.parameters import brief
+from jaxwave.media.status import Status
+
+_UNLIMITED_WIDTH = 10_000
+
+
+def cell(name: str, value: Any) -> str:
+    if name == "status":
+        return Status(int(value)).label
+    array = np.asarray(value)
+    if array.ndim:
+        return brief(array)
+    if array.dtype == bool:
+        return "yes" if array else "no"
+    return "-" if np.isnan(array) else str(array) if array.dtype.kind == "i" else f"{array:.7g}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], wrap: bool = True) -> None:
+    table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*row)
+    # Numbers are never cut to fit the screen.
+    Console(markup=False, highlight=False, width=None if wrap else _UNLIMITED_WIDTH).print(table)
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(_strict(document), allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

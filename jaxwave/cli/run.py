@@ -1,0 +1,59 @@
+"""`jaxwave run`."""
+
+import sys
+from typing import Any
+
+import typer
+
+from jaxwave.cli import options
+from jaxwave.cli.saving import Destinations
+
+EXAMPLES = options.examples(
+    "jaxwave run fhn-ring J=0.5 nodes=100",
+    "jaxwave run fhn-ring duration=10 --plot ring.png",
+    "jaxwave run fhn-chain omega=1.5 realizations=8 --solver tsit5 --json",
+)
+
+# A picture has traces if the lattice is small enough for them to be seen.
+_TRACED_NODES = 2000
+
+
+def command(
+    model: options.ModelName,
+    parameters: options.Assignments = None,
+    solver: options.Solver = None,
+    dt: options.Step = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    max_steps: options.MaxSteps = None,
+    json: options.Json = False,
+    plot: options.Picture = None,
+    force: options.Force = False,
+) -> None:
+    """Run a model once and print its outputs."""
+    destinations = Destinations(None, plot, force)
+    from jaxwave import Status, measure, simulate
+    from jaxwave.cli.parsing import build_model, pairs
+    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.media.parameters import plain
+
+    built = build_model(model, pairs(parameters, "J=0.5"))
+    settings: dict[str, Any] = {
+        "solver": solver,
+        "dt": dt,
+        "rtol": rtol,
+        "atol": atol,
+        "max_steps": max_steps,
+    }
+    outputs = measure(built, **settings)
+    if json:
+        print_json({"model": built.title(), "parameters": plain(built.parameters()), **outputs})
+    else:
+        rows = ((name, cell(name, value)) for name, value in outputs.items())
+        print_table(["output", "value"], rows, wrap=False)
+    if outputs.status != Status.OK:
+        print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
+        raise typer.Exit(1)
+    if plot is not None:
+        traces = built.coupling().nodes <= _TRACED_NODES
+        destinations.save_picture(simulate(built, traces=traces, **settings))

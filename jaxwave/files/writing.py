@@ -1,0 +1,38 @@
+"""Writing results so that nothing is lost."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from jaxwave.errors import InputError
+
+
+def require_writable(path: Path, suffixes: Collection[str], force: bool) -> None:
+    """Called before the work, so that a bad name costs nothing."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"Cannot write {path}: the name must end in {' or '.join(suffixes)}.")
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path} exists already. Add --force to overwrite it.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: the folder is read-only.")
+
+
+@contextlib.contextmanager
+def replacing(path: Path, force: bool) -> Iterator[Path]:
+    """Yields a scratch file that takes the place of `path` once it is complete."""
+    path = path.resolve()
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".jaxwave-") as folder:
+        scratch = Path(folder, path.name)
+        yield scratch
+        if path.exists() and not force:
+            handle, spare = tempfile.mkstemp(path.suffix, f"{path.stem}-", path.parent)
+            os.close(handle)
+            scratch.replace(spare)
+            raise InputError(f"{path} appeared during the run, so the result is in {spare}.")
+        scratch.replace(path)

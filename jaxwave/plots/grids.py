@@ -1,0 +1,181 @@
+"""A sweep as curves with error bars, or as a heat map. Both mark where it failed."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.plots.style import COLOURS, DEAD, FAILED, Panel
+
+# A second axis this short is drawn as a few curves, if the first is long enough to make one.
+_FEW, _MANY = 4, 8
+
+
+def panels(grid: xr.Dataset, kind: str | None, output: str | None) -> list[Panel]:
+    if kind not in (None, "curve", "map"):
+        raise unknown("kind of picture", kind, ["curve", "map"], "a sweep")
+    if "status" not in grid:
+        raise InputError("This Dataset has no status, so it is not the result of a sweep.")
+    drawable = [str(name) for name in grid if grid[name].dims == grid.status.dims]
+    if output is None:
+        output = next((name for name in drawable if grid[name].dtype.kind == "f"), "status")
+    if output not in drawable:
+        raise unknown("output", output, drawable)
+    shown = _shown(grid, output)
+    sizes = shown.value.shape
+    require_drawable(len(sizes))
+    if kind == "map" and len(sizes) != 2:
+        raise InputError("A map needs two axes with more than one value each.")
+    if kind is None:
+        kind = "curve" if len(sizes) == 1 or (min(sizes) <= _FEW and max(sizes) > _MANY) else "map"
+    return [partial(_curves if kind == "curve" else _map, shown, output)]
+
+
+def require_drawable(axes: int) -> None:
+    if not 1 <= axes <= 2:
+        raise InputError(
+            f"A picture needs one or two axes that vary, and this sweep has {axes}. "
+            "In Python, pick values of the others with .sel()."
+        )
+
+
+def _shown(grid: xr.Dataset, output: str) -> xr.Dataset:
+    """The value, its error and the failures, on sorted axes. Seeds are averaged as repeats."""
+    value = grid[output].astype(float)
+    failed = grid.status != 0
+    shown = xr.Dataset(
+        {
+            "value": value.where(~failed | (output == "status")),
+            "error": grid.get(f"{output}_std", value * np.nan),
+            "failed": failed,
+            "dead": ~grid.get("propagates", ~failed) & ~failed,
+        },
+        attrs={"title": grid.attrs.get("model", "")},
+    )
+    for axis in shown.value.dims:
+        shown = (
+            shown.isel({axis: np.isfinite(shown[axis].values)}).sortby(axis).drop_duplicates(axis)
+        )
+    single = [axis for axis in shown.value.dims if shown.sizes[axis] == 1]
+    shown = shown.squeeze(single[shown.value.size == 1 :], drop=True)
+    if "seed" in shown.dims and shown.value.ndim > 1:
+        mean = shown.value.mean("seed", skipna=False)
+        error = shown.value.std("seed", skipna=False)
+        shown = (
+            shown[["failed", "dead"]].any("seed", keep_attrs=True).assign(value=mean, error=error)
+        )
+    return shown
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    if len(values) < 4 or values[0] <= 0 or values[-1] < 3 * values[0]:
+        return False
+    return bool(np.allclose(np.diff(np.log(values)), np.log(values[1] / values[0]), rtol=0.05))
+
+
+def _label_axis(ax: Axes, letter: str, coordinate: xr.DataArray) -> None:
+    axis = getattr(ax, f"{letter}axis")
+    axis.set_label_text(str(coordinate.name))
+    if _is_geometric(coordinate.values):
+        ax.set(**{f"{letter}scale": "log"})
+        axis.set_major_formatter(_PlainLog())
+        axis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.4)))
+    elif coordinate.dtype.kind == "i":
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+class _PlainLog(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
+    along, *others = sorted(shown.value.dims, key=lambda axis: -shown.sizes[axis])
+    lines = [shown.isel({axis: k}) for axis in others for k in range(shown.sizes[axis])] or [shown]
+    colours: Any = COLOURS
+    if len(lines) > len(COLOURS):
+        colours = colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+    x = shown[along].values
+    for k, (line, colour) in enumerate(zip(lines, colours, strict=False)):
+        label = f"{others[0]} = {line[others[0]].item():.6g}" if others else None
+        error = line.error.values if np.isfinite(line.error).any() else None
+        ax.errorbar(x, line.value, error, color=colour, marker="o", ms=4, capsize=2, label=label)
+        dead = line.dead.values
+        ax.plot(x[dead], line.value[dead], "o", color=colour, mfc="white", ms=4, zorder=3)
+        # A point with no value is marked at the foot of the axes.
+        for marker, missing in (
+            ("o", dead & np.isnan(line.value.values)),
+            ("x", line.failed.values),
+        ):
+            foot = np.full(missing.sum(), 0.02 + 0.02 * k)
+            ax.plot(
+                x[missing],
+                foot,
+                marker,
+                color=colour,
+                mfc="white",
+                ms=4,
+                transform=ax.get_xaxis_transform(),
+            )
+    for marker, label, name in (
+        ("o", "no propagation", "dead"),
+        ("x", "computation failed", "failed"),
+    ):
+        if shown[name].any():
+            ax.plot([], [], marker, color="0.3", mfc="white", ms=4, label=label)
+    _label_axis(ax, "x", shown[along])
+    spread = " (bars: standard deviation)" if np.isfinite(shown.error).any() else ""
+    ax.set(ylabel=output + spread, title=shown.title)
+    ax.margins(y=0.1)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if _is_geometric(centres):
+        return np.exp(_edges(np.log(centres) - np.log(centres[-1]))) * centres[-1]
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
+    across, up = shown.value.dims
+    x, y = shown[across].values, shown[up].values
+    value, dead, failed = (
+        shown[k].transpose(up, across).values for k in ("value", "dead", "failed")
+    )
+    mesh = ax.pcolormesh(_edges(x), _edges(y), value, cmap="viridis", rasterized=True)
+    if np.isfinite(value).any():
+        ax.figure.colorbar(mesh, ax=ax, label=output)
+    legend: list[Any] = []
+    if dead.any():
+        # Where a dead wave still has a value, hatching lets it show through.
+        style: dict[str, Any] = {"facecolor": DEAD, "edgecolor": "none"}
+        if np.isfinite(value[dead]).any():
+            style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "////"}
+        cells = np.ma.masked_where(~dead, dead)
+        ax.pcolor(_edges(x), _edges(y), cells, linewidth=0, antialiased=False).set(
+            array=None, **style
+        )
+        legend.append(Patch(**style, linewidth=0, label="no propagation"))
+    if failed.any():
+        rows, columns = np.nonzero(failed)
+        legend += ax.plot(x[columns], y[rows], "x", color=FAILED, label="computation failed")
+    _label_axis(ax, "x", shown[across])
+    _label_axis(ax, "y", shown[up])
+    ax.set_title(shown.title, loc="left")
+    if legend:
+        ax.legend(
+            handles=legend,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=2,
+            frameon=False,
+            borderaxespad=0,
+        )

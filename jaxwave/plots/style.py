@@ -1,0 +1,13 @@
+"""What all pictures share."""
+
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+
+Panel = Callable[[Axes], None]
+
+DPI = 150
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
+FAILED = "#D55E00"
+DEAD = "#DDDDDD"
