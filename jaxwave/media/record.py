@@ -1,9 +1,10 @@
 """What a run is asked to keep, what it kept, and how outputs are read from that."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -72,7 +73,19 @@ class Readout(eqx.Module):
         return {name: value[0] for name, value in values.items()}
 
 
-def voided(value: Array, status: Array) -> Array:
-    """`value` if the computation succeeded; otherwise false, or NaN with a NaN derivative."""
+def voided(value: Array, status: Array, model: Any) -> Array:
+    """`value` if the computation succeeded; otherwise false or NaN, with NaN derivatives."""
     ok = status == Status.OK
-    return value & ok if value.dtype == bool else value * jnp.where(ok, 1.0, jnp.nan)
+    if value.dtype == bool:
+        return value & ok
+    return value + _tied_to(jnp.where(ok, 0.0, jnp.nan), jax.tree.leaves(model))
+
+
+@jax.custom_jvp
+def _tied_to(zero_or_nan: Array, parameters: list[Array]) -> Array:
+    return zero_or_nan
+
+
+@_tied_to.defjvp
+def _tied_to_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _tied_to(*primals), primals[0] * sum(jnp.sum(tangent) for tangent in tangents[1])

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.plots.style import COLOURS, DEAD, FAILED, Panel
@@ -84,15 +85,12 @@ def _label_axis(ax: Axes, letter: str, coordinate: xr.DataArray) -> None:
     axis.set_label_text(str(coordinate.name))
     if _is_geometric(coordinate.values):
         ax.set(**{f"{letter}scale": "log"})
-        axis.set_major_formatter(_PlainLog())
-        axis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.4)))
+        few_decades = coordinate.values[-1] < 2000 * coordinate.values[0]
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     elif coordinate.dtype.kind == "i":
         axis.set_major_locator(MaxNLocator(integer=True))
-
-
-class _PlainLog(LogFormatter):
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{x:g}" if super().__call__(x, pos) else ""
 
 
 def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
@@ -159,10 +157,10 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
         style: dict[str, Any] = {"facecolor": DEAD, "edgecolor": "none"}
         if np.isfinite(value[dead]).any():
             style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "////"}
-        cells = np.ma.masked_where(~dead, dead)
-        ax.pcolor(_edges(x), _edges(y), cells, linewidth=0, antialiased=False).set(
-            array=None, **style
-        )
+        rows, columns = np.nonzero(dead)
+        xs, ys = _edges(x)[columns[:, None] + [0, 1, 1, 0]], _edges(y)[rows[:, None] + [0, 0, 1, 1]]
+        cells = list(np.stack([xs, ys], axis=-1))
+        ax.add_collection(PolyCollection(cells, linewidth=0, antialiased=False, **style))
         legend.append(Patch(**style, linewidth=0, label="no propagation"))
     if failed.any():
         rows, columns = np.nonzero(failed)

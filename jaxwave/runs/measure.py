@@ -73,5 +73,5 @@ def combine(model: Lattice, values: Values) -> Outputs:
     """The outputs from the values of all realizations. If one failed, they all have."""
     readout, status = readout_of(model), values["status"].max()
     combined = readout.combine(values)
-    outputs = {name: voided(combined[name], status) for name in readout.meanings}
+    outputs = {name: voided(combined[name], status, model) for name in readout.meanings}
     return Outputs(outputs | {"status": status})

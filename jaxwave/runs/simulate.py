@@ -123,7 +123,7 @@ def _simulate(model: Lattice, settings: Settings, plan: Plan, realization: Array
         slack = 1e-3 * plan.sampling.interval
         within = (times[0] >= 0) & (slack > 0) & (times[-1] <= model.end_time() + slack)
         status = first_failure(Status.BAD_PARAMETER.when(~within), status)
-    checked = partial(voided, status=status)
+    checked = partial(voided, status=status, model=model)
 
     def named(values: Array) -> dict[str, Array]:
         return dict(zip(model.variables, checked(values), strict=True))

@@ -54,9 +54,10 @@ class Adaptive(Stepper):
     atol: Array
 
     def _controller(self) -> diffrax.PIDController:
+        rtol, atol = lax.stop_gradient((self.rtol, self.atol))
         # A proportional term keeps rejections rare where stability limits the step.
         return diffrax.PIDController(
-            rtol=self.rtol, atol=self.atol, pcoeff=0.3, icoeff=0.4, factormax=4.0, norm=_largest
+            rtol=rtol, atol=atol, pcoeff=0.3, icoeff=0.4, factormax=4.0, norm=_largest
         )
 
     def _term(self, system: System, within: Array) -> diffrax.ODETerm:
@@ -87,19 +88,18 @@ class Adaptive(Stepper):
         state: State,
         memory: Any,
         tick: Array,
+        afresh: bool,
     ) -> Step:
         carried, control = memory
         y0, h = jnp.stack(state), t1 - t0
         # After an edge, the last rate of one step is not the first of the next.
-        may_jump = bool(system.signals)
+        may_jump = afresh or bool(system.signals)
         term = self._term(system, t0 + h / 2)
         y1, error, dense, carried, _ = self.method.step(term, t0, t1, y0, None, carried, may_jump)
 
         # Step sizes are chosen, not differentiated.
-        controller, length, old, new, error = lax.stop_gradient(
-            (self._controller(), h, y0, y1, error)
-        )
-        within_tolerance, begin, finish, _, control, _ = controller.adapt_step_size(
+        length, old, new, error = lax.stop_gradient((h, y0, y1, error))
+        within_tolerance, begin, finish, _, control, _ = self._controller().adapt_step_size(
             0.0, length, old, new, None, error, self._order, control
         )
         finite = jnp.isfinite(y1).all() & jnp.isfinite(error).all()

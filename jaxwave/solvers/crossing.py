@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 _BISECTIONS = 14
 _NEWTON_STEPS = 2
@@ -19,18 +20,32 @@ def evaluate(coefficients: Sequence[Array], fraction: Array) -> Array:
 def rising_root(coefficients: Sequence[Array]) -> Array:
     """The root in [0, 1] of a polynomial that is negative at 0 and not at 1.
 
-    Bisection makes it safe and Newton makes it exact. Only the last Newton step is differentiated,
-    which gives the implicit derivative.
+    Bisection makes it safe and Newton makes it exact.
     """
-    frozen = [lax.stop_gradient(coefficient) for coefficient in coefficients]
-    slopes = [power * coefficient for power, coefficient in enumerate(frozen)][1:]
-    root, reach = jnp.full_like(frozen[0], 0.5), 0.5
+    slopes = [power * coefficient for power, coefficient in enumerate(coefficients)][1:]
+    root, reach = jnp.full_like(coefficients[0], 0.5), 0.5
     for _ in range(_BISECTIONS):
         reach /= 2
-        root += jnp.where(evaluate(frozen, root) < 0, reach, -reach)
+        root += jnp.where(evaluate(coefficients, root) < 0, reach, -reach)
     for _ in range(_NEWTON_STEPS):
-        root = lax.stop_gradient(root)
-        slope = evaluate(slopes, root)
-        correction = evaluate(coefficients, root) / jnp.where(slope > 0, slope, jnp.inf)
+        correction = evaluate(coefficients, root) / evaluate(slopes, root)
         root -= jnp.where(jnp.abs(correction) <= 4 * reach, correction, 0.0)
     return root
+
+
+@jax.custom_jvp
+def implicit_root(coefficients: list[Array], slopes: list[Array]) -> Array:
+    """`rising_root`, differentiated by the implicit function theorem with the given slope.
+
+    The polynomial's own slope is an order less accurate than its value, and a long run multiplies
+    that error by the number of laps. `slopes` should be the same interpolation of the solution's
+    rate: for a wave that is only shifted in time, the errors then cancel.
+    """
+    return rising_root(coefficients)
+
+
+@implicit_root.defjvp
+def _implicit_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    root = implicit_root(*primals)
+    slope = evaluate(primals[1], root)
+    return root, -evaluate(tangents[0], root) / jnp.where(slope == 0, 1.0, slope)

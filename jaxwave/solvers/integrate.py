@@ -12,6 +12,7 @@ from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.loop import MAX_ITERATIONS, while_loop
 from jaxwave.solvers.recorders import Crossings, Samples, firings_at_start
 from jaxwave.solvers.settings import Settings
+from jaxwave.solvers.stepper import Step
 from jaxwave.solvers.system import System, step_end
 
 _BLOCK = 32
@@ -63,7 +64,7 @@ def _running(job: _Job, run: _Run) -> Array:
     return (run.status == Status.OK) & (run.progress.t < job.system.end)
 
 
-def _block(job: _Job, run: _Run) -> _Run:
+def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
     system, settings, plan = job
     healthy = run.status == Status.OK
@@ -73,7 +74,7 @@ def _block(job: _Job, run: _Run) -> _Run:
 
     crossings = None
     if plan.firings:
-        crossings = Crossings.none(system.coupling.nodes, settings.stepper.degree)
+        crossings = Crossings.none(system.coupling.nodes, settings.stepper.degree, differentiated)
     (progress, crossings), _ = lax.scan(
         jax.checkpoint(step, prevent_cse=False), (run.progress, crossings), jnp.arange(_BLOCK)
     )
@@ -101,7 +102,7 @@ def _step(
     active = healthy & (now.t < system.end) & (now.steps < settings.max_steps)
     t0 = now.t
     t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
-    step = settings.stepper.step(system, t0, t1, now.dt, now.state, now.memory, tick)
+    step, slopes = _attempt(job, now, t1, tick, crossings is not None and bool(crossings.slopes))
     good = active & step.accurate
     held = jnp.zeros((), bool)
 
@@ -116,8 +117,8 @@ def _step(
         knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
         fired = (knots[0] < threshold) & (knots[-1] >= threshold)
         held |= good & (fired & crossings.waiting).any()
-        polynomial = settings.stepper.polynomial(knots)
-        crossings = crossings.noting(fired & good & ~held, t0, t1, polynomial)
+        this = Crossings(fired, t0, t1 - t0, settings.stepper.polynomial(knots), slopes)
+        crossings = crossings.noting(fired & good & ~held, this)
 
     t, state, memory = jax.tree.map(
         lambda new, old: jnp.where(good & ~held, new, old),
@@ -128,3 +129,23 @@ def _step(
     longest = jnp.inf if settings.dt is None else lax.stop_gradient(settings.dt)
     dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
     return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
+
+
+def _attempt(
+    job: _Job, now: _Progress, t1: Array, tick: Array, with_slopes: bool
+) -> tuple[Step, list[Array]]:
+    """The step, and if asked for the slopes that `implicit_root` needs."""
+    system, stepper, length = job.system, job.settings.stepper, t1 - now.t
+
+    def shifted(by: Array, state: State) -> tuple[list[Array], Step]:
+        t0, t_end = now.t + by, t1 + by
+        step = stepper.step(system, t0, t_end, now.dt, state, now.memory, tick, with_slopes)
+        return [knot[0] for knot in step.knots], step
+
+    zero = jnp.zeros_like(length)
+    if not with_slopes:
+        return shifted(zero, now.state)[1], []
+    (drive,) = system.drives(now.t + length / 2, [now.t])
+    rises = tuple(length * rate for rate in system.rates(now.state, system.spread(drive)))
+    _, knots, step = jax.jvp(shifted, (zero, now.state), (length, rises), has_aux=True)
+    return step, stepper.polynomial(knots)

@@ -33,13 +33,14 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
 
 def while_loop(
     running: Callable[[Args, Carry], Array],
-    body: Callable[[Args, Carry], Carry],
+    body: Callable[[Args, Carry, bool], Carry],
     args: Args,
     carry: Carry,
 ) -> Carry:
     """Apply `body` while `running`, which must turn false within `MAX_ITERATIONS`.
 
     A batch goes on until all its members are done, so `body` must leave a finished one alone.
+    Its last argument says whether it is being differentiated.
     Anything to be differentiated must come through `args` or `carry`, not through a closure.
     """
     return _loop(args, carry, running=running, body=body)
@@ -48,7 +49,9 @@ def while_loop(
 @eqx.filter_custom_jvp
 def _loop(args: Any, carry: Any, *, running: Callable, body: Callable) -> Any:
     return lax.while_loop(
-        lambda carry: _in_any_member(running(args, carry)), lambda carry: body(args, carry), carry
+        lambda carry: _in_any_member(running(args, carry)),
+        lambda carry: body(args, carry, False),
+        carry,
     )
 
 
@@ -56,7 +59,7 @@ def _loop(args: Any, carry: Any, *, running: Callable, body: Callable) -> Any:
 def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable) -> Any:
     def nested(args: Any, carry: Any, levels: int = _LEVELS) -> Any:
         if not levels:
-            return body(args, carry)
+            return body(args, carry, True)
 
         @jax.checkpoint
         def branch(carry: Any, _: None) -> tuple[Any, None]:

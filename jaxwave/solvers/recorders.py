@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxwave.media.lattice import State
 from jaxwave.media.record import Firings, Sampling
-from jaxwave.solvers.crossing import evaluate, rising_root
+from jaxwave.solvers.crossing import evaluate, implicit_root
 from jaxwave.solvers.stepper import Stepper
 
 
@@ -35,24 +36,21 @@ class Crossings(eqx.Module):
     t0: Array
     length: Array
     polynomial: list[Array]
+    slopes: list[Array]  # only when derivatives are wanted
 
     @classmethod
-    def none(cls, nodes: int, degree: int) -> Self:
+    def none(cls, nodes: int, degree: int, with_slopes: bool) -> Self:
         zeros = jnp.zeros(nodes)
-        return cls(jnp.zeros(nodes, bool), zeros, zeros, [zeros] * (degree + 1))
+        polynomial = [zeros] * (degree + 1)
+        return cls(jnp.zeros(nodes, bool), zeros, zeros, polynomial, polynomial * with_slopes)
 
-    def noting(self, fired: Array, t0: Array, t1: Array, polynomial: list[Array]) -> "Crossings":
-        return Crossings(
-            self.waiting | fired,
-            jnp.where(fired, t0, self.t0),
-            jnp.where(fired, t1 - t0, self.length),
-            [jnp.where(fired, *pair) for pair in zip(polynomial, self.polynomial, strict=True)],
-        )
+    def noting(self, fired: Array, step: "Crossings") -> "Crossings":
+        return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
     def located(self, firings: Firings, threshold: Array) -> Firings:
         """`firings` with the waiting ones added."""
         start, *higher = self.polynomial
-        times = self.t0 + self.length * rising_root([start - threshold, *higher])
+        times = self.t0 + self.length * implicit_root([start - threshold, *higher], self.slopes)
         nodes, kept = firings.latest.shape
         column = jnp.where(self.waiting, firings.count % kept, kept)
         return Firings(

@@ -31,6 +31,7 @@ class RK4(Stepper):
         state: State,
         memory: Any,
         tick: Array,
+        afresh: bool,
     ) -> Step:
         h = t1 - t0
         middle = t0 + h / 2

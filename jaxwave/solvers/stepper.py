@@ -34,10 +34,12 @@ class Stepper(eqx.Module):
         state: State,
         memory: Any,
         tick: Array,
+        afresh: bool,
     ) -> Step:
         """Try the step from `t0` to `t1`, which is `dt` unless it was cut short.
 
-        `tick` is a loop counter that all members of a batch share.
+        `tick` is a loop counter that all members of a batch share. With `afresh`, no rate is
+        taken from `memory`.
         """
 
     @property
