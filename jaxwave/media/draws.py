@@ -15,8 +15,9 @@ def realization_key(seed: Array, realization: Array | int) -> Array:
 
 def _normal(key: Array, tick: Array, node: Array) -> Array:
     """Box-Muller on one Threefry block, which both backends compute alike."""
-    counters = (counter.astype(jnp.uint32) for counter in (tick, node))
-    words = threefry2x32_p.bind(key[0], key[1], *counters)
+    # Stacking makes `vmap` batch all four alike; the primitive mishandles a batch of one otherwise.
+    block = jnp.stack([key[0], key[1], tick.astype(jnp.uint32), node.astype(jnp.uint32)])
+    words = threefry2x32_p.bind(*(block[k] for k in range(4)))
     radius, angle = ((word.astype(float) + 0.5) * 2.0**-32 for word in words)
     return jnp.sqrt(-2 * jnp.log(radius)) * sine(2 * jnp.pi * angle)
 

@@ -67,7 +67,7 @@ class Results:
         variables: dict[str, Any] = {
             name: (
                 [*names, "node"][: len(names) + array.ndim - 1],
-                array.reshape(*self.grid.shape, *array.shape[1:]),
+                array.reshape(self.grid.shape + array.shape[1:]),
                 {"description": self.meanings[name]},
             )
             for name, array in self.arrays.items()

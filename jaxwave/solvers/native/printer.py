@@ -114,6 +114,15 @@ class Printer:
                 ),
                 dtype=object,
             )
+        if (
+            name == "dot_general"
+            and all(arg.ndim == 1 for arg in args)
+            and params["dimension_numbers"][0][0]
+        ):
+            add = functools.partial(self._apply, "vec", templates["add"])
+            return np.asarray(functools.reduce(add, _each(self._product, *args)), dtype=object)
+        if name == "iota":
+            return self._constant(np.indices(params["shape"])[params["dimension"]])
         if name == "select_n":
             chosen = args[1]
             for k, case in enumerate(args[2:], start=1):

@@ -1,0 +1,29 @@
+"""python -m benchmarks [NAME ...]: run each benchmark in a fresh process on one core."""
+
+import os
+import platform
+import sys
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks.timing import in_new_process
+
+# The scaling benchmark starts its own processes, some of them on two cores.
+CORES = {"chain": 1, "ring": 1, "scaling": 2}
+
+
+def main() -> None:
+    names = sys.argv[1:] or list(CORES)
+    if not set(names) <= set(CORES):
+        sys.exit(f"Choose from: {', '.join(CORES)}")
+    if not hasattr(os, "sched_setaffinity"):
+        sys.exit("The benchmarks pin themselves to cores, which needs Linux.")
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    processor = next((line.split(": ")[1] for line in lines if "model name" in line), "")
+    versions = (f"{name} {metadata.version(name)}" for name in ("jax", "diffrax", "scipy", "numba"))
+    print(processor, platform.machine(), f"Python {platform.python_version()}", *versions, sep=", ")
+    for name in names:
+        print(in_new_process(f"benchmarks.{name}", cores=CORES[name]), flush=True)
+
+
+main()
