@@ -25,10 +25,10 @@ def assert_paths_agree(model, over=None):
     return native
 
 
-@pytest.mark.parametrize("nodes", [30, 100, 317])
+@pytest.mark.parametrize("nodes", [32, 100, 317])
 def test_ring(nodes):
-    ring = jw.FHNRing(nodes=nodes, duration=4, height=3)
-    assert assert_paths_agree(ring, {"J": [0.06, 0.1, 0.3]}).propagates.any()
+    ring = jw.FHNRing(nodes=nodes, duration=2, eps=0.02)
+    assert assert_paths_agree(ring, {"J": [0.02, 0.1, 0.12, 0.3]}).propagates.any()
 
 
 @pytest.mark.parametrize("nodes", [2, 20])

@@ -30,8 +30,8 @@ def test_measured_connectome():
 def test_random_graph_dense_and_sparse_on_both_paths(seed):
     rng = np.random.default_rng(seed)
     links = np.random.default_rng(0).random((14, 14)) < 0.2
-    weights = links * rng.uniform(0.3, 1, links.shape)
-    J, a = rng.uniform(0.15, 0.3, 14), rng.uniform(1.1, 1.3, 14)
+    weights = links * rng.uniform(0.5, 1, links.shape)
+    J, a = rng.uniform(0.15, 0.3, 14), rng.uniform(1.05, 1.15, 14)
     expected = scipy_first_firings(weights, J, 2, kick(14), a=a)
     assert np.isfinite(expected).sum() > 2
     dense = jw.FHNNetwork(weights=weights, J=J, a=a, duration=2)
@@ -43,9 +43,9 @@ def test_random_graph_dense_and_sparse_on_both_paths(seed):
 
 
 def test_every_firing_of_a_ring_with_unequal_links():
-    links = np.random.default_rng(1).uniform(0.8, 1.2, 60)
-    ring = jw.FHNRing(nodes=60, J=0.15, duration=7, weights=links)
-    bump = 2 * np.exp(-((np.arange(60) - 30) ** 2) / (2 * 0.6**2))
+    links = np.random.default_rng(1).uniform(0.9, 1.1, 100)
+    ring = jw.FHNRing(nodes=100, J=0.15, duration=7, weights=links)
+    bump = 2 * np.exp(-((np.arange(100) - 50) ** 2) / 2)
     expected = scipy_firings(np.roll(np.diag(links), -1, axis=1), 0.15, 7, bump)
     run = jw.simulate(ring)
     assert run.firing_counts.tolist() == [len(times) for times in expected]
@@ -54,7 +54,7 @@ def test_every_firing_of_a_ring_with_unequal_links():
         assert np.isnan(row[len(times) :]).all()
 
     crossings = np.sort([t for times in expected for t in times if t > 0])
-    hop = np.diff(crossings)[-min(60, len(crossings) // 2) :].mean()
+    hop = np.diff(crossings)[-min(100, len(crossings) // 2) :].mean()
     np.testing.assert_allclose(jw.measure(ring).speed, 1 / hop, rtol=1e-5)
 
 

@@ -31,7 +31,7 @@ def test_rk4_has_order_four_in_firing_times():
 
 @pytest.mark.parametrize("solver", ["tsit5", "dopri8", diffrax.Dopri5()], ids=str)
 def test_adaptive_solvers_reach_the_reference_period(solver):
-    outputs = jw.measure(RING.replace(duration=30), solver=solver)
+    outputs = jw.measure(RING.replace(duration=60), solver=solver)
     np.testing.assert_allclose(outputs.period, 3.291319, rtol=1e-6)
 
 

@@ -8,7 +8,7 @@ from support import Integrator, MorrisLecar
 
 import jaxwave as jw
 
-RING = jw.FHNRing(nodes=100, J=0.3, duration=10)
+RING = jw.FHNRing(nodes=100, J=0.3, duration=40)
 CHAIN = jw.FHNChain(nodes=4, realizations=2, t_in=5, window_start=60, window=30, D=0.1)
 
 

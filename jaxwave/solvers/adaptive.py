@@ -106,7 +106,7 @@ class Adaptive(Stepper):
         accurate = finite & within_tolerance
         proposal = jnp.where(finite, finish - begin, length / 4)
         # A step that an edge cut short says nothing against the longer one.
-        next_dt = jnp.where(accurate & (length < dt), jnp.maximum(proposal, dt), proposal)
+        next_dt = jnp.where(accurate & (length < 0.9 * dt), jnp.maximum(proposal, dt), proposal)
 
         curve = self.method.interpolation_cls(t0=0.0, t1=1.0, **dense)
         inner = jax.vmap(curve.evaluate)(self._fractions()[1:-1])

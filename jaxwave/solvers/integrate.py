@@ -85,7 +85,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     unfinished = progress.t < system.end
     finite = jnp.isfinite(jnp.stack(progress.state)).all()
     # An adaptive step shrinks to nothing where the solution blows up.
-    stalled = unfinished & (progress.t + progress.dt / 4 <= progress.t)
+    stalled = unfinished & (progress.dt < 4 * jnp.finfo(progress.t.dtype).eps * progress.t)
     spent = (progress.steps >= settings.max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
     status = first_failure(
         run.status,

@@ -121,6 +121,12 @@ class Printer:
         ):
             add = functools.partial(self._apply, "vec", templates["add"])
             return np.asarray(functools.reduce(add, _each(self._product, *args)), dtype=object)
+        if name == "argmax" and source == "b" and args[0].ndim == 1:
+            # This is how `select` and `piecewise` find the first condition that holds.
+            first = np.array(literal(0), dtype=object)
+            for k, holds in reversed(list(enumerate(args[0]))):
+                first = self._apply("vec", "CHOOSE({0}, {1}, {2})", holds, literal(k), first)
+            return first
         if name == "iota":
             return self._constant(np.indices(params["shape"])[params["dimension"]])
         if name == "select_n":
