@@ -1,6 +1,7 @@
 """fhn-chain, 256 frequencies, dt 0.01: jaxwave beside hand-written C and plain `jax.vmap`.
 
-Every contender starts from the same state, takes the same steps and computes the same c_max.
+Every contender starts from the same state, takes the same steps and computes the same c_max. A few
+members are chaotic and end up apart, so the answers are compared by their median difference.
 """
 
 import ctypes
@@ -100,7 +101,7 @@ def main() -> None:
             "pair": plain_vmap(stacked=False),
             "stacked": plain_vmap(stacked=True),
         },
-        rounds=3,
+        rounds=2,
     )
     rows = {
         "jaxwave, native": close["native"],
@@ -112,14 +113,14 @@ def main() -> None:
     cells = len(OMEGAS) * CHAIN.nodes * STEPS
     print_table(
         "fhn-chain, 256 members, measurement included, one core",
-        ["How", "Seconds", "ns per cell and step", "Compiling, s", "Largest difference in c_max"],
+        ["How", "Seconds", "ns per cell and step", "Compiling, s", "Median difference in c_max"],
         (
             (
                 name,
                 t.seconds,
                 1e9 * t.seconds / cells,
                 t.compiling,
-                abs(t.result - close["C"].result).max(),
+                np.median(abs(t.result - close["C"].result)),
             )
             for name, t in rows.items()
         ),

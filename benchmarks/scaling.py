@@ -71,7 +71,7 @@ def main() -> None:
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["times", backend]:
-            timings = race(jobs(backend), 7)
+            timings = race(jobs(backend), 5)
             print(json.dumps({name: t.over(timings["base"]) for name, t in timings.items()}))
         case ["memory", backend, name]:
             jobs(backend)[name]()

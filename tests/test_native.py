@@ -55,8 +55,8 @@ def test_a_wide_stencil_with_driven_nodes_inside():
 
 
 OPERATIONS = {
-    "powers": lambda x, k: x**3 + (1 + x) ** -2 + (1 + x) ** k + jnp.sqrt(1 + x) + jnp.cbrt(x) + x**0
-    + jax.lax.rsqrt(1 + x) + jnp.square(x) + 2**x + k / (2 + x) + jnp.hypot(x, k),
+    "powers": lambda x, k: x**3 + (1 + x) ** -2 + (1 + x) ** k + jnp.sqrt(1 + x) + jnp.cbrt(x)
+    + x**0 + jax.lax.rsqrt(1 + x) + jnp.square(x) + 2**x + k / (2 + x) + jnp.hypot(x, k),
     "exponentials": lambda x, k: jnp.exp(-x) + jnp.log(2 + x) + jnp.log1p(x) + jnp.expm1(x)
     + jnp.exp2(x) + jnp.log10(1 + x) + jax.nn.sigmoid(x) + jax.nn.softplus(k * x)
     + jax.scipy.special.erf(x) + jax.scipy.special.erfc(k * x),
@@ -77,7 +77,7 @@ OPERATIONS = {
 
 
 def ramp(rate):
-    """x rises at `rate(x, leak)`, slowed to take many steps; its firing time depends on every one."""
+    """x rises at `rate(x, leak)`, so its firing time depends on every value of that."""
 
     class Ramp(Integrator):
         def cell(self, state, coupled, drive):
