@@ -52,15 +52,18 @@ def main() -> None:
         ["Path", "Job", "Time / base", "Peak memory, MB"],
         rows,
     )
-    if len(os.sched_getaffinity(0)) < 2:
-        return
+    if len(os.sched_getaffinity(0)) > 1:
+        two_cores()
+
+
+def two_cores() -> None:
     chain, over = jw.FHNChain(realizations=1), {"omega": np.linspace(0.68, 0.8, 256)}
     works = {
         "fhn-chain, 256 members": lambda: jw.sweep(chain, over, progress=False),
         "fhn-ring, 64 members": ring_sweep("native", 64, 250, 80),
     }
     pairs = {name: {n: on_cores(n, work) for n in (1, 2)} for name, work in works.items()}
-    timings = {name: race(pair, 9) for name, pair in pairs.items()}
+    timings = {name: race(pair, 21) for name, pair in pairs.items()}
     print_table(
         "Two cores against one, native (target: at least 1.7)",
         ["Work", "Speed-up"],

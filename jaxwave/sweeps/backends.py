@@ -62,7 +62,9 @@ def choose(wanted: str, families: list[Family]) -> list[Backend]:
     elif wanted != "xla":
         try:
             reason = "requested" if wanted == "native" else "fastest on a CPU"
-            return [Backend("native", reason, _native(f), usable_cores(), LANES) for f in families]
+            # A spare thread keeps the cores busy while another waits for XLA to read its batch.
+            threads = usable_cores() + (usable_cores() > 1)
+            return [Backend("native", reason, _native(f), threads, LANES) for f in families]
         except NativeUnavailableError as error:
             reason = f"the native path cannot run: {error}"
             if wanted == "native":
