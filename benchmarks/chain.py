@@ -4,11 +4,7 @@ Every contender starts from the same state, takes the same steps and computes th
 members are chaotic and end up apart, so the answers are compared by their median difference.
 """
 
-import ctypes
-import subprocess
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxwave as jw
-from benchmarks.timing import print_table, race
+from benchmarks.timing import compiled, print_table, race
 from jaxwave.observe.correlation import lagged_correlation
 from jaxwave.solvers.system import System
 
@@ -37,15 +33,11 @@ def measured(ends: np.ndarray) -> np.ndarray:
 
 
 def by_hand() -> Callable[[], np.ndarray]:
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-shared", "-fPIC"]
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("chain_by_hand.c"), f"{folder}/chain.so"
-        subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
-        sweep = ctypes.CDLL(library).sweep
+    peer = compiled("chain_by_hand.c")
 
     def ends() -> np.ndarray:
         sampled = np.empty((len(OMEGAS), 2, SAMPLES))
-        sweep(len(OMEGAS), *(ctypes.c_void_p(a.ctypes.data) for a in (OMEGAS, START, sampled)))
+        peer("sweep", len(OMEGAS), OMEGAS, START, sampled)
         return sampled
 
     return ends

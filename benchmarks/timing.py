@@ -1,5 +1,6 @@
 """Timing fairly on a noisy machine."""
 
+import ctypes
 import os
 import statistics
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -55,6 +57,23 @@ def in_new_process(module: str, *arguments: str, cores: int) -> str:
             text=True,
             check=True,
         ).stdout
+
+
+def compiled(name: str) -> Callable[..., None]:
+    """A caller of the functions in a C file of this folder, which take longs and arrays."""
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-shared", "-fPIC"]
+    with tempfile.TemporaryDirectory() as folder:
+        built = f"{folder}/peer.so"
+        subprocess.run(
+            ["cc", *flags, Path(__file__).with_name(name), "-o", built, "-lm"], check=True
+        )
+        library = ctypes.CDLL(built)
+
+    def call(function: str, *arguments: Any) -> None:
+        words = (ctypes.c_int64(a if isinstance(a, int) else a.ctypes.data) for a in arguments)
+        getattr(library, function)(*words)
+
+    return call
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -23,11 +23,20 @@ _HOMES = {
     "media.lattice": ["Lattice"],
     "media.status": ["Status"],
     "media.stimuli": ["Bump", "Chirp", "Noise", "PulseTrain", "Recorded", "Sine"],
-    "models": ["FHNChain", "FHNNetwork", "FHNRing", "model"],
+    "models": [
+        "EIChain",
+        "EISigmoid",
+        "FHNChain",
+        "FHNNetwork",
+        "FHNRing",
+        "TransmissionLine",
+        "model",
+    ],
     "plots": ["plot"],
     "runs.measure": ["measure"],
     "runs.simulate": ["simulate"],
     "sweeps.sweep": ["sweep"],
+    "waves.wave": ["find_waves"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
@@ -38,11 +47,20 @@ if TYPE_CHECKING:
     from jaxwave.media.lattice import Lattice
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Noise, PulseTrain, Recorded, Sine
-    from jaxwave.models import FHNChain, FHNNetwork, FHNRing, model
+    from jaxwave.models import (
+        EIChain,
+        EISigmoid,
+        FHNChain,
+        FHNNetwork,
+        FHNRing,
+        TransmissionLine,
+        model,
+    )
     from jaxwave.plots import plot
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate
     from jaxwave.sweeps.sweep import sweep
+    from jaxwave.waves.wave import find_waves
 
 
 def __getattr__(name: str) -> Any:

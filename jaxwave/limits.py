@@ -8,6 +8,7 @@ from jaxwave.errors import InputError
 
 MAX_NODES = 10_000_000
 MAX_STEPS = 100_000_000
+MAX_EVENTS = 4096
 MAX_POINTS = 100_000_000
 MAX_FILE_BYTES = 2**30
 

@@ -22,6 +22,10 @@ def sweep(model, over=None, **options):
     return jw.sweep(model, over or {}, progress=False, **options)
 
 
+def difference(function, x, step):
+    return (function(x + step) - function(x - step)) / (2 * step)
+
+
 def assert_same(one, other, tolerance=1e-9):
     for name in one:
         np.testing.assert_allclose(

@@ -138,6 +138,17 @@ def test_demo_shows_waves_and_failure(shell, tmp_path):
     assert (tmp_path / "jaxwave-demo.png").stat().st_size
 
 
+def test_waves(shell):
+    waves = shell("waves transmission-line weights=1.32,0.66,0.33 --inadmissible --json").json()[
+        "waves"
+    ]
+    assert [round(wave["speed"], 9) for wave in waves if wave["admissible"]] == [1.32, 3.63]
+    assert all(wave["fault"] for wave in waves if not wave["admissible"])
+    assert "inf" in [wave["width"] for wave in shell("waves ei-chain --json").json()["waves"]]
+    assert "No travelling wave" in shell("waves ei-chain coupling=0.42").out
+    assert shell("run transmission-line shape=alpha --json").json()["period"] == 1
+
+
 def test_ranges():
     assert axis_values("J", "0.1:0.5:5").tolist() == [0.1, 0.2, 0.3, 0.4, 0.5]
     assert axis_values("n", "10:1000:3:log").tolist() == [10, 100, 1000]

@@ -59,6 +59,17 @@ def test_a_map_tells_a_dead_wave_from_a_failed_computation():
     assert len(ax.lines[0].get_xdata()) == 3
 
 
+def test_an_event_run_shows_its_intervals_and_waves_their_profiles_and_branches():
+    line = jw.TransmissionLine(nodes=20)
+    run, waves = jw.simulate(line), jw.find_waves(line)
+    intervals = jw.plot(run).axes[1].lines[0].get_ydata()
+    np.testing.assert_array_equal(intervals, np.diff(run.firing_times[:, 0]))
+    assert [len(ax.lines) for ax in jw.plot(waves).axes] == [wave.period for wave in waves]
+    (ax,) = jw.plot(waves, "branches", totals=[1.0, 2.1]).axes
+    assert legend(ax) == ["simple", "doublet"]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [1.2, 2.4, 3.3])
+
+
 def test_what_cannot_be_drawn_is_refused():
     grid = sweep(RING, {"J": [0.2, 0.3], "eps": [0.01, 0.02], "a": [1.2, 1.3]})
     with pytest.raises(jw.InputError, match="one or two axes"):

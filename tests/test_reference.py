@@ -25,3 +25,40 @@ def test_case(name, case, path):
     if case["expect"].get("propagates") is False:
         assert np.isnan(outputs.speed)
         assert np.isnan(outputs.period)
+
+
+def event_cases(kind):
+    return [
+        pytest.param(name, case, id=f"{name}/{case['name']}")
+        for name in ("transmission-line", "ei-chain")
+        for case in reference_cases(name, kind)
+    ]
+
+
+def build(name, case):
+    return jw.model(name, **{k: np.inf if v == "inf" else v for k, v in case["params"].items()})
+
+
+def matches(result, expected, rtol):
+    for name, value in expected.items():
+        want, got = np.atleast_1d(
+            np.asarray(value, float), np.asarray(getattr(result, name), float)
+        )
+        got = got[~np.isnan(got)]
+        if got.shape != want.shape or not np.allclose(got, want, rtol, rtol * (want == 0)):
+            return False
+    return True
+
+
+@pytest.mark.parametrize(("name", "case"), event_cases("run"))
+def test_event_run(name, case):
+    assert matches(jw.measure(build(name, case)), case["expect"] | {"status": 0}, case["rtol"])
+
+
+@pytest.mark.parametrize(("name", "case"), event_cases("theory"))
+def test_event_theory(name, case):
+    expected, waves = dict(case["expect"]), jw.find_waves(build(name, case))
+    if expected.pop("propagates"):
+        assert any(matches(wave, expected, case["rtol"]) for wave in waves)
+    else:
+        assert waves == []

@@ -4,16 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Integrator, MorrisLecar
+from support import Integrator, MorrisLecar, difference
 
 import jaxwave as jw
 
 RING = jw.FHNRing(nodes=100, J=0.3, duration=40)
 CHAIN = jw.FHNChain(nodes=4, realizations=2, t_in=5, window_start=60, window=30, D=0.1)
-
-
-def difference(function, x, step):
-    return (function(x + step) - function(x - step)) / (2 * step)
 
 
 def test_derivative_of_the_default_rings_speed():
@@ -98,8 +94,17 @@ def test_new_floats_compile_once(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("solver", ["rk4", "tsit5"])
-@pytest.mark.parametrize(("model", "name", "output"), [(RING, "J", "speed"), (CHAIN, "D", "c_max")])
+@pytest.mark.parametrize(
+    ("model", "name", "output", "solver"),
+    [
+        (RING, "J", "speed", "rk4"),
+        (RING, "J", "speed", "tsit5"),
+        (CHAIN, "D", "c_max", "rk4"),
+        (CHAIN, "D", "c_max", "tsit5"),
+        (jw.TransmissionLine(), "weights", "speed", None),
+        (jw.EIChain(), "c_ie", "width", None),
+    ],
+)
 def test_a_batched_gradient_lowers_for_cuda(model, name, output, solver):
     def value(x):
         return jw.measure(model.replace(**{name: x}), solver=solver)[output]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.arrays import read_array
 from jaxwave.limits import MAX_POINTS, require_memory
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.models import model_class
 
@@ -28,12 +28,17 @@ def pairs(texts: list[str] | None, example: str) -> dict[str, str]:
     return found
 
 
-def build_model(name: str, texts: dict[str, str]) -> Lattice:
+def build_model(name: str, texts: dict[str, str]) -> Model:
     kind = model_class(name)
     for parameter in texts:
         if parameter.partition(".")[0] not in kind.specs():
             raise unknown("parameter", parameter, kind.specs(), name)
-    values = {parameter: _value(parameter, text) for parameter, text in texts.items()}
+    # A word that is the default's kind of value, such as a pulse's shape, is taken as it is.
+    words = {name for name, default in kind.defaults().items() if isinstance(default, str)}
+    values = {
+        parameter: text if parameter in words else _value(parameter, text)
+        for parameter, text in texts.items()
+    }
     model = kind(
         **{parameter: value for parameter, value in values.items() if "." not in parameter}
     )

@@ -19,8 +19,12 @@ _UNLIMITED_WIDTH = 10_000
 def cell(name: str, value: Any) -> str:
     if name == "status":
         return Status(int(value)).label
+    if isinstance(value, str) or value is None:
+        return value or "-"
     array = np.asarray(value)
     if array.ndim:
+        if name == "offsets":
+            return ", ".join(cell("", entry) for entry in array[~np.isnan(array)]) or "-"
         return brief(array)
     if array.dtype == bool:
         return "yes" if array else "no"

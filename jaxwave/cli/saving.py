@@ -24,7 +24,7 @@ class Destinations:
                 frame.to_csv(scratch, index=False)
             print(f"Wrote {self.table}", file=sys.stderr)
 
-    def save_picture(self, result: Any, output: str | None = None) -> None:
+    def save_picture(self, result: Any, output: str | None = None, **options: Any) -> None:
         if self.picture is not None:
             from matplotlib import pyplot
 
@@ -32,5 +32,5 @@ class Destinations:
 
             pyplot.switch_backend("agg")
             with replacing(self.picture, self.force) as scratch:
-                pyplot.close(plot(result, output=output, file=scratch))
+                pyplot.close(plot(result, output=output, file=scratch, **options))
             print(f"Wrote {self.picture}", file=sys.stderr)

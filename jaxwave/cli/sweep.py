@@ -70,7 +70,7 @@ def _require_picture(model: Any, axes: dict[str, Any], output: str | None) -> No
     varied = [name for name, values in axes.items() if len(set(values)) > 1]
     require_drawable(max(1, len(set(varied) - {"seed"})))
     readout = readout_of(model)
-    drawable = [name for name in readout.all_meanings() if name not in readout.per_node]
+    drawable = [name for name in readout.all_meanings() if name not in readout.dimensions]
     if output is not None and output not in drawable:
         raise unknown("output", output, drawable)
 

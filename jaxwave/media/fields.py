@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxwave.errors import InputError
 
-Shape = Literal["scalar", "node", "array"]
+Shape = Literal["scalar", "node", "kernel", "array"]
 Converter = Callable[[str, Any], Any]
 # A parameter's value: a float, a NumPy array or a JAX array, which may be traced.
 Number = Any
@@ -55,6 +55,7 @@ class Spec:
     above: float | None = None
     at_least: float | None = None
     at_most: float | None = None
+    infinite: bool = False
     convert: Converter | None = None
 
     @property
@@ -73,6 +74,10 @@ class Spec:
         value = as_floats(name, value)
         if self.shape == "scalar" and value.ndim:
             raise InputError(f"{name} must be one number, not an array of shape {value.shape}.")
+        if self.shape == "kernel":
+            value = value.reshape(value.shape or 1)
+            if not value.size:
+                raise InputError(f"{name} must not be empty.")
         if not is_traced(value):
             self.require(name, value)
         if self.static:
@@ -88,7 +93,7 @@ class Spec:
 
     def rules(self, value: Any) -> Iterator[tuple[Any, str]]:
         """Each rule's verdict on each entry of `value`, with the rule in words."""
-        yield abs(value) < np.inf, "finite"
+        yield (value > -np.inf, "a number") if self.infinite else (abs(value) < np.inf, "finite")
         if self.whole:
             yield value == value.round(), "a whole number"
         for bound, compare, words in (
@@ -114,14 +119,16 @@ def parameter(
     whole: bool = False,
     shape: Shape = "node",
     static: bool = False,
+    infinite: bool = False,
 ) -> Any:
     """Declare a numeric parameter of a model.
 
-    `shape` is "node" (one number, or one for each node), "scalar" or "array" (any shape).
+    `shape` is "node" (one number, or one for each node), "scalar", "kernel" (a list, or one for
+    each node) or "array" (any shape). With `infinite`, inf is a valid value.
     A `static` parameter sets a size: it is never traced, and each value compiles anew.
     """
     shape = "scalar" if static else shape
-    return Spec(doc, shape, static, whole, above, at_least, at_most).field(default)
+    return Spec(doc, shape, static, whole, above, at_least, at_most, infinite).field(default)
 
 
 def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:

@@ -22,7 +22,6 @@ class Lattice(Model):
     A node fires when its first variable rises through `threshold`.
     """
 
-    variables: ClassVar[tuple[str, ...]]
     threshold: ClassVar[float] = 0.0
 
     stimulus: tuple[Stimulus, ...] = option(
@@ -78,25 +77,10 @@ class Lattice(Model):
     def bumps(self) -> tuple[Bump, ...]:
         return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Bump))
 
-    def node_parameters(self) -> dict[str, Array]:
-        """The parameters that have a value for each node."""
-        return {
-            name: getattr(self, name)
-            for name, spec in self.specs().items()
-            if spec.per_node and jnp.ndim(getattr(self, name))
-        }
+    def node_count(self) -> int:
+        return self.coupling().nodes
 
     def check_shapes(self) -> None:
-        if not getattr(self, "variables", None):
-            raise InputError(
-                f"{self.title()} needs `variables`, the names of its cell's variables."
-            )
-        nodes = self.coupling().nodes
-        for name, value in self.node_parameters().items():
-            if value.shape != (nodes,):
-                raise InputError(
-                    f"{name} must be one number or one for each of the {nodes} nodes, "
-                    f"not shape {value.shape}."
-                )
+        super().check_shapes()
         for signal in self.signals():
-            signal.nodes.require_nodes(signal.title(), nodes)
+            signal.nodes.require_nodes(signal.title(), self.node_count())

@@ -1,7 +1,12 @@
 """What every kind of model shares."""
 
-from typing import Any, ClassVar
+import abc
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwave.errors import InputError
 from jaxwave.media.parameters import Parameters
 from jaxwave.media.record import Readout
 
@@ -10,6 +15,7 @@ class Model(Parameters):
     """An immutable pytree of parameters. Its docstring gives its equations."""
 
     name: ClassVar[str] = ""
+    variables: ClassVar[tuple[str, ...]]
     # Values for the parameters that have no default, so that the model can be described.
     example: ClassVar[dict[str, Any]] = {}
 
@@ -18,6 +24,48 @@ class Model(Parameters):
         # A subclass is another model, so it does not inherit the name.
         return vars(cls).get("name") or cls.__name__
 
+    @abc.abstractmethod
+    def node_count(self) -> int:
+        """How many nodes a run has."""
+
     def readout(self) -> Readout | None:
         """How outputs are read; None chooses the usual ones for the model's geometry."""
         return None
+
+    def enlarged(self) -> Self | None:
+        """The model with room for more events, or None if there can be no more."""
+        return None
+
+    def waves(self, max_period: int | None) -> Any:
+        """All that `find_waves` can find, inadmissible candidates included."""
+        raise InputError(f"find_waves cannot solve for the waves of {self.title()}; use measure.")
+
+    def kernel_name(self) -> str | None:
+        """The parameter that lists the weights of a node's links, if there is one."""
+        return next((name for name, spec in self.specs().items() if spec.shape == "kernel"), None)
+
+    def node_parameters(self) -> dict[str, Array]:
+        """The parameters that have a value for each node."""
+        return {
+            name: getattr(self, name)
+            for name, spec in self.specs().items()
+            if spec.per_node or spec.shape == "kernel"
+            if jnp.ndim(getattr(self, name)) > (spec.shape == "kernel")
+        }
+
+    def check_shapes(self) -> None:
+        if not getattr(self, "variables", None):
+            raise InputError(f"{self.title()} needs `variables`, the names of a node's variables.")
+        nodes = self.node_count()
+        for name, value in self.node_parameters().items():
+            kernel = self.specs()[name].shape == "kernel"
+            if value.shape[: value.ndim - kernel] != (nodes,):
+                raise InputError(
+                    f"{name} must be one {'list' if kernel else 'number'} or one for each of the "
+                    f"{nodes} nodes, not shape {value.shape}."
+                )
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model, such as jw.model('fhn-ring'), not {model!r:.60}.")

@@ -138,7 +138,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, np.generic | np.ndarray | jax.Array | Indices):
         return np.asarray(value).tolist()
-    return value
+    return getattr(value, "__qualname__", repr(value)) if callable(value) else value
 
 
 def as_arrays(tree: Any) -> Any:

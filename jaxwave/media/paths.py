@@ -8,7 +8,7 @@ import numpy as np
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.fields import Spec
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
 
 
@@ -41,7 +41,7 @@ class Path(NamedTuple):
         return replace(**{step: rest.put(getattr(owner, step), value, checked=checked)})
 
 
-def resolve(model: Lattice, name: str) -> Path:
+def resolve(model: Model, name: str) -> Path:
     if not isinstance(name, str):
         raise InputError(f"A parameter's name must be text, not {name!r}.")
     words, steps = name.split("."), list[str | int]()
@@ -69,7 +69,11 @@ def resolve(model: Lattice, name: str) -> Path:
 
     if spec.static and spec.convert is not None:
         raise InputError(f"{name!r} is not a number, so it cannot be varied.")
+    if value is None:
+        raise InputError(f"Give {steps[-1]} a value before varying {name!r}.")
     shape = np.shape(value)
+    if shape == (1,) and not words:
+        words = ["0"]
     if words and not shape:
         shape = _implied_shape(model, steps, spec)
     index = tuple(int(word) for word in words if word.isdecimal())
@@ -80,13 +84,13 @@ def resolve(model: Lattice, name: str) -> Path:
     ):
         held = f"has shape {shape}" if shape else "is one number"
         raise InputError(f"There is no entry {name!r}: {steps[-1]} {held}.")
-    if shape and not words and spec.shape == "array":
+    if shape and not words and not spec.per_node:
         raise InputError(
             f"{name!r} is an array. Vary one entry, as in '{name}{'.0' * len(shape)}'."
         )
     return Path(tuple(steps), index, shape, spec)
 
 
-def _implied_shape(model: Lattice, steps: list[str | int], spec: Spec) -> tuple[int, ...]:
+def _implied_shape(model: Model, steps: list[str | int], spec: Spec) -> tuple[int, ...]:
     """One number for all nodes can be varied at a single node."""
-    return (model.coupling().nodes,) if len(steps) == 1 and spec.per_node else ()
+    return (model.node_count(),) if len(steps) == 1 and spec.per_node else ()

@@ -28,6 +28,8 @@ class Plan(eqx.Module):
 
     firings: int = eqx.field(static=True, default=0)
     sampling: Sampling | None = None
+    # Whether to keep when each node first falls back through the threshold.
+    falls: bool = eqx.field(static=True, default=False)
 
 
 class Firings(eqx.Module):
@@ -36,21 +38,23 @@ class Firings(eqx.Module):
     first: Array  # [nodes]
     latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
     count: Array  # [nodes]
+    first_fall: Array | None = None  # [nodes]
 
 
 class Record(eqx.Module):
     status: Array
-    final: Array  # [variables, nodes]
+    final: Array | None  # [variables, nodes]
     firings: Firings | None
     samples: Array | None  # [count, variables, sampled nodes]
+    crossings: Array | None = None  # of an event line: [nodes, variables, room], padded with inf
 
 
 class Readout(eqx.Module):
     """How a model's outputs are read from its runs."""
 
     meanings: ClassVar[dict[str, str]]
-    # The outputs that have a value for each node; the others are scalars.
-    per_node: ClassVar[tuple[str, ...]] = ()
+    # The outputs that are lists, with the name of their dimension; the others are scalars.
+    dimensions: ClassVar[dict[str, str]] = {}
 
     def all_meanings(self) -> dict[str, str]:
         failures = ", ".join(f"{status.value} {status.label}" for status in Status)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxwave.errors import InputError
 from jaxwave.media.draws import scaled_normal
-from jaxwave.media.fields import REQUIRED, Indices, Number, as_floats, option, parameter, scalar
+from jaxwave.media.fields import REQUIRED, Indices, Number, option, parameter, scalar
 from jaxwave.media.parameters import Constraint, Parameters
 from jaxwave.media.sine import sine
 
@@ -41,13 +41,6 @@ class Bump(Stimulus):
         return self.height * jnp.where(self.width > 0, gaussian, nearest)
 
 
-def _as_stop(name: str, value: Any) -> Any:
-    value = as_floats(name, value)
-    if value.ndim:
-        raise InputError(f"{name} must be one number, not an array of shape {value.shape}.")
-    return value
-
-
 class Signal(Stimulus):
     """A function of time that the cells at `nodes` receive as `drive`, from `start` to `stop`.
 
@@ -56,7 +49,7 @@ class Signal(Stimulus):
 
     nodes: Indices = option(0, "the node or nodes that are driven", Indices)
     start: Number = scalar(0.0, "when it is switched on")
-    stop: Number = option(np.inf, "when it is switched off", _as_stop, static=False)
+    stop: Number = scalar(np.inf, "when it is switched off", infinite=True)
 
     def constraints(self) -> Iterable[Constraint]:
         yield self.stop >= self.start, "stop must be a time no earlier than start."
@@ -88,6 +81,16 @@ def _next_tick(t: Array, origin: Array, interval: Array) -> Array:
     tick = origin + (jnp.floor((t - origin) / interval) + 1) * interval
     # Rounding can give back the tick that `t` stands on.
     return jnp.where(tick > t, tick, tick + interval)
+
+
+class Constant(Signal):
+    amplitude: Number = scalar(1.0)
+
+    def shape_at(self, within: Array, node: Array, key: Array) -> Piece:
+        return lambda t: self.amplitude
+
+    def time_step(self) -> Array:
+        return jnp.asarray(jnp.inf)
 
 
 class Sine(Signal):

@@ -3,19 +3,25 @@
 from typing import Any
 
 from jaxwave.errors import unknown
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
+from jaxwave.models.ei_chain import EIChain
+from jaxwave.models.ei_chain.sigmoid import EISigmoid
 from jaxwave.models.fhn_chain import FHNChain
 from jaxwave.models.fhn_ring import FHNNetwork, FHNRing
+from jaxwave.models.transmission_line import TransmissionLine
 
-MODELS: dict[str, type[Lattice]] = {kind.name: kind for kind in (FHNRing, FHNNetwork, FHNChain)}
+MODELS: dict[str, type[Model]] = {
+    kind.name: kind
+    for kind in (FHNRing, FHNNetwork, FHNChain, TransmissionLine, EIChain, EISigmoid)
+}
 
 
-def model_class(name: str) -> type[Lattice]:
+def model_class(name: str) -> type[Model]:
     if not isinstance(name, str) or name not in MODELS:
         raise unknown("model", name, MODELS)
     return MODELS[name]
 
 
-def model(name: str, /, **parameters: Any) -> Lattice:
+def model(name: str, /, **parameters: Any) -> Model:
     """The built-in model called `name`, with its defaults for the parameters not given."""
     return model_class(name)(**parameters)

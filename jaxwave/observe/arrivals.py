@@ -28,7 +28,7 @@ class Spread(Readout):
         "propagates": "a node fired that was neither driven nor started above threshold",
         **_ARRIVALS,
     }
-    per_node: ClassVar[tuple[str, ...]] = ("first_firing",)
+    dimensions: ClassVar[dict[str, str]] = {"first_firing": "node"}
     driven: tuple[int, ...] = eqx.field(static=True)
 
     def plan(self) -> Plan:
@@ -50,7 +50,7 @@ class Passage(Readout):
         "settled": "the speed over the second quarter was the same to 1e-4",
         **_ARRIVALS,
     }
-    per_node: ClassVar[tuple[str, ...]] = ("first_firing",)
+    dimensions: ClassVar[dict[str, str]] = {"first_firing": "node"}
 
     def plan(self) -> Plan:
         return Plan(firings=1)

@@ -28,7 +28,7 @@ class Circulation(Readout):
 
     def read(self, record: Record) -> Values:
         firings = record.firings
-        assert firings is not None
+        assert firings is not None and record.final is not None
         nodes = len(firings.first)
         propagates = (record.final[0] > self.threshold).any()
 

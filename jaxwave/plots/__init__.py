@@ -9,24 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxwave.errors import InputError
-from jaxwave.plots import grids, runs
+from jaxwave.plots import grids, runs, waves
 from jaxwave.plots.style import DPI
 from jaxwave.runs.simulate import Run
+from jaxwave.waves.wave import Wave
 
 
 def plot(
-    result: Run | xr.Dataset,
+    result: Run | xr.Dataset | Wave | list[Wave],
     kind: str | None = None,
     *,
     output: str | None = None,
+    totals: Any = None,
     ax: Axes | None = None,
     file: str | os.PathLike | None = None,
 ) -> Figure:
-    """Draw the result of `simulate` or `sweep`, and return the Matplotlib figure.
+    """Draw the result of `simulate`, `sweep` or `find_waves`, and return the Matplotlib figure.
 
     Args:
-        kind: "raster" or "traces" for a run, "curve" or "map" for a sweep. By default, what fits.
+        kind: "raster", "traces" or "intervals" for a run, "curve" or "map" for a sweep, and
+            "profiles" or "branches" for waves. By default, what fits.
         output: the output of a sweep to draw; by default, the model's main one.
+        totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.
         file: where to save the figure.
     """
@@ -34,14 +38,16 @@ def plot(
         panels = runs.panels(result, kind, output)
     elif isinstance(result, xr.Dataset):
         panels = grids.panels(result, kind, output)
+    elif isinstance(result, Wave | list):
+        panels = waves.panels([result] if isinstance(result, Wave) else result, kind, totals)
     else:
-        raise InputError(f"plot draws the result of simulate or sweep, not {result!r:.60}.")
+        raise InputError(
+            f"plot draws the result of simulate, sweep or find_waves, not {result!r:.60}."
+        )
     axes: Any = [ax]
     if ax is None:
-        size = (7.0, 2.2 + 2.2 * len(panels))
-        axes = plt.subplots(
-            len(panels), figsize=size, sharex=True, squeeze=False, layout="constrained"
-        )[1][:, 0]
+        size = (7.0, 2.6 + 1.8 * len(panels))
+        axes = plt.subplots(len(panels), figsize=size, squeeze=False, layout="constrained")[1][:, 0]
     for draw, panel in zip(panels, axes, strict=False):
         draw(panel)
     figure = axes[0].get_figure(root=True)

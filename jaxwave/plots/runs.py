@@ -17,22 +17,27 @@ def panels(run: Run, kind: str | None, output: str | None) -> list[Panel]:
         raise InputError("This is a batch of runs; plot one of them.")
     if run.status != Status.OK:
         raise InputError(f"This run has nothing to draw: {Status(int(run.status)).label}.")
-    if kind not in (None, "raster", "traces"):
-        raise unknown("kind of picture", kind, ["raster", "traces"], "a run")
+    drawings = {"raster": _raster, "traces": _traces, "intervals": _intervals}
+    if kind is not None and kind not in drawings:
+        raise unknown("kind of picture", kind, drawings, "a run")
     variable = run.model.variables[0] if output is None else output
     if variable not in run.model.variables:
         raise unknown("variable", variable, run.model.variables, run.model.title())
     if run.traces is None and (kind == "traces" or output is not None):
         raise InputError("This run kept no traces; use simulate(model, traces=True).")
-    drawings = {"raster": _raster, "traces": _traces}
-    chosen = [kind] if kind else ["raster", "traces"][: 1 + (run.traces is not None)]
+    fitting = {
+        "raster": True,
+        "traces": run.traces is not None,
+        "intervals": run.crossings is not None,
+    }
+    chosen = [kind] if kind else [name for name, fits in fitting.items() if fits]
     return [partial(drawings[name], run, variable) for name in chosen]
 
 
 def _raster(run: Run, variable: str, ax: Axes) -> None:
     times = np.asarray(run.firing_times)
     nodes = len(times)
-    span = (0.0, float(run.model.end_time()))
+    span = (float(np.nanmin(times, initial=0.0)), float(run.end))
     if run.times is not None:
         span = (float(run.times[0]), float(run.times[-1]))
     if run.traces is not None and run.trace_nodes == tuple(range(nodes)):
@@ -60,3 +65,11 @@ def _traces(run: Run, variable: str, ax: Axes) -> None:
     ax.set(xlabel="time", ylabel=variable)
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(COLOURS), frameon=False)
+
+
+def _intervals(run: Run, variable: str, ax: Axes) -> None:
+    intervals = np.diff(np.asarray(run.firing_times)[:, 0])
+    ax.plot(np.arange(1, len(intervals) + 1), intervals, "o-", color=COLOURS[0], ms=3, lw=0.5)
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.set(xlabel="node", ylabel="interval since\nthe node before")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.limits import require_memory
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Record, Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
-from jaxwave.runs.checks import bytes_per_run, require_feasible, require_model
+from jaxwave.runs.checks import overflowed, require_feasible
 from jaxwave.runs.outputs import Outputs
-from jaxwave.solvers.integrate import integrate
+from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
 
 
 def measure(
-    model: Lattice,
+    model: Model,
     *,
     solver: Any = None,
     dt: Any = None,
@@ -40,36 +40,42 @@ def measure(
         The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.
     """
     require_model(model)
-    settings = Settings.of(solver, dt, rtol, atol, max_steps)
-    readout = readout_of(model)
-    require_memory(
-        readout.realizations * bytes_per_run(model, settings, readout.plan()),
-        "This run",
-        "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
+    settings = kinds.settings_for(
+        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
     )
     model, settings = as_arrays((model, settings))
-    require_feasible(model, settings)
-    return _measure(model, settings)
+    while True:
+        readout = readout_of(model)
+        require_memory(
+            readout.realizations * kinds.bytes_per_run(model, settings, readout.plan()),
+            "This run",
+            "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
+        )
+        require_feasible(model, settings)
+        outputs, larger = _measure(model, settings), model.enlarged()
+        if larger is None or not overflowed(outputs.status):
+            return outputs
+        model = larger
 
 
 @jax.jit
-def _measure(model: Lattice, settings: Settings) -> Outputs:
+def _measure(model: Model, settings: Settings | None) -> Outputs:
     realizations = jnp.arange(readout_of(model).realizations)
     values = jax.vmap(lambda k: run_and_read(model, settings, k))(realizations)
     return combine(model, values)
 
 
-def run_and_read(model: Lattice, settings: Settings, realization: Array) -> Values:
+def run_and_read(model: Model, settings: Settings | None, realization: Array) -> Values:
     """The values of one realization, on the XLA path."""
-    return read(model, integrate(model, settings, readout_of(model).plan(), realization))
+    return read(model, kinds.run(model, settings, readout_of(model).plan(), realization))
 
 
-def read(model: Lattice, record: Record) -> Values:
+def read(model: Model, record: Record) -> Values:
     values = readout_of(model).read(record)
     return values | {"status": first_failure(record.status, values.get("status", record.status))}
 
 
-def combine(model: Lattice, values: Values) -> Outputs:
+def combine(model: Model, values: Values) -> Outputs:
     """The outputs from the values of all realizations. If one failed, they all have."""
     readout, status = readout_of(model), values["status"].max()
     combined = readout.combine(values)

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.errors import InputError
-from jaxwave.limits import require_memory
+from jaxwave.limits import MAX_EVENTS, require_memory
+from jaxwave.media.events import finite_or
 from jaxwave.media.fields import Indices, Spec, as_count, is_traced
 from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
-from jaxwave.runs.checks import bytes_per_run, require_feasible, require_model
+from jaxwave.runs.checks import overflowed, require_feasible
 from jaxwave.runs.outputs import status_text
-from jaxwave.solvers.integrate import integrate
+from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
 
 _DEFAULT_SAMPLES = 2001
@@ -30,11 +32,13 @@ _DEFAULT_ROOM = 2**22
 class Run(eqx.Module):
     """One realization of a model. If `status` is not 0, its times and states are NaN."""
 
-    model: Lattice
+    model: Model
     status: Array
     firing_times: Array  # [nodes, max_firings], in order, padded with NaN
     firing_counts: Array  # [nodes]
-    final: dict[str, Array]  # each variable at the end, [nodes]
+    end: Array  # when the run ended
+    crossings: dict[str, Array] | None  # of an event line: [nodes, room], up and down in turn
+    final: dict[str, Array] | None  # each variable of a lattice at the end, [nodes]
     times: Array | None  # [samples]
     traces: dict[str, Array] | None  # each variable, [samples, traced nodes]
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
@@ -48,7 +52,7 @@ class Run(eqx.Module):
 
 
 def simulate(
-    model: Lattice,
+    model: Model,
     *,
     traces: bool | int = False,
     trace_nodes: Sequence[int] | None = None,
@@ -73,47 +77,65 @@ def simulate(
         solver, dt, rtol, atol, max_steps: as for `measure`.
     """
     require_model(model)
-    settings = Settings.of(solver, dt, rtol, atol, max_steps)
-    sampling = _sampling(model, traces, trace_nodes, trace_span)
+    settings = kinds.settings_for(
+        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
+    )
     which = Spec(shape="scalar", whole=True, at_least=0, at_most=2**32 - 1)
     realization = which.accept("realization", realization)
-    model, settings, sampling = as_arrays((model, settings, sampling))
+    model, settings = as_arrays((model, settings))
+    traced = traces is not False or trace_nodes is not None or trace_span is not None
 
-    def attempt(room: int) -> Run:
-        plan = Plan(room, sampling)
+    def attempt(model: Model, room: int, end: Any = None) -> Run:
+        sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
+        plan = as_arrays(Plan(room, sampling))
         advice = "Keep fewer nodes, samples or firings."
-        require_memory(bytes_per_run(model, settings, plan), "This run", advice)
+        require_memory(kinds.bytes_per_run(model, settings, plan), "This run", advice)
         require_feasible(model, settings)
         return _simulate(model, settings, plan, realization)
 
+    if isinstance(model, Lattice):
+        end = model.end_time() if traced else None
+        if max_firings is not None:
+            return attempt(model, as_count("max_firings", max_firings), end)
+        run = attempt(
+            model, max(4, min(_DEFAULT_FIRINGS, _DEFAULT_ROOM // model.node_count())), end
+        )
+        if overflowed(run.status):
+            return attempt(model, 2 ** int(run.firing_counts.max()).bit_length(), end)
+        return run
+
     if max_firings is not None:
-        return attempt(as_count("max_firings", max_firings))
-    run = attempt(max(4, min(_DEFAULT_FIRINGS, _DEFAULT_ROOM // model.coupling().nodes)))
-    if not is_traced(run.status) and run.status == Status.TOO_MANY_EVENTS:
-        return attempt(2 ** int(run.firing_counts.max()).bit_length())
-    return run
+        raise InputError(f"max_firings does not apply to {model.title()}, which keeps every event.")
+    run = attempt(model, MAX_EVENTS)
+    while (larger := model.enlarged()) is not None and overflowed(run.status):
+        model, run = larger, attempt(larger, MAX_EVENTS)
+    # Only now is it known how long the run is.
+    return attempt(model, MAX_EVENTS, run.end) if traced else run
 
 
-def _sampling(model: Lattice, traces: bool | int, nodes: Any, span: Any) -> Sampling | None:
-    if traces is False and nodes is None and span is None:
-        return None
+def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any) -> Sampling:
     count = _DEFAULT_SAMPLES if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
-    total = model.coupling().nodes
-    chosen = Indices("trace_nodes", range(total) if nodes is None else nodes)
-    chosen.require_nodes("trace_nodes", total)
+    chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
+    chosen.require_nodes("trace_nodes", model.node_count())
     if not len(chosen):
         raise InputError("trace_nodes must not be empty.")
-    end = model.end_time()
     span = Spec(shape="array").accept("trace_span", (0.0, end) if span is None else span)
-    if span.shape != (2,) or not (is_traced((span, end)) or 0 <= span[0] < span[1] <= end):
-        raise InputError(f"trace_span must be two increasing times from 0 to {brief(end)}.")
+    first, last = _known_span(model)
+    if span.shape != (2,) or not (is_traced((span, last)) or first <= span[0] < span[1] <= last):
+        raise InputError(
+            f"trace_span must be two increasing times from {first:g} to {brief(last)}."
+        )
     interval = (span[1] - span[0]) / (count - 1)
     return Sampling(span[0], interval, count, tuple(chosen.array.tolist()), len(model.variables))
 
 
+def _known_span(model: Model) -> tuple[float, Any]:
+    return (0.0, model.end_time()) if isinstance(model, Lattice) else (-jnp.inf, jnp.inf)
+
+
 @jax.jit
-def _simulate(model: Lattice, settings: Settings, plan: Plan, realization: Array) -> Run:
-    record = integrate(model, settings, plan, realization)
+def _simulate(model: Any, settings: Settings | None, plan: Plan, realization: Array) -> Run:
+    record = kinds.run(model, settings, plan, realization)
     assert record.firings is not None
     overflow = Status.TOO_MANY_EVENTS.when((record.firings.count > plan.firings).any())
     status = first_failure(record.status, overflow)
@@ -121,19 +143,29 @@ def _simulate(model: Lattice, settings: Settings, plan: Plan, realization: Array
     if plan.sampling is not None:
         times = plan.sampling.start + plan.sampling.interval * jnp.arange(plan.sampling.count)
         slack = 1e-3 * plan.sampling.interval
-        within = (times[0] >= 0) & (slack > 0) & (times[-1] <= model.end_time() + slack)
+        first, last = _known_span(model)
+        within = (times[0] >= first) & (slack > 0) & (times[-1] <= last + slack)
         status = first_failure(Status.BAD_PARAMETER.when(~within), status)
     checked = partial(voided, status=status, model=model)
 
     def named(values: Array) -> dict[str, Array]:
         return dict(zip(model.variables, checked(values), strict=True))
 
+    crossings = None
+    if record.crossings is None:
+        end = jnp.asarray(model.end_time(), float)
+    else:
+        happened, when = finite_or(record.crossings)
+        end = jax.lax.stop_gradient(when.max(initial=0.0) + model.time_scale())
+        crossings = named(jnp.where(happened, when, jnp.nan).swapaxes(0, 1))
     return Run(
         model=model,
         status=status,
         firing_times=checked(record.firings.latest),
         firing_counts=record.firings.count,
-        final=named(record.final),
+        end=end,
+        crossings=crossings,
+        final=None if record.final is None else named(record.final),
         times=times,
         traces=None if record.samples is None else named(record.samples.swapaxes(0, 1)),
         trace_nodes=() if plan.sampling is None else plan.sampling.nodes,

@@ -53,7 +53,7 @@ def integrate(model: Lattice, settings: Settings, plan: Plan, realization: Array
     )
     firings = None
     if plan.firings:
-        firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan.firings)
+        firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan)
     start = _Run(outlook.status, zero, progress, firings)
     run = while_loop(_running, _block, _Job(system, settings, plan), start)
     samples = None if run.progress.samples is None else run.progress.samples.values
@@ -116,6 +116,8 @@ def _step(
     if crossings is not None:
         knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
         fired = (knots[0] < threshold) & (knots[-1] >= threshold)
+        if plan.falls:
+            fired |= (knots[0] >= threshold) & (knots[-1] < threshold)
         held |= good & (fired & crossings.waiting).any()
         this = Crossings(fired, t0, t1 - t0, settings.stepper.polynomial(knots), slopes)
         crossings = crossings.noting(fired & good & ~held, this)

@@ -5,6 +5,8 @@ Values here use the plain loop. Derivatives use nested scans that skip finished 
 their insides, so that reverse mode holds a few hundred states however long the run is.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,9 +17,8 @@ from jax import Array, lax
 Carry = TypeVar("Carry")
 Args = TypeVar("Args")
 
-_LEVELS = 3
 _WIDTH = 160
-MAX_ITERATIONS = _WIDTH**_LEVELS
+MAX_ITERATIONS = _WIDTH**3
 
 
 @jax.custom_batching.custom_vmap
@@ -36,18 +37,19 @@ def while_loop(
     body: Callable[[Args, Carry, bool], Carry],
     args: Args,
     carry: Carry,
+    most: int = MAX_ITERATIONS,
 ) -> Carry:
-    """Apply `body` while `running`, which must turn false within `MAX_ITERATIONS`.
+    """Apply `body` while `running`, which must turn false within `most` iterations.
 
     A batch goes on until all its members are done, so `body` must leave a finished one alone.
     Its last argument says whether it is being differentiated.
     Anything to be differentiated must come through `args` or `carry`, not through a closure.
     """
-    return _loop(args, carry, running=running, body=body)
+    return _loop(args, carry, running=running, body=body, most=most)
 
 
 @eqx.filter_custom_jvp
-def _loop(args: Any, carry: Any, *, running: Callable, body: Callable) -> Any:
+def _loop(args: Any, carry: Any, *, running: Callable, body: Callable, most: int) -> Any:
     return lax.while_loop(
         lambda carry: _in_any_member(running(args, carry)),
         lambda carry: body(args, carry, False),
@@ -56,8 +58,11 @@ def _loop(args: Any, carry: Any, *, running: Callable, body: Callable) -> Any:
 
 
 @_loop.def_jvp
-def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable) -> Any:
-    def nested(args: Any, carry: Any, levels: int = _LEVELS) -> Any:
+def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int) -> Any:
+    depth = next(levels for levels in itertools.count(1) if _WIDTH**levels >= most)
+    width = min(_WIDTH, math.ceil(most ** (1 / depth)))
+
+    def nested(args: Any, carry: Any, levels: int = depth) -> Any:
         if not levels:
             return body(args, carry, True)
 
@@ -66,6 +71,6 @@ def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable)
             wanted = _in_any_member(running(args, carry))
             return lax.cond(wanted, lambda c: nested(args, c, levels - 1), lambda c: c, carry), None
 
-        return lax.scan(branch, carry, length=_WIDTH)[0]
+        return lax.scan(branch, carry, length=width)[0]
 
     return eqx.filter_jvp(nested, primals, tangents)

@@ -14,20 +14,21 @@ import numpy as np
 from jax import Array
 
 from jaxwave.media.lattice import State
-from jaxwave.media.record import Firings, Sampling
+from jaxwave.media.record import Firings, Plan, Sampling
 from jaxwave.solvers.crossing import evaluate, implicit_root
 from jaxwave.solvers.stepper import Stepper
 
 
-def firings_at_start(start: Array, threshold: Array, kept: int) -> Firings:
+def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
     fired = start >= threshold
     first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
-    latest = jnp.full((len(start), kept), jnp.nan, start.dtype).at[:, 0].set(first)
-    return Firings(first, latest, fired.astype(jnp.int32))
+    latest = jnp.full((len(start), plan.firings), jnp.nan, start.dtype).at[:, 0].set(first)
+    first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
+    return Firings(first, latest, fired.astype(jnp.int32), first_fall)
 
 
 class Crossings(eqx.Module):
-    """For each node, the step in which it has fired, if any, waiting to be located.
+    """For each node, the step in which it has crossed, if any, waiting to be located.
 
     Locating costs several steps' work, so it is done once for a block of steps.
     """
@@ -50,15 +51,25 @@ class Crossings(eqx.Module):
     def located(self, firings: Firings, threshold: Array) -> Firings:
         """`firings` with the waiting ones added."""
         start, *higher = self.polynomial
-        times = self.t0 + self.length * implicit_root([start - threshold, *higher], self.slopes)
+        polynomial, slopes = [start - threshold, *higher], self.slopes
+        fired, first_fall = self.waiting, firings.first_fall
+        if first_fall is not None:
+            fired &= start < threshold
+            polynomial, slopes = jax.tree.map(
+                lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
+            )
+        times = self.t0 + self.length * implicit_root(polynomial, slopes)
+        if first_fall is not None:
+            first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
         nodes, kept = firings.latest.shape
-        column = jnp.where(self.waiting, firings.count % kept, kept)
+        column = jnp.where(fired, firings.count % kept, kept)
         return Firings(
-            jnp.where(self.waiting & (firings.count == 0), times, firings.first),
+            jnp.where(fired & (firings.count == 0), times, firings.first),
             firings.latest.at[np.arange(nodes), column].set(
                 times, mode="drop", unique_indices=True
             ),
-            firings.count + self.waiting,
+            firings.count + fired,
+            first_fall,
         )
 
 

@@ -10,15 +10,17 @@ from jax import Array
 
 from jaxwave.errors import NativeUnavailableError, unknown
 from jaxwave.limits import usable_cores
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record, Values
 from jaxwave.observe import readout_of
 from jaxwave.runs.measure import read, run_and_read
+from jaxwave.solvers import kinds
 from jaxwave.solvers.native.kernel import LANES, Kernel
 from jaxwave.solvers.native.program import Program, trace
 from jaxwave.sweeps.grid import Family
 
-# On a CPU, an XLA batch of about this many cells stays in cache. A GPU wants far more.
-_CPU_CELLS = 2**12
+# A GPU wants this many cells at once.
 _ACCELERATOR_CELLS = 2**22
 _LARGEST_NATIVE_BATCH = 256
 # Each core gets at least this many native batches, so that the last ones end together.
@@ -37,14 +39,15 @@ class Backend(NamedTuple):
     workers: int
     lanes: int
 
-    def batch_size(self, members: int, nodes: int) -> int:
+    def batch_size(self, members: int, model: Model) -> int:
         """A size that runs well, before memory is considered."""
         if self.name == "native":
             size = members // (_BATCHES_PER_CORE * self.workers)
             return min(_power_of_two(size), _LARGEST_NATIVE_BATCH)
-        cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+        on_cpu = jax.default_backend() == "cpu"
+        size = kinds.cpu_batch_size(model) if on_cpu else _ACCELERATOR_CELLS // model.node_count()
         share = -(-members // self.workers)
-        return min(_power_of_two(cells // nodes), _power_of_two(2 * share - 1))
+        return min(_power_of_two(size), _power_of_two(2 * share - 1))
 
 
 def _power_of_two(at_most: int) -> int:
@@ -59,6 +62,8 @@ def choose(wanted: str, families: list[Family]) -> list[Backend]:
     reason = "requested"
     if wanted == "auto" and not on_cpu:
         reason = f"JAX has a {jax.default_backend()} device"
+    elif wanted == "auto" and families[0].settings is None:
+        reason = "event maps have no other path"
     elif wanted != "xla":
         try:
             reason = "requested" if wanted == "native" else "fastest on a CPU"
@@ -82,6 +87,8 @@ def _xla(family: Family, members: Members) -> Values:
 
 
 def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
+    if family.settings is None:
+        raise NativeUnavailableError("it is for lattices, and this model is an event map")
     if family.settings.adaptive:
         raise NativeUnavailableError("it has only the rk4 solver")
     leaves, structure = jax.tree.flatten(family)
@@ -96,6 +103,7 @@ def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
 def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], x64: bool) -> Kernel:
     def program(family: Family, member: Members) -> tuple[Program, Plan]:
         model = family.at(member.points)
+        assert isinstance(model, Lattice) and family.settings is not None
         plan = readout_of(model).plan()
         return trace(model, family.settings, plan, member.realizations), plan
 

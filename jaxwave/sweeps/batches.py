@@ -1,5 +1,6 @@
 """Computing one group of a grid, in batches of bounded memory on every core."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +15,9 @@ from jaxwave.limits import require_memory
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
-from jaxwave.runs.checks import bytes_per_run
 from jaxwave.runs.measure import combine
 from jaxwave.runs.outputs import Outputs
+from jaxwave.solvers import kinds
 from jaxwave.sweeps.backends import Backend, Members
 from jaxwave.sweeps.grid import Family, Grid
 
@@ -25,11 +26,12 @@ _CPU_BYTES = 2**28
 _ACCELERATOR_BYTES = 2**31
 # Points are ordered by cost, and their realizations combined, in slabs of about this many members.
 _SLAB_MEMBERS = 2**16
+_RETRY_BATCH = 8
 
 
 def require_room(family: Family) -> int:
     """The bytes that one member needs; refused if the machine lacks them."""
-    each = bytes_per_run(family.model, family.settings, readout_of(family.model).plan())
+    each = kinds.bytes_per_run(family.model, family.settings, readout_of(family.model).plan())
     require_memory(each, "Each run", "Use fewer nodes.")
     return each
 
@@ -53,7 +55,7 @@ class GroupRun:
             else _ACCELERATOR_BYTES
         )
         if batch_size is None:
-            preferred = backend.batch_size(self.members, model.coupling().nodes)
+            preferred = backend.batch_size(self.members, model)
             batch_size = max(1, min(preferred, room // (each * backend.workers)))
         self.size = backend.lanes * math.ceil(min(batch_size, 2 * self.members) / backend.lanes)
         self.workers = min(backend.workers, math.ceil(self.members / self.size))
@@ -63,21 +65,40 @@ class GroupRun:
             "Use fewer nodes or a smaller batch_size. The xla backend can run one at a time.",
         )
         # Light work on whole points goes in chunks of one size, which compile once.
-        self._chunk = max(1, min(256, room // each, _SLAB_MEMBERS // self.realizations))
+        chunk = 256 if self.points <= 2**12 else 2**13
+        self._chunk = max(1, min(chunk, room // each, _SLAB_MEMBERS // self.realizations))
         self._slab = max(
-            1, min(_SLAB_MEMBERS, room // (8 * model.coupling().nodes)) // self.realizations
+            1, min(_SLAB_MEMBERS, room // (8 * model.node_count())) // self.realizations
         )
 
     def slabs(self, advance: Callable[[int], None]) -> Iterator[tuple[np.ndarray, Outputs]]:
-        """The numbers and outputs of all points, some at a time. `advance` counts members."""
+        """The numbers and outputs of all points, some at a time. `advance` counts members.
+
+        A point that had too many events comes again, from a run with more room.
+        """
         for start in range(0, self.points, self._slab):
             numbers = np.arange(start, min(start + self._slab, self.points))
-            # Lanes of one vector run as long as the slowest, so like goes with like.
-            costs = self._in_chunks(_costs, self.grid.points(numbers))
-            numbers = numbers[np.argsort(-costs, kind="stable")]
-            points = self.grid.points(numbers)
-            values = self._run(points, advance)
-            yield numbers, self._in_chunks(_combine, points, values)
+            if self.family.settings is not None:
+                # Lanes of one vector run as long as the slowest, so like goes with like.
+                costs = self._in_chunks(_costs, self.grid.points(numbers))
+                numbers = numbers[np.argsort(-costs, kind="stable")]
+            yield from self._compute(numbers, advance)
+
+    def _compute(
+        self, numbers: np.ndarray, advance: Callable[[int], None]
+    ) -> Iterator[tuple[np.ndarray, Outputs]]:
+        points = self.grid.points(numbers)
+        outputs = self._in_chunks(_combine, points, self._run(points, advance))
+        yield numbers, outputs
+        crowded, larger = (
+            numbers[outputs.status == Status.TOO_MANY_EVENTS],
+            self.family.model.enlarged(),
+        )
+        if crowded.size and larger is not None:
+            family = dataclasses.replace(self.family, model=larger)
+            # Few points need this, and each holds up the batch that it is in.
+            retry = GroupRun(self.grid, family, self.backend, _RETRY_BATCH)
+            yield from retry._compute(crowded, lambda count: None)
 
     def _run(self, points: np.ndarray, advance: Callable[[int], None]) -> Values:
         total = len(points) * self.realizations
@@ -126,7 +147,7 @@ def _in_threads(work: Callable, items: Iterable, workers: int, cancelled: np.nda
 
 @jax.jit
 def _costs(family: Family, points: Array) -> Array:
-    outlooks = jax.vmap(lambda point: family.settings.outlook(family.at(point)))(points)
+    outlooks = jax.vmap(lambda point: kinds.outlook(family.at(point), family.settings))(points)
     return jnp.where(outlooks.status == Status.OK, outlooks.steps, 0.0)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_POINTS
 from jaxwave.media.fields import Spec, as_floats, is_traced
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import Path, resolve
 from jaxwave.solvers.settings import Settings
@@ -27,11 +27,11 @@ class Axis(NamedTuple):
 class Family(eqx.Module):
     """Models of one shape, which differ in the floats at `paths`."""
 
-    model: Lattice
-    settings: Settings
+    model: Model
+    settings: Settings | None
     paths: tuple[Path, ...] = eqx.field(static=True)
 
-    def at(self, point: Array) -> Lattice:
+    def at(self, point: Array) -> Model:
         model = self.model
         for k, path in enumerate(self.paths):
             model = path.put(model, point[k])
@@ -46,7 +46,7 @@ class Group(NamedTuple):
 
 
 class Grid:
-    def __init__(self, model: Lattice, over: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, over: Mapping[str, Any]) -> None:
         if not isinstance(over, Mapping):
             raise InputError("over must map parameter names to values, as in {'J': [0.1, 0.2]}.")
         if is_traced((model, list(over.values()))):
@@ -72,7 +72,7 @@ class Grid:
         columns = [axis.values[index] for axis, index in zip(self._traced, indices, strict=True)]
         return np.stack(columns, axis=1, dtype=float)
 
-    def groups(self, settings: Settings) -> list[Group]:
+    def groups(self, settings: Settings | None) -> list[Group]:
         """The groups whose sizes are valid. If none is, the first one's fault is raised."""
         groups, faults = [], []
         for where in self._size_combinations():
@@ -94,7 +94,7 @@ class Grid:
         ]
         return itertools.product(*choices)
 
-    def _sized(self, where: tuple[int | slice, ...]) -> Lattice:
+    def _sized(self, where: tuple[int | slice, ...]) -> Model:
         model = self.model
         for axis, position in zip(self.axes, where, strict=True):
             if axis.path.spec.static:
@@ -102,7 +102,7 @@ class Grid:
         return model
 
 
-def _axis(model: Lattice, name: str, values: Any) -> Axis:
+def _axis(model: Model, name: str, values: Any) -> Axis:
     path = resolve(model, name)
     values = np.atleast_1d(as_floats(f"The axis {name}", values))
     if values.ndim != 1 or not values.size:

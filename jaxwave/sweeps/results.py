@@ -17,6 +17,7 @@ from jaxwave.limits import require_memory
 from jaxwave.media.parameters import plain
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
+from jaxwave.observe.pattern import LONGEST_PERIOD
 from jaxwave.runs.outputs import Outputs
 from jaxwave.sweeps.grid import Grid, Group
 
@@ -28,12 +29,16 @@ class Results:
         self.grid = grid
         models = [group.family.model for group in groups]
         self.readout = readout_of(models[0])
-        self.nodes = max(model.coupling().nodes for model in models)
+        self.extents = {
+            "node": max(model.node_count() for model in models),
+            "phase": LONGEST_PERIOD,
+        }
+        self.dimensions = self.readout.dimensions
         self.meanings = self.readout.all_meanings()
         for axis in grid.axes:
-            if axis.name in self.meanings or axis.name == "node":
+            if axis.name in self.meanings or axis.name in self.dimensions.values():
                 raise InputError(f"The axis {axis.name!r} has the name of an output.")
-        width = len(self.meanings) + self.nodes * len(self.readout.per_node)
+        width = len(self.meanings) + sum(map(self.extents.__getitem__, self.dimensions.values()))
         require_memory(8 * width * math.prod(grid.shape), "The grid's results", "Use fewer points.")
         self.arrays: dict[str, np.ndarray] = {}
 
@@ -50,7 +55,7 @@ class Results:
                 missing = (
                     Status.BAD_PARAMETER if name == "status" else values.dtype != bool and np.nan
                 )
-                extent = (self.nodes,) * (name in self.readout.per_node)
+                extent = [self.extents[self.dimensions[name]]] if name in self.dimensions else []
                 self.arrays[name] = np.full(
                     (math.prod(self.grid.shape), *extent), missing, values.dtype
                 )
@@ -62,11 +67,10 @@ class Results:
             axis.name: (axis.name, axis.values.copy(), {"description": axis.path.spec.doc})
             for axis in self.grid.axes
         }
-        if self.readout.per_node:
-            coords["node"] = np.arange(self.nodes)
+        coords |= {name: np.arange(self.extents[name]) for name in self.dimensions.values()}
         variables: dict[str, Any] = {
             name: (
-                [*names, "node"][: len(names) + array.ndim - 1],
+                [*names, self.dimensions[name]] if name in self.dimensions else names,
                 array.reshape(self.grid.shape + array.shape[1:]),
                 {"description": self.meanings[name]},
             )

@@ -7,9 +7,8 @@ import jax
 import xarray as xr
 
 from jaxwave.media.fields import as_count
-from jaxwave.media.lattice import Lattice
-from jaxwave.runs.checks import require_model
-from jaxwave.solvers.settings import Settings
+from jaxwave.media.model import Model, require_model
+from jaxwave.solvers import kinds
 from jaxwave.sweeps import backends
 from jaxwave.sweeps.batches import GroupRun, require_room
 from jaxwave.sweeps.grid import Grid
@@ -18,7 +17,7 @@ from jaxwave.sweeps.results import Results
 
 
 def sweep(
-    model: Lattice,
+    model: Model,
     over: Mapping[str, Any],
     *,
     backend: str = "auto",
@@ -45,7 +44,9 @@ def sweep(
         A variable for each output, with the model, settings and versions as attributes.
     """
     require_model(model)
-    settings = Settings.of(solver, dt, rtol, atol, max_steps)
+    settings = kinds.settings_for(
+        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
+    )
     if batch_size is not None:
         batch_size = as_count("batch_size", batch_size)
     grid = Grid(model, over)
@@ -64,7 +65,7 @@ def sweep(
                 results.add(group, numbers, outputs)
 
     return results.dataset(
-        settings.describe()
+        ({"solver": "exact"} if settings is None else settings.describe())
         | {
             "backend": chosen[0].name,
             "backend_reason": chosen[0].reason,

@@ -6,7 +6,7 @@ import xarray as xr
 
 
 def as_table(grid: xr.Dataset) -> pd.DataFrame:
-    """An output with a value for each node gives the columns `name.0`, `name.1`, and so on."""
+    """An output that is a list gives the columns `name.0`, `name.1`, and so on."""
     axes = grid.status.dims
     mesh = np.meshgrid(*(grid[axis].values for axis in axes), indexing="ij")
     columns = {axis: values.ravel() for axis, values in zip(axes, mesh, strict=True)}

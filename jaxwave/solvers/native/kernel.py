@@ -44,7 +44,7 @@ class Kernel:
         )
         sampling = plan.sampling
         self._variables = program.macros["VARIABLES"]
-        self._kept = plan.firings
+        self._kept, self._falls = plan.firings, plan.falls
         self._sampled = (0, 0, 0)
         if sampling is not None:
             self._sampled = (sampling.count, sampling.variables, len(sampling.nodes))
@@ -72,6 +72,7 @@ class Kernel:
             np.full((count, firing_nodes), np.nan),
             np.full((count, firing_nodes, self._kept), np.nan),
             np.zeros((count, *self._sampled)),
+            np.full((count, nodes * self._falls), np.nan),
         ]
         # Each field of `struct job` is one 64-bit word: a number, or an array's address.
         fields = [*self._layout.sizes, *self._layout.arrays, count, self._kept, *self._sampled[:2]]
@@ -81,8 +82,9 @@ class Kernel:
         )
         if run(ctypes.c_void_p(job.ctypes.data)):
             raise MemoryError("The native path could not allocate its working memory.")
-        status, fired, final, first, latest, sampled = results
-        firings = Firings(first, latest, fired) if self._kept else None
+        status, fired, final, first, latest, sampled, first_fall = results
+        first_fall = first_fall if self._falls else None
+        firings = Firings(first, latest, fired, first_fall) if self._kept else None
         return Record(status, final, firings, sampled if self._sampled[0] else None)
 
 

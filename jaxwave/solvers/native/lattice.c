@@ -29,7 +29,7 @@ struct job {
     const struct table *tables;
     const volatile int32_t *cancelled;
     int32_t *status, *count;
-    double *final, *first, *latest, *sampled;
+    double *final, *first, *latest, *sampled, *first_fall;
 };
 
 /* A small lattice is written out node by node, and its neighbours then stay in registers. */
@@ -154,6 +154,13 @@ INLINE void last_stage(CONTEXT, vec t, vec h, vec threshold, int64_t n, int64_t 
     if (FIRINGS && __builtin_expect(any(fired), 0)) {
         const vec copy[5] = {knots[0][0], knots[0][1], knots[0][2], knots[0][3], knots[0][4]};
         note_firings(job, l.member, n, fired, t + h * locate(tables, copy, threshold));
+    }
+    const mask fell = (knots[0][0] >= threshold) & (value[0] < threshold);
+    if (FALLS && __builtin_expect(any(fell), 0)) {
+        const vec mirrored[5] = {-knots[0][0], -knots[0][1], -knots[0][2], -knots[0][3], -knots[0][4]};
+        const vec time = t + h * locate(tables, mirrored, -threshold);
+        double *first = job->first_fall + l.member * LAYOUT.nodes + n;
+        EACH_LANE if (fell[lane] && isnan(first[lane * LAYOUT.nodes])) first[lane * LAYOUT.nodes] = time[lane];
     }
 }
 

@@ -73,6 +73,7 @@ def trace(model: Lattice, settings: Settings, plan: Plan, realization: Array) ->
         "BANDS": len(bands),
         "REACH": reach(bands),
         "FIRINGS": int(plan.firings > 0),
+        "FALLS": int(plan.falls),
     }
     return Program(functions, tables, list(named), macros, offsets, layout)
 

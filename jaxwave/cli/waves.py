@@ -1,0 +1,76 @@
+"""`jaxwave waves`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from jaxwave.cli import options
+from jaxwave.cli.saving import Destinations
+from jaxwave.errors import InputError
+
+EXAMPLES = options.examples(
+    "jaxwave waves transmission-line weights=1.2,0.6,0.3 --plot profiles.png",
+    "jaxwave waves transmission-line --totals 1.7:2.5:41 --plot branches.png",
+    "jaxwave waves ei-chain coupling=1 c_ie=4 c_ei=0.6 --json",
+)
+
+
+def command(
+    model: options.ModelName,
+    parameters: options.Assignments = None,
+    inadmissible: Annotated[
+        bool, Option("--inadmissible", help="Also list candidates that are not waves.")
+    ] = False,
+    max_period: Annotated[int | None, Option(help="The longest period to search in full.")] = None,
+    plot: options.Picture = None,
+    totals: Annotated[
+        str | None,
+        Option(metavar="RANGE", help="Draw speed against these total weights, not profiles."),
+    ] = None,
+    json: options.Json = False,
+    force: options.Force = False,
+) -> None:
+    """List the travelling waves that a model can carry."""
+    destinations = Destinations(None, plot, force)
+    if totals is not None and plot is None:
+        raise InputError("--totals says what to draw, so it needs --plot.")
+    import numpy as np
+
+    from jaxwave import find_waves
+    from jaxwave.cli.parsing import axis_values, build_model, pairs
+    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.media.parameters import plain
+
+    weights = None if totals is None else axis_values("totals", totals)
+    built = build_model(model, pairs(parameters, "weights=1.2,0.6"))
+    waves = find_waves(built, inadmissible=inadmissible, max_period=max_period)
+    if json:
+        listed = [
+            wave.summary()
+            | {"admissible": wave.admissible, "fault": wave.fault, "stimulus": wave.stimulus}
+            for wave in waves
+        ]
+        print_json(
+            {"model": built.title(), "parameters": plain(built.parameters()), "waves": listed}
+            | {"search": waves.search, **waves.facts}
+        )
+    else:
+        rows = [wave.summary() | ({"fault": wave.fault} if inadmissible else {}) for wave in waves]
+        for row, wave in zip(rows, waves, strict=True):
+            # In full, since an unstable wave needs every digit.
+            launch = (
+                f"{k}=" + ",".join(f"{x:.15g}" for x in np.ravel(v))
+                for k, v in wave.stimulus.items()
+            )
+            row["launched by"] = " ".join(launch)
+        if rows:
+            print_table(
+                list(rows[0]), ([cell(*item) for item in row.items()] for row in rows), wrap=False
+            )
+        else:
+            print("No travelling wave.")
+        print(f"\nSearch: {waves.search}")
+        for name, fact in waves.facts.items():
+            parts = fact.items() if isinstance(fact, dict) else [("", fact)]
+            print(f"{name}:", *(f"{key} {cell(name, value)}".strip() for key, value in parts))
+    destinations.save_picture(waves, totals=weights)

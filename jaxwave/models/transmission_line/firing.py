@@ -1,0 +1,91 @@
+"""When one node of a transmission line fires. A silent node has the time inf."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxwave.media.events import finite_or
+from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
+
+# Up to this range, trying every subset of the links is the faster way.
+_SHORT_RANGE = 4
+_POINTS_PER_PULSE = 200
+
+
+def _slack(time: Array) -> Array:
+    """Touching the threshold at a cut-off fires the node, so rounding must not decide that."""
+    return 16 * jnp.finfo(time.dtype).eps * (1 + jnp.abs(lax.stop_gradient(time)))
+
+
+def of_ramps(weights: Array, times: Sequence[Array]) -> Array:
+    if len(times) <= _SHORT_RANGE:
+        return _by_subsets(weights, times)
+    return _by_edges(weights, jnp.stack(times))
+
+
+def _by_subsets(weights: Array, times: Sequence[Array]) -> Array:
+    """If the ramps of any subset reach 1 before one of them is cut off, the node has fired by then.
+
+    The subset that is live at the firing gives the time itself, so that is the least of these.
+    """
+    fired, times = zip(*map(finite_or, times), strict=True)
+    cut_offs = [
+        jnp.where(f, t + 1 + _slack(t), -jnp.inf) for f, t in zip(fired, times, strict=True)
+    ]
+    first = jnp.asarray(jnp.inf)
+    for count in range(1, len(times) + 1):
+        for subset in itertools.combinations(range(len(times)), count):
+            total = sum(weights[j] for j in subset)
+            inverse = 1 / jnp.where(total > 0, total, 1.0)
+            root = sum((weights[j] * times[j] for j in subset), 1.0) * inverse
+            valid = (total > 0) & (root < first)
+            for j in subset:
+                valid &= root <= cut_offs[j]
+            first = jnp.where(valid, root, first)
+    return first
+
+
+def _by_edges(weights: Array, times: Array) -> Array:
+    """The input only jumps down, so the first edge at which it is 1 or more ends the right piece."""
+    fired, times = finite_or(times)
+    weights = jnp.where(fired, weights, 0.0)
+    cut_offs = times + 1
+
+    def live(edge: Array) -> Array:
+        return jnp.where((times < edge) & (edge <= cut_offs), weights, 0.0)
+
+    def reached(edge: Array) -> Array:
+        return jnp.sum(live(edge) * (edge + _slack(edge) - times)) >= 1
+
+    edges = lax.stop_gradient(jnp.concatenate([times, cut_offs]))
+    end = jnp.where(jax.vmap(reached)(edges), edges, jnp.inf).min()
+    found, end = finite_or(end)
+    rates = live(end)
+    early = (jnp.sum(rates * (end - times)) - 1) / jnp.where(found, rates.sum(), 1.0)
+    return jnp.where(found, end - early, jnp.inf)
+
+
+def of_any_shape(
+    weights: Array, times: Array, pulse: Callable[[Array], Array], support: Array
+) -> Array:
+    fired, times = finite_or(times)
+
+    def inputs(t: Array) -> Array:
+        return jnp.where(fired, weights * jax.vmap(pulse)(t - times), 0.0)
+
+    def excess(t: Array) -> Array:
+        return inputs(t).sum() - 1
+
+    ages = support * jnp.arange(-1, _POINTS_PER_PULSE + 1) / _POINTS_PER_PULSE
+    found, low, high = first_bracket(excess, (times[:, None] + ages).ravel())
+    # If a pulse jumps over the threshold, the firing moves with that sender alone.
+    jumps = lax.stop_gradient(inputs(high) - inputs(low))
+    sender = times[jnp.argmax(jumps)]
+    jumped = jumps.max() > jnp.sqrt(jnp.finfo(times.dtype).eps)
+    time = jnp.where(
+        jumped, high + (sender - lax.stop_gradient(sender)), with_implicit_derivative(excess, high)
+    )
+    return jnp.where(found, time, jnp.inf)

@@ -1,0 +1,1 @@
+"""Travelling waves, solved for directly."""
