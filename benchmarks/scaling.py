@@ -6,10 +6,12 @@ import os
 import resource
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 import jaxwave as jw
+from benchmarks.chain import by_hand
 from benchmarks.timing import in_new_process, print_table, race
 
 BASE = {"members": 32, "nodes": 250, "duration": 10}
@@ -40,6 +42,16 @@ def on_cores(count: int, work: Callable[[], object]) -> Callable[[], object]:
     return pinned
 
 
+def two_copies(work: Callable[[], object]) -> Callable[[], object]:
+    """Two equal jobs with nothing shared, which shows what the cores themselves can give."""
+
+    def both() -> object:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            return list(pool.map(lambda _: work(), range(2)))
+
+    return both
+
+
 def main() -> None:
     rows = []
     for backend in ("native", "xla"):
@@ -61,6 +73,7 @@ def two_cores() -> None:
     works = {
         "fhn-chain, 256 members": lambda: jw.sweep(chain, over, progress=False),
         "fhn-ring, 64 members": ring_sweep("native", 64, 250, 80),
+        "the machine's own limit: the C by hand, two copies": two_copies(by_hand()),
     }
     pairs = {name: {n: on_cores(n, work) for n in (1, 2)} for name, work in works.items()}
     timings = {name: race(pair, 21) for name, pair in pairs.items()}

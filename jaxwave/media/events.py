@@ -47,7 +47,7 @@ class EventLine(Model):
         return 1.0
 
 
-def finite_or(times: Array, fill: float = 0.0) -> tuple[Array, Array]:
-    """Which times exist, and the times with `fill` for the others, which keeps NaN from gradients."""
+def finite_part(times: Array) -> tuple[Array, Array]:
+    """Which times exist, and the times with 0 for the others, which keeps NaN from gradients."""
     exists = jnp.isfinite(times)
-    return exists, jnp.where(exists, times, fill)
+    return exists, jnp.where(exists, times, 0.0)

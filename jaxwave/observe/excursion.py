@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.media.events import finite_or
+from jaxwave.media.events import finite_part
 from jaxwave.media.record import Plan, Readout, Record, Values
 from jaxwave.observe.settling import settled
 
@@ -27,8 +27,8 @@ class Excursion(Readout):
     def read(self, record: Record) -> Values:
         firings = record.firings
         assert firings is not None and firings.first_fall is not None
-        fired, rises = finite_or(firings.first)
-        fell, falls = finite_or(firings.first_fall)
+        fired, rises = finite_part(firings.first)
+        fell, falls = finite_part(firings.first_fall)
 
         def pace(exists: Array, times: Array, node: int) -> Array:
             defined = fired[-1] & exists[node] & exists[node - 1] & (len(times) > -node)

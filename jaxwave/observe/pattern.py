@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.media.events import finite_or
+from jaxwave.media.events import finite_part
 from jaxwave.media.record import Plan, Readout, Record, Values
 
 LONGEST_PERIOD = 32
@@ -21,7 +21,7 @@ _LEAST_COMPARED = 8
 class Pattern(Readout):
     meanings: ClassVar[dict[str, str]] = {
         "propagates": "at least one of the last n nodes fires, for range n",
-        "speed": "period / (t[i + period] - t[i]), in nodes per unit time; NaN if there is no period",
+        "speed": "period / (t[i + period] - t[i]), in nodes per unit time; NaN with no period",
         "period": "the least number of nodes after which the gaps repeat, up to 32; NaN if none",
         "settled": "the gaps repeat to 1e-9",
         "mean_speed": "nodes per unit time over the second half, with or without a period",
@@ -43,7 +43,7 @@ class Pattern(Readout):
 
 
 def _mean_speed(times: Array, reach: int) -> Array:
-    """From the first firing of the first `reach` nodes to that of the last, as some may be silent."""
+    """Between the earliest firings of the first and last `reach` nodes, as some may be silent."""
     count = min(reach, len(times) // 2)
 
     def earliest(start: int) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def read_pattern(newest_first: Array, reach: int) -> Values:
     longest = max(1, min(LONGEST_PERIOD, gaps_known - compared))
     recent = newest_first[: compared + longest + 1]
     recent = jnp.pad(recent, (0, compared + longest + 1 - len(recent)), constant_values=jnp.inf)
-    fired, times = finite_or(recent)
+    fired, times = finite_part(recent)
     gaps = jnp.where(fired[:-1] & fired[1:], times[:-1] - times[1:], jnp.nan)
     differences = (jnp.abs(gaps[k + 1 : k + 1 + longest] - gaps[k]) for k in range(compared))
     mismatch = jnp.nan_to_num(
@@ -104,7 +104,9 @@ def _offsets(newest_first: Array, hop: Array, period: Array, tie: Array) -> Arra
     def look_further(search: tuple[Array, Array]) -> tuple[Array, Array]:
         return search[0] + 1, tied(search[1], shifts[(places - search[0]) % period])
 
-    _, candidates = lax.while_loop(undecided, look_further, (1, tied(places < period, shifts)))
+    _, candidates = lax.while_loop(
+        undecided, look_further, (jnp.asarray(1), tied(places < period, shifts))
+    )
     first = jnp.where(candidates, places, len(places)).min()
     back = first - places
     rotated = shifts[jnp.where(back < 0, back + period, back)]

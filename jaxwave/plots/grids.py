@@ -158,7 +158,10 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
         if np.isfinite(value[dead]).any():
             style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "////"}
         rows, columns = np.nonzero(dead)
-        xs, ys = _edges(x)[columns[:, None] + [0, 1, 1, 0]], _edges(y)[rows[:, None] + [0, 0, 1, 1]]
+        xs, ys = (
+            _edges(x)[columns[:, None] + np.array([0, 1, 1, 0])],
+            _edges(y)[rows[:, None] + np.array([0, 0, 1, 1])],
+        )
         cells = list(np.stack([xs, ys], axis=-1))
         ax.add_collection(PolyCollection(cells, linewidth=0, antialiased=False, **style))
         legend.append(Patch(**style, linewidth=0, label="no propagation"))

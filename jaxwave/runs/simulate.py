@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
-from jaxwave.media.events import finite_or
+from jaxwave.media.events import finite_part
 from jaxwave.media.fields import Indices, Spec, as_count, is_traced
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model, require_model
@@ -155,7 +155,7 @@ def _simulate(model: Any, settings: Settings | None, plan: Plan, realization: Ar
     if record.crossings is None:
         end = jnp.asarray(model.end_time(), float)
     else:
-        happened, when = finite_or(record.crossings)
+        happened, when = finite_part(record.crossings)
         end = jax.lax.stop_gradient(when.max(initial=0.0) + model.time_scale())
         crossings = named(jnp.where(happened, when, jnp.nan).swapaxes(0, 1))
     return Run(

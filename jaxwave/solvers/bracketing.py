@@ -49,7 +49,8 @@ def first_bracket(function: Callable[[Array], Array], grid: Array) -> tuple[Arra
         reached = frozen(middle) >= 0
         return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
 
-    return found, *lax.fori_loop(0, _HALVINGS, halve, (neighbours(high)[0], high))
+    low, high = lax.fori_loop(0, _HALVINGS, halve, (neighbours(high)[0], high))
+    return found, low, high
 
 
 def with_implicit_derivative(function: Callable[[Array], Array], root: Array) -> Array:

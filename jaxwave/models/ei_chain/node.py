@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.media.events import Response, finite_or
+from jaxwave.media.events import Response, finite_part
 from jaxwave.media.parameters import Constraint
 from jaxwave.solvers.loop import while_loop
 
@@ -46,7 +46,7 @@ class _State(NamedTuple):
 
 def respond(node: Any, heard: Array) -> Response:
     reach, room = heard.shape
-    begin = finite_or(heard[:, 0].min())[1]
+    begin = finite_part(heard[:, 0].min())[1]
     start = _State(
         t=begin,
         values=jnp.zeros(2),
@@ -107,7 +107,7 @@ def _next_event(given: tuple[Any, Array], now: _State, differentiated: bool) -> 
 def trace(node: Any, heard: Array, own: Array, times: Array) -> Array:
     """v and u at `times`, from all the crossings."""
     every = jnp.concatenate([heard, own])
-    exists, edges = finite_or(jnp.sort(every.ravel()))
+    exists, edges = finite_part(jnp.sort(every.ravel()))
     edges = jnp.where(exists, edges, jnp.where(exists, edges, -jnp.inf).max(initial=0.0))
     on = jnp.stack([jnp.searchsorted(row, edges, side="right") % 2 for row in every], axis=1)
     received = jnp.sum(node.coupling * on[:, :-2], axis=1)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Coupling, Kernel
-from jaxwave.media.fields import Number, parameter, scalar, size
+from jaxwave.media.fields import Indices, Number, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
@@ -78,9 +78,9 @@ class EISigmoid(Lattice):
         resting = self.gain(_rest(self.replace_unchecked(stimulus=()))[0])
         stimuli: list[Stimulus] = []
         for k in range(min(len(self.weights), self.nodes)):
-            missing, node = self.weights[k:].sum(), {"nodes": k}
-            stimuli.append(Constant(amplitude=missing * resting, **node))
-            stimuli.append(Constant(amplitude=missing * (1 - resting), stop=self.pulse, **node))
+            missing, node = self.weights[k:].sum(), Indices("nodes", k)
+            stimuli.append(Constant(amplitude=missing * resting, nodes=node))
+            stimuli.append(Constant(amplitude=missing * (1 - resting), stop=self.pulse, nodes=node))
         return stimuli
 
     def time_step(self) -> Array:

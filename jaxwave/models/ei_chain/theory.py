@@ -108,7 +108,9 @@ class _Theory:
             np.geomspace(1e-3, longest, _WIDTHS),
         )
         values = np.nan_to_num(self.growth(lengths), nan=np.nan, posinf=1e6)
-        brackets = [lengths[k : k + 2] for k in np.flatnonzero(values[:-1] * values[1:] < 0)]
+        brackets: list[Any] = [
+            lengths[k : k + 2] for k in np.flatnonzero(values[:-1] * values[1:] < 0)
+        ]
         # Near a fold, two pulses can lie between neighbouring lengths.
         before, middle, after = values[:-2], values[1:-1], values[2:]
         bends = np.minimum(abs(before), abs(after)) - abs(middle)

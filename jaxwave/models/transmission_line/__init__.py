@@ -1,7 +1,7 @@
 """Tonnelier's (2024) excitable transmission line."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.events import EventLine, Response, finite_or
+from jaxwave.media.events import EventLine, Response, finite_part
 from jaxwave.media.fields import Number, as_floats, option, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
@@ -72,7 +72,8 @@ class TransmissionLine(EventLine):
         super().check_shapes()
         if self.start is not None and self.start.shape != (self.reach,):
             raise InputError(
-                f"start must have {self.reach} times, one for each weight, not shape {self.start.shape}."
+                f"start must have {self.reach} times, one for each weight, "
+                f"not shape {self.start.shape}."
             )
         if self.nodes <= self.reach:
             raise InputError(f"nodes must be more than the {self.reach} that start the wave.")
@@ -97,7 +98,7 @@ class TransmissionLine(EventLine):
         return Response(time.reshape(1, 1))
 
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> list[Array]:
-        fired, senders = finite_or(jnp.concatenate(list(heard)))
+        fired, senders = finite_part(jnp.concatenate(list(heard)))
         pulses = jax.vmap(jax.vmap(self.pulse))(times[:, None] - senders)
         return [jnp.where(times <= own[0, 0], jnp.sum(fired * self.weights * pulses, axis=1), 0.0)]
 

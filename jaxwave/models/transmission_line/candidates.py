@@ -51,7 +51,7 @@ def pattern_count(weights: np.ndarray, period: int) -> int:
 
 
 def from_live_links(weights: np.ndarray, period: int) -> Iterator[np.ndarray]:
-    """For every choice of the ramps that are live at each phase, the solution that agrees with it."""
+    """For every choice of live ramps at each phase, the solution if it agrees with that choice."""
     used = np.flatnonzero(weights)
     subsets = np.array(list(itertools.product([False, True], repeat=len(used))))[1:]
     ages = age_matrix(period, len(weights))[:, used]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.media.events import finite_or
+from jaxwave.media.events import finite_part
 from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
 
 # Up to this range, trying every subset of the links is the faster way.
@@ -27,11 +27,11 @@ def of_ramps(weights: Array, times: Sequence[Array]) -> Array:
 
 
 def _by_subsets(weights: Array, times: Sequence[Array]) -> Array:
-    """If the ramps of any subset reach 1 before one of them is cut off, the node has fired by then.
+    """If any subset of the ramps reaches 1 before one is cut off, the node has fired by then.
 
     The subset that is live at the firing gives the time itself, so that is the least of these.
     """
-    fired, times = zip(*map(finite_or, times), strict=True)
+    fired, times = zip(*map(finite_part, times), strict=True)
     cut_offs = [
         jnp.where(f, t + 1 + _slack(t), -jnp.inf) for f, t in zip(fired, times, strict=True)
     ]
@@ -50,7 +50,7 @@ def _by_subsets(weights: Array, times: Sequence[Array]) -> Array:
 
 def _by_edges(weights: Array, times: Array) -> Array:
     """The input only jumps down, so the first edge at which it is 1 or more ends the right piece."""
-    fired, times = finite_or(times)
+    fired, times = finite_part(times)
     weights = jnp.where(fired, weights, 0.0)
     cut_offs = times + 1
 
@@ -62,7 +62,7 @@ def _by_edges(weights: Array, times: Array) -> Array:
 
     edges = lax.stop_gradient(jnp.concatenate([times, cut_offs]))
     end = jnp.where(jax.vmap(reached)(edges), edges, jnp.inf).min()
-    found, end = finite_or(end)
+    found, end = finite_part(end)
     rates = live(end)
     early = (jnp.sum(rates * (end - times)) - 1) / jnp.where(found, rates.sum(), 1.0)
     return jnp.where(found, end - early, jnp.inf)
@@ -71,7 +71,7 @@ def _by_edges(weights: Array, times: Array) -> Array:
 def of_any_shape(
     weights: Array, times: Array, pulse: Callable[[Array], Array], support: Array
 ) -> Array:
-    fired, times = finite_or(times)
+    fired, times = finite_part(times)
 
     def inputs(t: Array) -> Array:
         return jnp.where(fired, weights * jax.vmap(pulse)(t - times), 0.0)
