@@ -1,5 +1,6 @@
 """The event lines beside scalar C loops that only step, and how they scale."""
 
+import functools
 import resource
 import sys
 from collections.abc import Callable
@@ -36,10 +37,10 @@ def main() -> None:
         peer(name, len(values), nodes, values, results)
         return results
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
     @jax.vmap
     def last_firing(row: jax.Array) -> jax.Array:
-        return propagate(LINE.replace_unchecked(weights=row), Plan()).crossings[-1, 0, 0]
+        return propagate(LINE.replace_unchecked(weights=row), Plan(tail=1)).crossings[-1, 0, 0]
 
     t = race(
         {

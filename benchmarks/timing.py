@@ -1,5 +1,6 @@
 """Timing fairly on a noisy machine."""
 
+import contextlib
 import ctypes
 import os
 import statistics
@@ -47,12 +48,14 @@ def race(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Tim
 
 def in_new_process(module: str, *arguments: str, cores: int) -> str:
     """The output of a module that is pinned to some cores and starts with an empty C cache."""
-    allowed = sorted(os.sched_getaffinity(0))[-cores:]
-    with tempfile.TemporaryDirectory() as cache:
+    allowed = os.sched_getaffinity(0)
+    with tempfile.TemporaryDirectory() as cache, contextlib.ExitStack() as stack:
+        # The child inherits this thread's cores.
+        os.sched_setaffinity(0, sorted(allowed)[-cores:])
+        stack.callback(os.sched_setaffinity, 0, allowed)
         return subprocess.run(
             [sys.executable, "-m", module, *arguments],
             env=os.environ | {"XDG_CACHE_HOME": cache, "JAX_PLATFORMS": "cpu"},
-            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
             stdout=subprocess.PIPE,
             text=True,
             check=True,

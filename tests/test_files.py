@@ -48,6 +48,7 @@ def test_npy_and_lists_and_links(tmp_path):
         ("0,1\n1,x\n", "line 2, value 2: 'x' is not"),
         ("0,nan\n1,0\n", "line 1, value 2: 'nan' is not"),
         ("0,,1\n1,0,1\n1,1,0\n", "line 1, value 2: the cell is empty"),
+        ("#DIV/0!,1\n1,0\n", "line 1, value 1"),
         ("0,1\n1,0,2\n", "line 2: 3 values"),
         ("0;1.234\n2.500;0\n", "may group thousands"),
         ("PK\x03\x04\0\0", "not a text file"),

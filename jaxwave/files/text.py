@@ -17,7 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENTS = ("#", "%", "//")
+# A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
+_COMMENT = re.compile(r"""[ "]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```|sep=)""")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -49,7 +50,7 @@ def read_sheet(path: Path) -> Sheet:
     lines = [
         (number, line)
         for number, line in enumerate(_decoded(path).splitlines(), start=1)
-        if line.strip() and not line.lstrip(' "').startswith((*_COMMENTS, "sep="))
+        if line.strip() and not _COMMENT.match(line)
     ]
     delimiter = _delimiter([line for _, line in lines])
     rows = [Row(number, _cells(line, delimiter)) for number, line in lines]

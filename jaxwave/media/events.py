@@ -1,7 +1,7 @@
 """The event kind: a line on which each node's events follow from those of the nodes before it."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ class Response(NamedTuple):
     overflow: Array | bool = False
 
 
+Responder = Callable[[Sequence[Array]], Response]
+
+
 class EventLine(Model):
-    """Subclass this with `variables`, `launch`, `respond` and `trace`. There is no time step.
+    """Subclass this with `variables`, `launch`, `responder` and `trace`. There is no time step.
 
     A node fires when its first variable crosses upwards, and only that variable is heard.
     """
@@ -32,8 +35,11 @@ class EventLine(Model):
         """[range, room]: the crossings imposed on the nodes that start the wave, in order."""
 
     @abc.abstractmethod
-    def respond(self, heard: Sequence[Array]) -> Response:
-        """One node's events, from its senders', nearest first. Per-node parameters are its own."""
+    def responder(self) -> Responder:
+        """The map from the senders' crossings, nearest first, to one node's own.
+
+        Per-node parameters are that node's here. If there are none, this is called only once.
+        """
 
     @abc.abstractmethod
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> Sequence[Array]:

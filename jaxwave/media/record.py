@@ -28,6 +28,8 @@ class Plan(eqx.Module):
 
     firings: int = eqx.field(static=True, default=0)
     sampling: Sampling | None = None
+    # An event line may keep only this many of its last nodes; 0 keeps all.
+    tail: int = eqx.field(static=True, default=0)
     # Whether to keep when each node first falls back through the threshold.
     falls: bool = eqx.field(static=True, default=False)
 

@@ -22,7 +22,7 @@ class Excursion(Readout):
     lasting: Array | bool = True
 
     def plan(self) -> Plan:
-        return Plan(firings=1, falls=True)
+        return Plan(firings=1, falls=True, tail=3)
 
     def read(self, record: Record) -> Values:
         firings = record.firings

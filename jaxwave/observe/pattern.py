@@ -24,22 +24,23 @@ class Pattern(Readout):
         "speed": "period / (t[i + period] - t[i]), in nodes per unit time; NaN with no period",
         "period": "the least number of nodes after which the gaps repeat, up to 32; NaN if none",
         "settled": "the gaps repeat to 1e-9",
-        "mean_speed": "nodes per unit time over the second half, with or without a period",
+        "mean_speed": "nodes per unit time over the last 41 nodes or so, with or without a period",
         "offsets": "t[i] - i / speed over one period, least first and padded with NaN",
     }
     dimensions: ClassVar[dict[str, str]] = {"offsets": "phase"}
     reach: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
 
     def plan(self) -> Plan:
-        return Plan(firings=1)
+        needed = max(self.reach, _LEAST_COMPARED) + LONGEST_PERIOD + 1
+        return Plan(firings=1, tail=max(2, self.reach, min(needed, (self.nodes + 1) // 2)))
 
     def read(self, record: Record) -> Values:
         assert record.crossings is not None
         times = record.crossings[:, 0, 0]
         propagates = jnp.isfinite(times[-self.reach :]).any()
-        half = times[min(len(times) // 2, len(times) - 2) :]
-        pattern = read_pattern(half[::-1], self.reach)
-        return {"propagates": propagates, "mean_speed": _mean_speed(half, self.reach), **pattern}
+        pattern = read_pattern(times[::-1], self.reach)
+        return {"propagates": propagates, "mean_speed": _mean_speed(times, self.reach), **pattern}
 
 
 def _mean_speed(times: Array, reach: int) -> Array:

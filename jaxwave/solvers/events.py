@@ -9,28 +9,41 @@ from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 from jaxwave.media.status import Status, first_failure
 
+_UNROLLED, _UNROLLED_RANGE = 12, 4
+
 
 def propagate(model: EventLine, plan: Plan) -> Record:
     launch = model.launch()
     imposed = len(launch) * model.launch_is_on_line
-    local = {name: value[imposed:] for name, value in model.node_parameters().items()}
+    solved = model.node_count() - imposed
+    kept = min(plan.tail or solved, solved)
+    valid = model.valid()
+    shared = None if model.node_parameters() else model.responder()
+    # With room for one event a node cannot overflow, and its work is fixed.
+    single = launch.shape[1] == 1
 
     def step(carry: Any, local: dict[str, Array]) -> tuple[Any, Array]:
         heard, stopped = carry
         # After a failure the rest of the line hears nothing, and so is soon done.
-        audible = [jnp.where(stopped, jnp.inf, sender) for sender in heard] if stoppable else heard
-        crossings, overflow = model.replace_unchecked(**local).respond(audible)
-        return ([crossings[0], *heard[:-1]], stopped | overflow), crossings
+        audible = heard if single else [jnp.where(stopped, jnp.inf, sender) for sender in heard]
+        crossings, overflow = (shared or model.replace_unchecked(**local).responder())(audible)
+        return ([crossings[0], *heard[:-1]], stopped if single else stopped | overflow), crossings
 
-    valid = model.valid()
-    # With room for one event there is nothing to save.
-    stoppable = launch.shape[1] > 1
-    (_, stopped), crossings = lax.scan(
-        step, (list(launch[::-1]), ~valid), local, length=model.node_count() - imposed
-    )
-    if imposed:
+    def walk(carry: Any, start: int, count: int) -> tuple[Any, Array]:
+        local = {
+            name: value[start : start + count] for name, value in model.node_parameters().items()
+        }
+        # Unrolling lets a short list of senders move along without being copied.
+        unroll = _UNROLLED if single and len(launch) <= _UNROLLED_RANGE else 1
+        return lax.scan(step, carry, local, length=count, unroll=unroll)
+
+    carry = (list(launch[::-1]), ~valid)
+    if kept < solved:
+        carry, _ = walk(carry, imposed, solved - kept)
+    (_, stopped), crossings = walk(carry, imposed + solved - kept, kept)
+    if imposed and not 0 < plan.tail <= solved:
         start = jnp.full((imposed, *crossings.shape[1:]), jnp.inf).at[:, 0].set(launch)
-        crossings = jnp.concatenate([start, crossings])
+        crossings = jnp.concatenate([start, crossings])[-plan.tail :]
     status = first_failure(Status.BAD_PARAMETER.when(~valid), Status.TOO_MANY_EVENTS.when(stopped))
 
     times = jnp.where(jnp.isfinite(crossings[:, 0]), crossings[:, 0], jnp.nan)

@@ -21,7 +21,7 @@ from jaxwave.solvers.settings import Outlook, Settings
 _RK4_ARRAYS, _ADAPTIVE_ARRAYS = 24, 64
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 _RECORD_COPIES = 6
-_CACHED_CELLS, _EVENT_BATCH = 2**12, 2**10
+_CACHED_CELLS, _EVENT_BATCH = 2**12, 2**11
 
 
 def settings_for(model: Model, **choices: Any) -> Settings | None:
@@ -59,7 +59,7 @@ def bytes_per_run(model: Model, settings: Settings | None, plan: Plan) -> int:
     nodes, variables = model.node_count(), len(model.variables)
     if isinstance(model, EventLine):
         reach, room = np.shape(model.launch())
-        working = _RECORD_COPIES * (nodes * variables * room + reach**2)
+        working = _RECORD_COPIES * ((plan.tail or nodes) * variables * room + reach**2)
     else:
         arrays = _ADAPTIVE_ARRAYS if settings is not None and settings.adaptive else _RK4_ARRAYS
         working = nodes * (arrays * variables + _RECORD_COPIES * plan.firings)

@@ -124,7 +124,9 @@ class GroupRun:
         numbers = np.arange(len(points))
         parts = []
         for start in numbers[:: self._chunk]:
-            rows = _padded(numbers[start : start + self._chunk], self._chunk)
+            rows: Any = slice(start, start + self._chunk)
+            if rows.stop > len(points):
+                rows = _padded(numbers[rows], self._chunk)
             chunk = jax.tree.map(lambda array, rows=rows: array[rows], (points, *more))
             parts.append(function(self.family, *chunk))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(points)], *parts)

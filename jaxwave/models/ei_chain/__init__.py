@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.limits import MAX_EVENTS, MAX_NODES
-from jaxwave.media.events import EventLine, Response
+from jaxwave.media.events import EventLine, Responder
 from jaxwave.media.fields import Number, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
@@ -54,8 +54,8 @@ class EIChain(EventLine):
         room = jnp.full((len(onsets), self.max_events), jnp.inf)
         return room.at[:, 0].set(onsets).at[:, 1].set(onsets + self.pulse)
 
-    def respond(self, heard: Sequence[Array]) -> Response:
-        return node.respond(self, jnp.stack(list(heard)))
+    def responder(self) -> Responder:
+        return lambda heard: node.respond(self, jnp.stack(list(heard)))
 
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> Sequence[Array]:
         return list(node.trace(self, jnp.stack(list(heard)), own, times))

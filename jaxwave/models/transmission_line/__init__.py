@@ -1,5 +1,6 @@
 """Tonnelier's (2024) excitable transmission line."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.events import EventLine, Response, finite_part
+from jaxwave.media.events import EventLine, Responder, Response, finite_part
 from jaxwave.media.fields import Number, as_floats, option, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
@@ -89,13 +90,12 @@ class TransmissionLine(EventLine):
     def launch(self) -> Array:
         return (jnp.zeros(self.reach) if self.start is None else jnp.asarray(self.start))[:, None]
 
-    def respond(self, heard: Sequence[Array]) -> Response:
-        times = [sender[0] for sender in heard]
+    def responder(self) -> Responder:
         if self.shape == "ramp":
-            time = firing.of_ramps(self.weights, times)
+            fire = firing.of_ramps(self.weights)
         else:
-            time = firing.of_any_shape(self.weights, jnp.stack(times), self.pulse, self.support)
-        return Response(time.reshape(1, 1))
+            fire = functools.partial(firing.of_any_shape, self.weights, self.pulse, self.support)
+        return lambda heard: Response(fire([sender[0] for sender in heard]).reshape(1, 1))
 
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> list[Array]:
         fired, senders = finite_part(jnp.concatenate(list(heard)))
@@ -103,7 +103,7 @@ class TransmissionLine(EventLine):
         return [jnp.where(times <= own[0, 0], jnp.sum(fired * self.weights * pulses, axis=1), 0.0)]
 
     def readout(self) -> Readout:
-        return Pattern(self.reach)
+        return Pattern(self.reach, self.nodes)
 
     def waves(self, max_period: int | None) -> Waves:
         from jaxwave.models.transmission_line.theory import find

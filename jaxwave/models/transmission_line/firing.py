@@ -13,6 +13,8 @@ from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
 # Up to this range, trying every subset of the links is the faster way.
 _SHORT_RANGE = 4
 _POINTS_PER_PULSE = 200
+# A finite stand-in for the time that links of weight 0 take.
+_NEVER = 1e30
 
 
 def _slack(time: Array) -> Array:
@@ -20,36 +22,43 @@ def _slack(time: Array) -> Array:
     return 16 * jnp.finfo(time.dtype).eps * (1 + jnp.abs(lax.stop_gradient(time)))
 
 
-def of_ramps(weights: Array, times: Sequence[Array]) -> Array:
-    if len(times) <= _SHORT_RANGE:
-        return _by_subsets(weights, times)
-    return _by_edges(weights, jnp.stack(times))
+def of_ramps(weights: Array) -> Callable[[Sequence[Array]], Array]:
+    """The map from the senders' firing times to the node's."""
+    if len(weights) <= _SHORT_RANGE:
+        return _by_subsets(list(weights))
+    return lambda times: _by_edges(weights, jnp.stack(times))
 
 
-def _by_subsets(weights: Array, times: Sequence[Array]) -> Array:
-    """If any subset of the ramps reaches 1 before one is cut off, the node has fired by then.
+def _by_subsets(weights: list[Array]) -> Callable[[Sequence[Array]], Array]:
+    """If a subset of the ramps reaches 1 before one is cut off, the node has fired by then.
 
     The subset that is live at the firing gives the time itself, so that is the least of these.
     """
-    fired, times = zip(*map(finite_part, times), strict=True)
-    cut_offs = [
-        jnp.where(f, t + 1 + _slack(t), -jnp.inf) for f, t in zip(fired, times, strict=True)
-    ]
-    first = jnp.asarray(jnp.inf)
-    for count in range(1, len(times) + 1):
-        for subset in itertools.combinations(range(len(times)), count):
-            total = sum(weights[j] for j in subset)
-            inverse = 1 / jnp.where(total > 0, total, 1.0)
+    links = range(len(weights))
+    inverses = {}
+    for subset in (s for count in links for s in itertools.combinations(links, count + 1)):
+        total = sum(weights[j] for j in subset)
+        inverses[subset] = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1.0), _NEVER)
+    # XLA recomputes a cheap result for everything that reads it, but not a quotient.
+    one = jnp.where(weights[0] >= 0, 1.0, jnp.nan)
+
+    def fire(heard: Sequence[Array]) -> Array:
+        fired, times = zip(*map(finite_part, heard), strict=True)
+        cut_offs = [jnp.where(fired[j], times[j] + 1 + _slack(times[j]), -jnp.inf) for j in links]
+        first = jnp.asarray(jnp.inf)
+        for subset, inverse in inverses.items():
             root = sum((weights[j] * times[j] for j in subset), 1.0) * inverse
-            valid = (total > 0) & (root < first)
+            valid = root < first
             for j in subset:
                 valid &= root <= cut_offs[j]
             first = jnp.where(valid, root, first)
-    return first
+        return first / one
+
+    return fire
 
 
 def _by_edges(weights: Array, times: Array) -> Array:
-    """The input only jumps down, so the first edge at which it is 1 or more ends the right piece."""
+    """The input only jumps down, so the first edge where it is 1 or more ends the right piece."""
     fired, times = finite_part(times)
     weights = jnp.where(fired, weights, 0.0)
     cut_offs = times + 1
@@ -69,9 +78,9 @@ def _by_edges(weights: Array, times: Array) -> Array:
 
 
 def of_any_shape(
-    weights: Array, times: Array, pulse: Callable[[Array], Array], support: Array
+    weights: Array, pulse: Callable[[Array], Array], support: Array, heard: Sequence[Array]
 ) -> Array:
-    fired, times = finite_part(times)
+    fired, times = finite_part(jnp.stack(heard))
 
     def inputs(t: Array) -> Array:
         return jnp.where(fired, weights * jax.vmap(pulse)(t - times), 0.0)

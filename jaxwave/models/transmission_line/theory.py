@@ -109,7 +109,7 @@ def _pulse_and_slope(model: "TransmissionLine", ages: jax.Array) -> tuple[jax.Ar
 
 @jax.jit
 def _firing_time(model: "TransmissionLine", heard: jax.Array) -> jax.Array:
-    return model.respond(list(heard[:, None])).crossings[0, 0]
+    return model.responder()(list(heard[:, None])).crossings[0, 0]
 
 
 class _Theory:
