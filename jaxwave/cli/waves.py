@@ -72,5 +72,8 @@ def command(
         print(f"\nSearch: {waves.search}")
         for name, fact in waves.facts.items():
             parts = fact.items() if isinstance(fact, dict) else [("", fact)]
-            print(f"{name}:", *(f"{key} {cell(name, value)}".strip() for key, value in parts))
+            for key, value in parts:
+                print(
+                    f"{name} {key}".strip() + ":", ", ".join(cell("", x) for x in np.ravel(value))
+                )
     destinations.save_picture(waves, totals=weights)

@@ -11,6 +11,9 @@ from jaxwave.media.status import Status
 from jaxwave.plots.style import COLOURS, Panel
 from jaxwave.runs.simulate import Run
 
+# With no more nodes than this, each gets rows of pixels of its own.
+_DISTINCT_NODES = 300
+
 
 def panels(run: Run, kind: str | None, output: str | None) -> list[Panel]:
     if np.ndim(run.status):
@@ -44,6 +47,8 @@ def _raster(run: Run, variable: str, ax: Axes) -> None:
         extent = (*span, -0.5, nodes - 0.5)
         values = np.asarray(run.traces[variable]).T
         image = ax.imshow(values, "Oranges", aspect="auto", origin="lower", extent=extent)
+        if nodes <= _DISTINCT_NODES:
+            image.set_interpolation("nearest")
         ax.figure.colorbar(image, ax=ax, label=variable)
     node, column = np.nonzero(~np.isnan(times))
     height = float(np.clip(150 / nodes, 1.2, 8))

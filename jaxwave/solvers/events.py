@@ -9,7 +9,7 @@ from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 from jaxwave.media.status import Status, first_failure
 
-_UNROLLED, _UNROLLED_RANGE = 12, 4
+_UNROLLED_RANGE = 4
 
 
 def propagate(model: EventLine, plan: Plan) -> Record:
@@ -34,7 +34,7 @@ def propagate(model: EventLine, plan: Plan) -> Record:
             name: value[start : start + count] for name, value in model.node_parameters().items()
         }
         # Unrolling lets a short list of senders move along without being copied.
-        unroll = _UNROLLED if single and len(launch) <= _UNROLLED_RANGE else 1
+        unroll = 2 * len(launch) if single and len(launch) <= _UNROLLED_RANGE else 1
         return lax.scan(step, carry, local, length=count, unroll=unroll)
 
     carry = (list(launch[::-1]), ~valid)

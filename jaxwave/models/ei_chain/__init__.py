@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, MAX_NODES
 from jaxwave.media.events import EventLine, Responder
 from jaxwave.media.fields import Number, parameter, scalar, size
@@ -73,4 +74,6 @@ class EIChain(EventLine):
     def waves(self, max_period: int | None) -> Waves:
         from jaxwave.models.ei_chain.theory import find
 
+        if max_period is not None:
+            raise InputError(f"max_period does not apply to {self.title()}.")
         return find(self)
