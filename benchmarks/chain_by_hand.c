@@ -41,7 +41,8 @@ void sweep(int members, const double *omega, const double *start, double *ends) 
         vec sine, cosine, turn_sine, turn_cosine;
         for (int l = 0; l < LANES; l++) {
             double w = omega[first + l];
-            for (int n = 0; n < NODES; n++) s[0].x[n][l] = start[n], s[0].y[n][l] = start[NODES + n];
+            for (int n = 0; n < NODES; n++)
+                s[0].x[n][l] = start[n], s[0].y[n][l] = start[NODES + n];
             sine[l] = AMPLITUDE * sin(w * ONSET * H), cosine[l] = AMPLITUDE * cos(w * ONSET * H);
             turn_sine[l] = sin(w * H / 2), turn_cosine[l] = cos(w * H / 2);
         }

@@ -48,6 +48,11 @@ class EventLine(Model):
     def node_count(self) -> int:
         return self.parameters()["nodes"]
 
+    def scratch_size(self) -> int:
+        """About how many numbers it takes to work out one node."""
+        reach, room = self.launch().shape
+        return reach * max(reach, room)
+
     def time_scale(self) -> Any:
         """For how long after the last event there is something to see."""
         return 1.0

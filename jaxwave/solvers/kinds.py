@@ -58,8 +58,8 @@ def bytes_per_run(model: Model, settings: Settings | None, plan: Plan) -> int:
     """A generous estimate of one realization's working memory."""
     nodes, variables = model.node_count(), len(model.variables)
     if isinstance(model, EventLine):
-        reach, room = np.shape(model.launch())
-        working = _RECORD_COPIES * ((plan.tail or nodes) * variables * room + reach**2)
+        room = model.launch().shape[1]
+        working = _RECORD_COPIES * ((plan.tail or nodes) * variables * room + model.scratch_size())
     else:
         arrays = _ADAPTIVE_ARRAYS if settings is not None and settings.adaptive else _RK4_ARRAYS
         working = nodes * (arrays * variables + _RECORD_COPIES * plan.firings)

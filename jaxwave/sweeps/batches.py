@@ -90,10 +90,8 @@ class GroupRun:
         points = self.grid.points(numbers)
         outputs = self._in_chunks(_combine, points, self._run(points, advance))
         yield numbers, outputs
-        crowded, larger = (
-            numbers[outputs.status == Status.TOO_MANY_EVENTS],
-            self.family.model.enlarged(),
-        )
+        crowded = numbers[outputs.status == Status.TOO_MANY_EVENTS]
+        larger = self.family.model.enlarged()
         if crowded.size and larger is not None:
             family = dataclasses.replace(self.family, model=larger)
             # Few points need this, and each holds up the batch that it is in.

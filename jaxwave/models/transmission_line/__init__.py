@@ -97,6 +97,9 @@ class TransmissionLine(EventLine):
             fire = functools.partial(firing.of_any_shape, self.weights, self.pulse, self.support)
         return lambda heard: Response(fire([sender[0] for sender in heard]).reshape(1, 1))
 
+    def scratch_size(self) -> int:
+        return self.reach**2 * (1 if self.shape == "ramp" else firing.POINTS_PER_PULSE)
+
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> list[Array]:
         fired, senders = finite_part(jnp.concatenate(list(heard)))
         pulses = jax.vmap(jax.vmap(self.pulse))(times[:, None] - senders)

@@ -12,7 +12,7 @@ from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
 
 # Up to this range, trying every subset of the links is the faster way.
 _SHORT_RANGE = 4
-_POINTS_PER_PULSE = 200
+POINTS_PER_PULSE = 200
 # A finite stand-in for the time that links of weight 0 take.
 _NEVER = 1e30
 
@@ -88,7 +88,7 @@ def of_any_shape(
     def excess(t: Array) -> Array:
         return inputs(t).sum() - 1
 
-    ages = support * jnp.arange(-1, _POINTS_PER_PULSE + 1) / _POINTS_PER_PULSE
+    ages = support * jnp.arange(-1, POINTS_PER_PULSE + 1) / POINTS_PER_PULSE
     found, low, high = first_bracket(excess, (times[:, None] + ages).ravel())
     # If a pulse jumps over the threshold, the firing moves with that sender alone.
     jumps = lax.stop_gradient(inputs(high) - inputs(low))

@@ -69,7 +69,8 @@ struct clock {
     UNROLL for (int64_t n = from, stop = to, row = PLAIN; n < stop; n++) visit;
 #define EACH_NODE(last, visit) \
     for (int64_t span = 0; BANDS && span < LAYOUT.n_spans; span++) \
-        EACH_PLAIN(LAYOUT.spans[4 * span + 2 * last], LAYOUT.spans[4 * span + 2 * last + 1], visit) \
+        EACH_PLAIN(LAYOUT.spans[4 * span + 2 * last], LAYOUT.spans[4 * span + 2 * last + 1], \
+                   visit) \
     for (int64_t row = 0; row < LAYOUT.n_others; row++) { \
         const int64_t n = LAYOUT.others[row]; \
         visit; \
@@ -138,7 +139,8 @@ static void note_firings(const struct job *job, int64_t member, int64_t n, mask 
 }
 
 /* Kept out of line, and away from the loop's own `p`, because it is rare. */
-static __attribute__((noinline)) vec locate(const struct table *tables, const vec *knots, vec level) {
+static __attribute__((noinline)) vec locate(const struct table *tables, const vec *knots,
+                                            vec level) {
     vec p[HOISTED + 1], fraction;
     prologue(p, tables);
     crossing(p, tables, knots, level, &fraction);
@@ -157,10 +159,12 @@ INLINE void last_stage(CONTEXT, vec t, vec h, vec threshold, int64_t n, int64_t 
     }
     const mask fell = (knots[0][0] >= threshold) & (value[0] < threshold);
     if (FALLS && __builtin_expect(any(fell), 0)) {
-        const vec mirrored[5] = {-knots[0][0], -knots[0][1], -knots[0][2], -knots[0][3], -knots[0][4]};
+        const vec mirrored[5] = {-knots[0][0], -knots[0][1], -knots[0][2], -knots[0][3],
+                                 -knots[0][4]};
         const vec time = t + h * locate(tables, mirrored, -threshold);
         double *first = job->first_fall + l.member * LAYOUT.nodes + n;
-        EACH_LANE if (fell[lane] && isnan(first[lane * LAYOUT.nodes])) first[lane * LAYOUT.nodes] = time[lane];
+        EACH_LANE if (fell[lane] && isnan(first[lane * LAYOUT.nodes]))
+            first[lane * LAYOUT.nodes] = time[lane];
     }
 }
 
@@ -169,7 +173,8 @@ INLINE void last_stage(CONTEXT, vec t, vec h, vec threshold, int64_t n, int64_t 
 INLINE void step_core(CONTEXT, vec t, vec h, vec threshold, int64_t from, int64_t to) {
     for (int64_t a = from; a < to; a += TILE) {
         const int64_t b = a + TILE < to ? a + TILE : to, lead = a == from ? -REACH : REACH;
-        for (int s = 0; s < 3; s++) l.stage[s + 1] = l.tiles + s * TILE_ROOM + (3 * REACH - a) * WIDTH;
+        for (int s = 0; s < 3; s++)
+            l.stage[s + 1] = l.tiles + s * TILE_ROOM + (3 * REACH - a) * WIDTH;
         EACH_PLAIN(a + 3 * lead, b + 3 * REACH, early_stage(WITH, 0, h * 0.5, n, row))
         EACH_PLAIN(a + 2 * lead, b + 2 * REACH, early_stage(WITH, 1, h * 0.5, n, row))
         EACH_PLAIN(a + lead, b + REACH, early_stage(WITH, 2, h, n, row))
@@ -188,7 +193,8 @@ INLINE void take_samples(CONTEXT, mask due, vec taken, vec h, vec fraction) {
             between(p, tables, knots[v], fraction, &value);
             EACH_LANE if (due[lane]) {
                 const int64_t sample = (l.member + lane) * job->samples + (int64_t)taken[lane];
-                job->sampled[(sample * job->sampled_variables + v) * LAYOUT.n_probes + probe] = value[lane];
+                job->sampled[(sample * job->sampled_variables + v) * LAYOUT.n_probes + probe] =
+                    value[lane];
             }
         }
     }
@@ -212,7 +218,8 @@ INLINE void plan_block(CONTEXT, struct clock *clock, mask healthy, vec end) {
         for (int64_t d = 0; d < LAYOUT.n_driven; d++) {
             vec hears[SIGNALS + 1], values[3];
             for (int s = 0; s < SIGNALS; s++) hears[s] = splat(LAYOUT.hears[d * SIGNALS + s]);
-            drive(p, tables, t, t1, splat(LAYOUT.driven[d]), hears, clock->edge, last[1 + d], values);
+            drive(p, tables, t, t1, splat(LAYOUT.driven[d]), hears, clock->edge, last[1 + d],
+                  values);
             for (int at = 0; at < 3; at++) l.drives[(3 * k + at) * slots + 1 + d] = values[at];
         }
     }
@@ -234,7 +241,8 @@ INLINE vec integrate(CONTEXT) {
     }
     for (int64_t left = entry(tables[MAX_STEPS], 0)[0];; l.drives = drives) {
         mask broken = NONE;
-        for (int64_t k = 0; k < LAYOUT.nodes * WIDTH; k++) broken |= l.stage[0][k] - l.stage[0][k] != 0.0;
+        for (int64_t k = 0; k < LAYOUT.nodes * WIDTH; k++)
+            broken |= l.stage[0][k] - l.stage[0][k] != 0.0;
         status = CHOOSE(broken & (status == (double)OK), splat(DIVERGED), status);
         const mask active = (status == (double)OK) & (t < end);
         if (!left) return CHOOSE(active, splat(OUT_OF_STEPS), status);
@@ -248,7 +256,8 @@ INLINE vec integrate(CONTEXT) {
             EACH_NODE(0, early_stage(WITH, 2, h, n, row))
             while (job->samples) {
                 const vec time = first_sample + taken * sample_interval;
-                const mask due = (taken < (double)job->samples) & (h > 0.0) & ((time <= t1) | (t1 >= end));
+                const mask due =
+                    (taken < (double)job->samples) & (h > 0.0) & ((time <= t1) | (t1 >= end));
                 if (!any(due)) break;
                 take_samples(WITH, due, taken, h, (time - t) / h);
                 taken = CHOOSE(due, taken + 1.0, taken);
@@ -278,7 +287,8 @@ static void run_lanes(const struct job *restrict job, struct lanes l) {
     l.weights = tables[WEIGHTS].values, l.outflow = tables[OUTFLOW].values;
 #else
     l.outflow = spare, l.weights = spare + LAYOUT.nodes;
-    transpose(tables[WEIGHTS], LAYOUT.starts[LAYOUT.n_others], transpose(tables[OUTFLOW], LAYOUT.nodes, spare));
+    transpose(tables[WEIGHTS], LAYOUT.starts[LAYOUT.n_others],
+              transpose(tables[OUTFLOW], LAYOUT.nodes, spare));
 #endif
     prologue(p, tables);
     const vec status = integrate(WITH);
@@ -295,7 +305,8 @@ int run(const struct job *job) {
     /* The gap keeps the stages from sharing cache sets. */
     const int64_t stage = LAYOUT.nodes * WIDTH + 5, drives = BLOCK * 3 * (1 + LAYOUT.n_driven);
     const int64_t links = SHARED_LINKS ? 0 : LAYOUT.starts[LAYOUT.n_others] + LAYOUT.nodes;
-    const size_t bytes = (4 * stage + drives + 3 * TILE_ROOM + LAYOUT.nodes * LOCALS + links) * sizeof(vec);
+    const size_t bytes =
+        (4 * stage + drives + 3 * TILE_ROOM + LAYOUT.nodes * LOCALS + links) * sizeof(vec);
     vec *const room = aligned_alloc(sizeof(vec), bytes);
     if (!room) return 1;
     memset(room, 0, bytes);

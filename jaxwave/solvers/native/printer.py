@@ -95,40 +95,48 @@ class Printer:
         if name == "threefry2x32":
             words = (f"threefry({{0}}, {{1}}, {{2}}, {{3}}, {word})" for word in (0, 1))
             return [self._apply("vec", word, *args) for word in words]
-        moved = _rearranged(name, params, args)
-        return self._computed(equation, args) if moved is None else np.asarray(moved, dtype=object)
+        result = _rearranged(name, params, args)
+        if result is None:
+            result = self._across_entries(equation, args)
+        if result is None:
+            result = self._entry_by_entry(equation, args)
+        return np.asarray(result, dtype=object)
 
-    def _computed(self, equation: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+    def _across_entries(self, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
+        """The result of an operation on a whole small array, or None for any other."""
         name, params = equation.primitive.name, equation.params
-        source = _kind(equation.invars[-1]) if args else ""
-        target = _kind(equation.outvars[0])
-        ctype = "mask" if target == "b" else "vec"
-        templates = ON_TRUTHS if source == "b" else ON_NUMBERS
+        if name == "iota":
+            return self._constant(np.indices(params["shape"])[params["dimension"]])
+        if not args or not args[0].size:
+            return None
+        truths = _kind(equation.invars[0]) == "b"
 
-        if name in REDUCTIONS and args[0].size:
-            rows = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
-            rows = rows.reshape(-1, *rows.shape[len(params["axes"]) :])
-            return np.asarray(
-                functools.reduce(
-                    functools.partial(self._apply, ctype, templates[REDUCTIONS[name]]), rows
-                ),
-                dtype=object,
+        def fold(operation: str, rows: np.ndarray) -> Any:
+            ctype, templates = ("mask", ON_TRUTHS) if truths else ("vec", ON_NUMBERS)
+            return functools.reduce(
+                functools.partial(self._apply, ctype, templates[operation]), rows
             )
-        if (
-            name == "dot_general"
-            and all(arg.ndim == 1 for arg in args)
-            and params["dimension_numbers"][0][0]
-        ):
-            add = functools.partial(self._apply, "vec", templates["add"])
-            return np.asarray(functools.reduce(add, _each(self._product, *args)), dtype=object)
-        if name == "argmax" and source == "b" and args[0].ndim == 1:
+
+        if name in REDUCTIONS:
+            rows = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
+            return fold(REDUCTIONS[name], rows.reshape(-1, *rows.shape[len(params["axes"]) :]))
+        vectors = all(arg.ndim == 1 for arg in args)
+        if name == "dot_general" and vectors and not truths and params["dimension_numbers"][0][0]:
+            return fold("add", _each(self._product, *args))
+        if name == "argmax" and vectors and truths:
             # This is how `select` and `piecewise` find the first condition that holds.
             first = np.array(literal(0), dtype=object)
             for k, holds in reversed(list(enumerate(args[0]))):
                 first = self._apply("vec", "CHOOSE({0}, {1}, {2})", holds, literal(k), first)
             return first
-        if name == "iota":
-            return self._constant(np.indices(params["shape"])[params["dimension"]])
+        return None
+
+    def _entry_by_entry(self, equation: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+        name, params = equation.primitive.name, equation.params
+        source = _kind(equation.invars[-1]) if args else ""
+        target = _kind(equation.outvars[0])
+        ctype = "mask" if target == "b" else "vec"
+        templates = ON_TRUTHS if source == "b" else ON_NUMBERS
         if name == "select_n":
             chosen = args[1]
             for k, case in enumerate(args[2:], start=1):

@@ -55,7 +55,7 @@ INLINE vec v_sign(vec a) { return CHOOSE(a > 0.0, splat(1), CHOOSE(a < 0.0, spla
 #define BY_LANE2(f) INLINE vec v_##f(vec a, vec b) { return LANEWISE(f(a[lane], b[lane])); }
 
 #ifdef LIBMVEC
-/* glibc's vector functions, without -ffast-math. They are weak because older versions have fewer. */
+/* glibc's vector functions, without -ffast-math. They are weak because old versions have fewer. */
 #define LIBRARY1(f) \
     extern vec mvec_##f(vec) __asm__(PREFIX "v_" #f) __attribute__((weak)); \
     INLINE vec v_##f(vec a) { return mvec_##f ? mvec_##f(a) : LANEWISE(f(a[lane])); }
