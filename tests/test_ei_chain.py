@@ -139,6 +139,18 @@ def test_derivatives():
         np.testing.assert_allclose(derivative(width)(x), expected, rtol=1e-5, atol=1e-9)
 
 
+def test_derivatives_of_random_fronts_match_the_closed_form():
+    def measured(x):
+        return jw.measure(chain(x[0], x[1], 0.3, 0.3, u_th=x[2], nodes=4)).speed
+
+    def closed(x):
+        return (1 + x[0]) / jax.numpy.log(100 * x[0] / (x[0] * (100 - x[2]) - x[2]))
+
+    points = np.random.default_rng(0).uniform([1, 0, 10], [8, 2, 40], (50, 3))
+    got, expected = (jax.vmap(jax.grad(speed))(points) for speed in (measured, closed))
+    np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-10)
+
+
 def test_silent_nodes_put_no_nan_into_a_gradient():
     def arrival(pulse):
         run = jw.simulate(jw.EIChain(pulse=pulse))

@@ -58,7 +58,7 @@ OPERATIONS = {
     "powers": lambda x, k: x**3 + (1 + x) ** -2 + (1 + x) ** k + jnp.sqrt(1 + x) + jnp.cbrt(x)
     + x**0 + jax.lax.rsqrt(1 + x) + jnp.square(x) + 2**x + k / (2 + x) + jnp.hypot(x, k),
     "exponentials": lambda x, k: jnp.exp(-x) + jnp.log(2 + x) + jnp.log1p(x) + jnp.expm1(x)
-    + jnp.exp2(x) + jnp.log10(1 + x) + jax.nn.sigmoid(x) + jax.nn.softplus(k * x)
+    + jnp.log2(1 + x) + jnp.exp2(x) + jnp.log10(1 + x) + jax.nn.sigmoid(x) + jax.nn.softplus(k * x)
     + jax.scipy.special.erf(x) + jax.scipy.special.erfc(k * x),
     "angles": lambda x, k: 3 + jnp.sin(x) + jnp.cos(x) + jnp.tan(x / 2) + jnp.tanh(x) + jnp.sinh(x)
     + jnp.arctan(x) + jnp.arctan2(x, k) + jnp.arcsin(x / 2) + jnp.arccos(x / 3) + jnp.arcsinh(x)

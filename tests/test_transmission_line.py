@@ -145,6 +145,19 @@ def test_the_gradient_of_the_fastest_speed_is_the_distance_of_each_link(weights)
         np.testing.assert_allclose(derivative(speed)(np.array(weights)), links, rtol=1e-9)
 
 
+@pytest.mark.parametrize("reach", [2, 5])
+def test_derivatives_of_arrivals_on_random_unequal_lines(reach):
+    def arrivals(x):
+        line = jw.TransmissionLine(weights=x[1:], start=x[0], nodes=10)
+        return jnp.nansum(jw.simulate(line).firing_times)
+
+    rng, gradient = np.random.default_rng(reach), jax.jit(jax.grad(arrivals))
+    for _ in range(10):
+        x, direction = rng.uniform(0.1, 4 / reach, (11, reach)), rng.normal(size=(11, reach))
+        expected = difference(lambda s, x=x, d=direction: arrivals(x + s * d), 0, 1e-7)
+        np.testing.assert_allclose(np.sum(gradient(x) * direction), expected, rtol=1e-5, atol=1e-6)
+
+
 def test_a_smooth_pulse_and_its_implicit_derivative():
     def hop(weights):
         ages = np.arange(1, 4)

@@ -25,8 +25,12 @@ def panels(waves: list[Wave], kind: str | None, totals: Any) -> list[Panel]:
             raise InputError("Branches are drawn from the whole result of find_waves.")
         return [partial(_branches, waves.model.title(), _scan(waves.model, totals))]
     if not waves:
-        return [lambda ax: ax.set(title="no travelling wave", xticks=[], yticks=[]) and None]
+        return [_nothing]
     return [partial(_profile, wave) for wave in waves[:_MOST_PROFILES]]
+
+
+def _nothing(ax: Axes) -> None:
+    ax.set(title="no travelling wave", xticks=[], yticks=[])
 
 
 def _profile(wave: Wave, ax: Axes) -> None:

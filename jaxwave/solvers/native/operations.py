@@ -4,8 +4,8 @@ Numbers of every type are `vec`, a vector of doubles, and truth values are `mask
 """
 
 _LIBRARY = {
-    1: "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p sin sinh "
-    "tan tanh",
+    1: "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p log2 "
+    "log10 sin sinh tan tanh",
     2: "atan2 pow",
 }
 _BY_LANE = {1: "ceil fabs floor rint round sqrt trunc", 2: "fmod"}
@@ -33,6 +33,9 @@ ON_NUMBERS = {
     "clamp": "v_min(v_max({0}, {1}), {2})",
     "floor": "v_floor({0})",
     "ceil": "v_ceil({0})",
+    "fma": "{0} * {1} + {2}",
+    "fmuladd": "{0} * {1} + {2}",
+    "one_minus_square": "(1.0 - {0}) * (1.0 + {0})",
     "square": "{0} * {0}",
     "sqrt": "v_sqrt({0})",
     "rsqrt": "1.0 / v_sqrt({0})",

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.solvers.native.operations import CALLS, ON_NUMBERS, ON_TRUTHS, REDUCTIONS
@@ -63,9 +63,12 @@ class Printer:
         self._lines += [f"out[{k}] = {self._entries(r).item()};" for k, r in enumerate(results)]
         return "\n    ".join([f"INLINE void {signature} {{", *self._lines]) + "\n}\n"
 
-    def _jaxpr(self, jaxpr: Jaxpr | ClosedJaxpr, consts: Sequence, args: Sequence) -> list:
-        if isinstance(jaxpr, ClosedJaxpr):
-            jaxpr, consts = jaxpr.jaxpr, [self._constant(const) for const in jaxpr.consts]
+    def _call(self, callee: Any, args: Sequence) -> list:
+        # A callee is a jaxpr with its constants or, in older versions of JAX, sometimes a bare one.
+        consts = [self._constant(const) for const in getattr(callee, "consts", [])]
+        return self._jaxpr(getattr(callee, "jaxpr", callee), consts, args)
+
+    def _jaxpr(self, jaxpr: Jaxpr, consts: Sequence, args: Sequence) -> list:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
         def value(var: Any) -> Any:
@@ -80,7 +83,7 @@ class Printer:
     def _equation(self, equation: JaxprEqn, args: list) -> Any:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
-            return self._jaxpr(params[CALLS[name]], [], args)
+            return self._call(params[CALLS[name]], args)
         if name in ("stop_gradient", "copy"):
             return args[0]
         if name == "cond":
@@ -95,6 +98,12 @@ class Printer:
         if name == "threefry2x32":
             words = (f"threefry({{0}}, {{1}}, {{2}}, {{3}}, {word})" for word in (0, 1))
             return [self._apply("vec", word, *args) for word in words]
+        if name == "unstack":
+            return [
+                np.asarray(part, dtype=object) for part in np.moveaxis(args[0], params["axis"], 0)
+            ]
+        if name == "split":
+            return np.split(args[0], np.cumsum(params["sizes"])[:-1], params["axis"])
         result = _rearranged(name, params, args)
         if result is None:
             result = self._across_entries(equation, args)
@@ -148,6 +157,9 @@ class Printer:
         elif name == "integer_pow":
             product = " * ".join(["{0}"] * abs(params["y"])) or "splat(1.0)"
             template = product if params["y"] >= 0 else f"1.0 / ({product})"
+        elif name == "polynomial":
+            terms = [f"{{{k}}}" for k in range(1, len(args))]
+            template = " + {0} * (".join(terms) + ")" * (len(terms) - 1)
         elif name == "round":
             even = params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
             template = "v_rint({0})" if even else "v_round({0})"
@@ -192,7 +204,7 @@ class Printer:
         for k, branch in enumerate(equation.params["branches"]):
             taken = self._assign("mask", f"{index} == {k}.0")
             self._lines.append(f"if (any({taken})) {{")
-            for result, value in zip(results, self._jaxpr(branch, [], args[1:]), strict=True):
+            for result, value in zip(results, self._call(branch, args[1:]), strict=True):
                 for name, entry in zip(result.flat, self._entries(value).flat, strict=True):
                     self._lines.append(f"{name} = CHOOSE({taken}, {entry}, {name});")
             self._lines.append("}")
