@@ -36,7 +36,10 @@ def _as_shape(name: str, value: Any) -> Any:
 
 
 def _as_start(name: str, value: Any) -> Any:
-    return None if value is None else as_floats(name, value).reshape(np.shape(value) or -1)
+    if value is None:
+        return None
+    times = as_floats(name, value)
+    return times.reshape(times.shape or 1)
 
 
 class TransmissionLine(EventLine):
