@@ -55,6 +55,8 @@ class Printer:
         # Products of a factor that is the same at every node, and another value.
         self._factors = {STEP_LENGTH}
         self._scaled: dict[str, tuple[str, str]] = {}
+        # Sums and differences of two such products: the template and its operands.
+        self._sums: dict[str, tuple[str, str, str]] = {}
 
     def function(self, signature: str, jaxpr: Jaxpr, consts: Sequence, args: Sequence[str]) -> str:
         """A C function that stores the jaxpr's results in `out`."""
@@ -172,6 +174,8 @@ class Printer:
             return _each(self._product, *args)
         elif name == "add" and any(set(arg.flat) == {literal(0)} for arg in args):
             return np.where(args[0] == literal(0), args[1], args[0])
+        elif name in ("add", "sub") and name in templates:
+            return _each(functools.partial(self._sum, templates[name]), *args)
         elif name in templates:
             template = templates[name]
         else:
@@ -183,6 +187,9 @@ class Printer:
         if b in self._steady or b in self._factors:
             a, b = b, a
         is_factor = a in self._steady or a in self._factors
+        if is_factor and b in self._sums:
+            template, *terms = self._sums[b]
+            return self._sum(template, *(self._product(a, term) for term in terms))
         if is_factor and b in self._scaled:
             inner, b = self._scaled[b]
             a = self._product(a, inner)
@@ -191,6 +198,12 @@ class Printer:
             self._factors.add(name)
         elif is_factor:
             self._scaled[name] = a, b
+        return name
+
+    def _sum(self, template: str, a: str, b: str) -> str:
+        name = self._apply("vec", template, a, b).item()
+        if a in self._scaled and b in self._scaled:
+            self._sums[name] = template, a, b
         return name
 
     def _cond(self, equation: JaxprEqn, args: list) -> list[np.ndarray]:
