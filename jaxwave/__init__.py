@@ -18,17 +18,25 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 _HOMES = {
     "errors": ["InputError", "NativeUnavailableError"],
+    "media.cable": ["Cable"],
     "media.couplings": ["Chain", "EdgeList", "Graph", "Kernel", "Ring"],
+    "media.delay": ["Delay"],
+    "media.events": ["EventLine"],
     "media.fields": ["parameter"],
     "media.lattice": ["Lattice"],
     "media.status": ["Status"],
-    "media.stimuli": ["Bump", "Chirp", "Noise", "PulseTrain", "Recorded", "Sine"],
+    "media.stimuli": ["Bump", "Chirp", "Constant", "Noise", "PulseTrain", "Recorded", "Sine"],
     "models": [
+        "AdExNeuron",
         "EIChain",
         "EISigmoid",
         "FHNChain",
+        "FHNDelay",
         "FHNNetwork",
         "FHNRing",
+        "McKean",
+        "PWLAdEx",
+        "PWLAdExNeuron",
         "TransmissionLine",
         "model",
     ],
@@ -42,15 +50,20 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
     from jaxwave.errors import InputError, NativeUnavailableError
+    from jaxwave.media.cable import Cable
     from jaxwave.media.couplings import Chain, EdgeList, Graph, Kernel, Ring
+    from jaxwave.media.delay import Delay
+    from jaxwave.media.events import EventLine
     from jaxwave.media.fields import parameter
     from jaxwave.media.lattice import Lattice
     from jaxwave.media.status import Status
-    from jaxwave.media.stimuli import Bump, Chirp, Noise, PulseTrain, Recorded, Sine
+    from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine
     from jaxwave.models import (
+        AdExNeuron, McKean, PWLAdEx, PWLAdExNeuron,
         EIChain,
         EISigmoid,
         FHNChain,
+        FHNDelay,
         FHNNetwork,
         FHNRing,
         TransmissionLine,

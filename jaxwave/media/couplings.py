@@ -47,9 +47,18 @@ class Coupling(Parameters):
             return jnp.zeros_like(ones)
         return jax.linear_transpose(self.gather, ones)(ones)[0]
 
-    def __call__(self, emitted: Array) -> Array:
-        """What each node receives."""
-        return self.gather(emitted) - self.outflow() * emitted
+    def hear(self, emitted: Array, outflow: Array) -> Any:
+        """What each node receives: one array, or one for each of `ports`."""
+        return self.gather(emitted) - outflow * emitted
+
+    def ports(self) -> list[Links]:
+        """`hear` as lists of links, with what a node loses as a link to itself."""
+        (senders, receivers, weights), own = self.links(), np.arange(self.nodes)
+        weights = jnp.append(weights, -self.outflow())
+        return [Links(np.append(senders, own), np.append(receivers, own), weights)]
+
+    def __call__(self, emitted: Array) -> Any:
+        return self.hear(emitted, self.outflow())
 
     def _require_weights(self, shapes: list[tuple[int, ...]], meaning: str) -> None:
         if self.weights.shape not in [(), *shapes]:
@@ -140,6 +149,27 @@ class Kernel(Stencil):
         ]
 
 
+class Mesh(Stencil):
+    """The cells of a cable. Each hears its two neighbours apart; a sealed end mirrors it."""
+
+    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    periodic: bool = option(False, "whether the ends are joined", as_flag)  # type: ignore[misc]
+
+    def bands(self) -> list[tuple[int, Array]]:
+        return [(1, self.weights), (-1, self.weights)]
+
+    def hear(self, emitted: Array, outflow: Array) -> tuple[Array, Array]:
+        left, right = self._shifted(emitted, 1), self._shifted(emitted, -1)
+        if self.periodic:
+            return left, right
+        node = jnp.arange(self.nodes)
+        return jnp.where(node == 0, emitted, left), jnp.where(node == self.nodes - 1, emitted, right)
+
+    def ports(self) -> list[Links]:
+        own, mode = np.arange(self.nodes), "wrap" if self.periodic else "clip"
+        return [Links(own.take(own - by, mode=mode), own, jnp.ones(self.nodes)) for by in (1, -1)]
+
+
 class Graph(Coupling):
     """A dense graph. `weights[i, j]` is the link from node j to node i."""
 
@@ -184,6 +214,18 @@ class EdgeList(Coupling):
     def links(self) -> Links:
         weights = jnp.broadcast_to(self.weights, len(self.senders))
         return Links(self.senders.array, self.receivers.array, weights)
+
+
+class Lone(Coupling):
+    """One cell, with no links."""
+
+    nodes: ClassVar[int] = 1
+
+    def gather(self, emitted: Array) -> Array:
+        return 0 * emitted
+
+    def links(self) -> Links:
+        return Links(np.zeros(0, int), np.zeros(0, int), jnp.zeros(0))
 
 
 def as_coupling(name: str, value: Any) -> Coupling:

@@ -4,69 +4,71 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.errors import InputError
-from jaxwave.media.couplings import Coupling
-from jaxwave.media.fields import REQUIRED, Number, option, scalar
-from jaxwave.media.model import Model
+from jaxwave.media.couplings import Coupling, Lone
+from jaxwave.media.fields import Number, Spec, option, scalar
+from jaxwave.media.flow import Flow, State
 from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 
-State = tuple[Array, ...]
+
+def _as_start(name: str, value: Any) -> Any:
+    return None if value is None else Spec(shape="array").accept(name, value)
 
 
-class Lattice(Model):
-    """Subclass this with `variables`, `cell`, `coupling`, `initial_state` and `time_step`.
+class Lattice(Flow):
+    """Subclass this with `variables`, `cell`, `coupling` and `initial_state`.
 
-    A node fires when its first variable rises through `threshold`.
+    A node fires when its first variable rises through `threshold`. With `time_step` the default
+    solver is RK4, and without it Kvaerno's implicit method.
     """
 
-    threshold: ClassVar[float] = 0.0
+    # An adaptive solver's tolerance, unless the user gives one.
+    default_rtol: ClassVar[float] = 1e-7
 
     stimulus: tuple[Stimulus, ...] = option(
         (), "stimuli added to the model's own, from Python", as_stimuli, static=False
     )
     seed: Number = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
+    start_state: Number = option(
+        None, "a row for each variable, in place of the model's own start", _as_start, static=False
+    )
 
     @abc.abstractmethod
-    def cell(self, state: State, coupled: Array, drive: Array) -> Sequence[Any]:
+    def cell(self, state: State, coupled: Any, drive: Array) -> Sequence[Any]:
         """One node's rates of change. All arguments and per-node parameters are scalars here."""
-
-    @abc.abstractmethod
-    def coupling(self) -> Coupling:
-        """The nodes and their links."""
 
     @abc.abstractmethod
     def initial_state(self, key: Array) -> Sequence[Any]:
         """Each variable before any bump: one number, or one for each node."""
 
-    @abc.abstractmethod
-    def time_step(self) -> Any:
-        """A step at which RK4 is accurate: one number, or one for each node."""
+    def coupling(self) -> Coupling:
+        """The nodes and their links; by default, one cell alone."""
+        return Lone()
 
-    def stability_limit(self) -> Any:
-        """The step beyond which RK4 is known to give wrong answers."""
-        return jnp.inf
-
-    def emit(self, state: State) -> Array:
-        """What a node sends along its links."""
+    def emit(self, state: State) -> Any:
+        """What a node sends along its links: a number, or a tuple of them."""
         return state[0]
+
+    def reset(self, state: State) -> Sequence[Any]:
+        """The state to which a node jumps when it fires. By default there is no jump."""
+        return state
+
+    @property
+    def resets(self) -> bool:
+        return type(self).reset is not Lattice.reset
+
+    def explicit_step(self) -> Any:
+        """The step that RK4 takes, or None if the model does not know one."""
+        return self.time_step()
+
+    def default_solver(self) -> str:
+        return "kvaerno5" if self.explicit_step() is None else "rk4"
 
     def own_stimuli(self) -> Sequence[Stimulus]:
         """The stimuli that are part of the model."""
         return ()
-
-    def end_time(self) -> Any:
-        """When a run ends; by default, the parameter `duration`."""
-        duration = getattr(self, "duration", REQUIRED)
-        if duration is REQUIRED:
-            raise InputError(
-                f"{self.title()} needs a `duration` parameter or an `end_time` method."
-            )
-        if jnp.ndim(duration):
-            raise InputError("duration must be one number.")
-        return duration
 
     def stimuli(self) -> tuple[Stimulus, ...]:
         return (*self.own_stimuli(), *self.stimulus)
@@ -75,7 +77,9 @@ class Lattice(Model):
         return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Signal))
 
     def bumps(self) -> tuple[Bump, ...]:
-        return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Bump))
+        # The model's own bumps belong to its own start.
+        stimuli = self.stimuli() if self.start_state is None else self.stimulus
+        return tuple(stimulus for stimulus in stimuli if isinstance(stimulus, Bump))
 
     def node_count(self) -> int:
         return self.coupling().nodes
@@ -84,3 +88,9 @@ class Lattice(Model):
         super().check_shapes()
         for signal in self.signals():
             signal.nodes.require_nodes(signal.title(), self.node_count())
+        shape = (len(self.variables), self.node_count())
+        if self.start_state is not None and getattr(self.start_state, "shape", None) != shape:
+            raise InputError(
+                f"start_state must have a row of {shape[1]} nodes for each of "
+                f"{', '.join(self.variables)}, not shape {self.start_state.shape}."
+            )

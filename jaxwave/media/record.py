@@ -32,15 +32,21 @@ class Plan(eqx.Module):
     tail: int = eqx.field(static=True, default=0)
     # Whether to keep when each node first falls back through the threshold.
     falls: bool = eqx.field(static=True, default=False)
+    # Whether a node that starts at or above the threshold fires at time 0.
+    fires_at_start: bool = eqx.field(static=True, default=True)
+    # Whether to keep all that another run needs to go on from this one's end.
+    resumable: bool = eqx.field(static=True, default=False)
 
 
 class Firings(eqx.Module):
-    """A node that starts at or above the threshold fires at time 0. NaN stands for no firing."""
+    """NaN stands for no firing."""
 
     first: Array  # [nodes]
     latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
     count: Array  # [nodes]
     first_fall: Array | None = None  # [nodes]
+    # Of a delay equation, like `latest`: the integral of its first variable by its second so far.
+    integrals: Array | None = None
 
 
 class Record(eqx.Module):
@@ -49,6 +55,7 @@ class Record(eqx.Module):
     firings: Firings | None
     samples: Array | None  # [count, variables, sampled nodes]
     crossings: Array | None = None  # of an event line: [nodes, variables, room], padded with inf
+    past: Any = None  # of a delay equation: its last stretch, if the plan asks for it
 
 
 class Readout(eqx.Module):

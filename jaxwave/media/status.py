@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 2
     TOO_MANY_EVENTS = 3
     BAD_PARAMETER = 4
+    NOT_CONVERGED = 5
+    HISTORY_TOO_LONG = 6
 
     @property
     def label(self) -> str:

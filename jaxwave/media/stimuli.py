@@ -84,6 +84,8 @@ def _next_tick(t: Array, origin: Array, interval: Array) -> Array:
 
 
 class Constant(Signal):
+    """`amplitude`, from `start` to `stop`."""
+
     amplitude: Number = scalar(1.0)
 
     def shape_at(self, within: Array, node: Array, key: Array) -> Piece:
@@ -237,7 +239,7 @@ def as_stimuli(name: str, value: Any) -> tuple[Stimulus, ...]:
     stimuli = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not all(isinstance(stimulus, Stimulus) for stimulus in stimuli):
         raise InputError(
-            f"{name} must be a Bump, Sine, Chirp, PulseTrain, Recorded or Noise, or a list of "
-            f"them, not {value!r:.60}."
+            f"{name} must be a Bump, Constant, Sine, Chirp, PulseTrain, Recorded or Noise, or a "
+            f"list of them, not {value!r:.60}."
         )
     return stimuli

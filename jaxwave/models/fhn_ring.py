@@ -73,6 +73,12 @@ class FHNRing(_FitzHughNagumo):
     def own_stimuli(self) -> list[Bump]:
         return [Bump(height=self.height, centre=self.nodes / 2, width=self.nodes / 100)]
 
+    def delay_twin(self) -> Any:
+        """The `fhn-delay` with `tau = period - hop`, started on this ring's wave."""
+        from jaxwave.models.fhn_delay import delay_twin
+
+        return delay_twin(self)
+
 
 class FHNNetwork(_FitzHughNagumo):
     """The ring's cell on any weighted directed graph; w[n, m] is the link from m to n.

@@ -1,7 +1,12 @@
 """From firing times and samples to a model's outputs."""
 
-from jaxwave.media.couplings import Stencil
+from jaxwave.media.couplings import Lone, Stencil
+from jaxwave.media.cable import Cable
+from jaxwave.observe.front import LeadingWave
+from jaxwave.observe.spikes import Spikes
 from jaxwave.media.lattice import Lattice
+from jaxwave.media.delay import Delay
+from jaxwave.observe.recurrence import Recurrence
 from jaxwave.media.model import Model
 from jaxwave.media.record import Readout
 from jaxwave.observe.arrivals import Passage, Spread
@@ -9,13 +14,19 @@ from jaxwave.observe.circulation import Circulation
 
 
 def readout_of(model: Model) -> Readout:
-    """The model's own readout, or else the usual one for a ring, a line or a graph."""
+    """The model's own readout, or else the usual one for its kind and geometry."""
     own = model.readout()
     if own is not None:
         return own
+    if isinstance(model, Delay):
+        return Recurrence(model.delay_array().max(), model.end_time())
     if not isinstance(model, Lattice):
         return Passage()
+    if isinstance(model, Cable):
+        return LeadingWave(model.spacing(), model.end_time(), model.ceiling(), model.periodic)
     coupling = model.coupling()
+    if isinstance(coupling, Lone):
+        return Spikes()
     if coupling.periodic:
         return Circulation(model.threshold)
     if isinstance(coupling, Stencil):

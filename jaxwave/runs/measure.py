@@ -12,7 +12,7 @@ from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Record, Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
-from jaxwave.runs.checks import overflowed, require_feasible
+from jaxwave.runs.checks import overflowed
 from jaxwave.runs.outputs import Outputs
 from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
@@ -47,11 +47,11 @@ def measure(
     while True:
         readout = readout_of(model)
         require_memory(
-            readout.realizations * kinds.bytes_per_run(model, settings, readout.plan()),
+            readout.realizations * settings.bytes_per_run(model, readout.plan()),
             "This run",
             "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
         )
-        require_feasible(model, settings)
+        settings.require_feasible(model)
         outputs, larger = _measure(model, settings), model.enlarged()
         if larger is None or not overflowed(outputs.status):
             return outputs
@@ -59,15 +59,15 @@ def measure(
 
 
 @jax.jit
-def _measure(model: Model, settings: Settings | None) -> Outputs:
+def _measure(model: Model, settings: Settings) -> Outputs:
     realizations = jnp.arange(readout_of(model).realizations)
     values = jax.vmap(lambda k: run_and_read(model, settings, k))(realizations)
     return combine(model, values)
 
 
-def run_and_read(model: Model, settings: Settings | None, realization: Array) -> Values:
+def run_and_read(model: Model, settings: Settings, realization: Array) -> Values:
     """The values of one realization, on the XLA path."""
-    return read(model, kinds.run(model, settings, readout_of(model).plan(), realization))
+    return read(model, settings.run(model, readout_of(model).plan(), realization))
 
 
 def read(model: Model, record: Record) -> Values:

@@ -13,12 +13,12 @@ from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
 from jaxwave.media.events import finite_part
 from jaxwave.media.fields import Indices, Spec, as_count, is_traced
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.flow import Flow
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
-from jaxwave.runs.checks import overflowed, require_feasible
+from jaxwave.runs.checks import overflowed
 from jaxwave.runs.outputs import status_text
 from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
@@ -38,9 +38,10 @@ class Run(eqx.Module):
     firing_counts: Array  # [nodes]
     end: Array  # when the run ended
     crossings: dict[str, Array] | None  # of an event line: [nodes, room], up and down in turn
-    final: dict[str, Array] | None  # each variable of a lattice at the end, [nodes]
+    final: dict[str, Array] | None  # each variable at the end, [nodes]
     times: Array | None  # [samples]
     traces: dict[str, Array] | None  # each variable, [samples, traced nodes]
+    end_state: Any  # what `model.continued(run)` starts from
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -87,13 +88,13 @@ def simulate(
 
     def attempt(model: Model, room: int, end: Any = None) -> Run:
         sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
-        plan = as_arrays(Plan(room, sampling))
+        plan = as_arrays(Plan(room, sampling, resumable=True))
         advice = "Keep fewer nodes, samples or firings."
-        require_memory(kinds.bytes_per_run(model, settings, plan), "This run", advice)
-        require_feasible(model, settings)
+        require_memory(settings.bytes_per_run(model, plan), "This run", advice)
+        settings.require_feasible(model)
         return _simulate(model, settings, plan, realization)
 
-    if isinstance(model, Lattice):
+    if isinstance(model, Flow):
         end = model.end_time() if traced else None
         if max_firings is not None:
             return attempt(model, as_count("max_firings", max_firings), end)
@@ -130,12 +131,12 @@ def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any)
 
 
 def _known_span(model: Model) -> tuple[float, Any]:
-    return (0.0, model.end_time()) if isinstance(model, Lattice) else (-jnp.inf, jnp.inf)
+    return (0.0, model.end_time()) if isinstance(model, Flow) else (-jnp.inf, jnp.inf)
 
 
 @jax.jit
-def _simulate(model: Any, settings: Settings | None, plan: Plan, realization: Array) -> Run:
-    record = kinds.run(model, settings, plan, realization)
+def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> Run:
+    record = settings.run(model, plan, realization)
     assert record.firings is not None
     overflow = Status.TOO_MANY_EVENTS.when((record.firings.count > plan.firings).any())
     status = first_failure(record.status, overflow)
@@ -166,6 +167,7 @@ def _simulate(model: Any, settings: Settings | None, plan: Plan, realization: Ar
         end=end,
         crossings=crossings,
         final=None if record.final is None else named(record.final),
+        end_state=jax.tree.map(checked, record.final if record.past is None else record.past),
         times=times,
         traces=None if record.samples is None else named(record.samples.swapaxes(0, 1)),
         trace_nodes=() if plan.sampling is None else plan.sampling.nodes,

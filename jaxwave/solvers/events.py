@@ -1,15 +1,44 @@
 """Running a line of event maps, node by node."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwave.errors import InputError
+from jaxwave.solvers.settings import RECORD_COPIES, Settings
 from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 from jaxwave.media.status import Status, first_failure
 
 _UNROLLED_RANGE = 4
+_CACHED_LINES = 2**11
+
+
+class Exact(Settings):
+    """An event line has nothing to choose."""
+
+    takes_steps: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, model: EventLine, **choices: Any) -> Self:
+        for name, value in choices.items():
+            if value is not None:
+                raise InputError(f"{model.title()} is solved exactly, so {name} does not apply.")
+        return cls()
+
+    def run(self, model: EventLine, plan: Plan, realization: Array) -> Record:
+        return propagate(model, plan)
+
+    def describe(self) -> dict[str, Any]:
+        return {"solver": "exact"}
+
+    def cpu_batch_size(self, model: EventLine) -> int:
+        return _CACHED_LINES
+
+    def working_numbers(self, model: EventLine, plan: Plan) -> int:
+        crossings = (plan.tail or model.node_count()) * len(model.variables) * model.launch().shape[1]
+        return RECORD_COPIES * (crossings + model.scratch_size())
 
 
 def propagate(model: EventLine, plan: Plan) -> Record:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 Carry = TypeVar("Carry")
@@ -22,14 +23,14 @@ MAX_ITERATIONS = _WIDTH**3
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(flag: Array) -> Array:
+def in_any_member(flag: Array) -> Array:
     """Under `vmap`, one flag for the batch: a batched one would make `cond` run both branches."""
     return flag
 
 
-@_in_any_member.def_vmap
+@in_any_member.def_vmap
 def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_member(flags.any(axis=0)), False
+    return in_any_member(flags.any(axis=0)), False
 
 
 def while_loop(
@@ -38,29 +39,31 @@ def while_loop(
     args: Args,
     carry: Carry,
     most: int = MAX_ITERATIONS,
+    width: int = _WIDTH,
 ) -> Carry:
     """Apply `body` while `running`, which must turn false within `most` iterations.
 
     A batch goes on until all its members are done, so `body` must leave a finished one alone.
     Its last argument says whether it is being differentiated.
     Anything to be differentiated must come through `args` or `carry`, not through a closure.
+    Derivatives nest scans of at most `width`: a narrower one takes less memory and more time.
     """
-    return _loop(args, carry, running=running, body=body, most=most)
+    return _loop(args, carry, running=running, body=body, most=most, width=width)
 
 
 @eqx.filter_custom_jvp
-def _loop(args: Any, carry: Any, *, running: Callable, body: Callable, most: int) -> Any:
+def _loop(args: Any, carry: Any, *, running: Callable, body: Callable, most: int, width: int) -> Any:
     return lax.while_loop(
-        lambda carry: _in_any_member(running(args, carry)),
+        lambda carry: in_any_member(running(args, carry)),
         lambda carry: body(args, carry, False),
         carry,
     )
 
 
 @_loop.def_jvp
-def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int) -> Any:
-    depth = next(levels for levels in itertools.count(1) if _WIDTH**levels >= most)
-    width = min(_WIDTH, math.ceil(most ** (1 / depth)))
+def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int, width: int) -> Any:
+    depth = next(levels for levels in itertools.count(1) if width**levels >= most)
+    width = min(width, math.ceil(most ** (1 / depth)))
 
     def nested(args: Any, carry: Any, levels: int = depth) -> Any:
         if not levels:
@@ -68,9 +71,39 @@ def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable,
 
         @jax.checkpoint
         def branch(carry: Any, _: None) -> tuple[Any, None]:
-            wanted = _in_any_member(running(args, carry))
+            wanted = in_any_member(running(args, carry))
             return lax.cond(wanted, lambda c: nested(args, c, levels - 1), lambda c: c, carry), None
 
         return lax.scan(branch, carry, length=width)[0]
 
     return eqx.filter_jvp(nested, primals, tangents)
+
+
+def shielded(function: Callable, wanted: Callable[[Any], Array]) -> Callable:
+    """`function`, but a result that is not `wanted` has no derivatives.
+
+    Discarding it afterwards is not enough in reverse mode, where 0 times NaN is NaN. Anything to be
+    differentiated must come through the arguments.
+    """
+
+    def kept(flag: Array, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.where(flag, leaf, 0.0), tree)
+
+    @eqx.filter_custom_jvp
+    def guarded(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    @guarded.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moving = jax.tree.map(lambda _, t: t is not None, primals, tangents)
+        varied, fixed = eqx.partition(primals, moving)
+
+        def floats(varied: tuple) -> tuple[Any, Any]:
+            return eqx.partition(function(*eqx.combine(varied, fixed)), eqx.is_inexact_array)
+
+        result, push, rest = jax.linearize(floats, varied, has_aux=True)
+        result = eqx.combine(result, rest)
+        flag = wanted(result)
+        return result, kept(flag, push(kept(flag, tangents)))
+
+    return guarded

@@ -1,23 +1,25 @@
-"""The choice of solver, and whether a run can be attempted with it."""
+"""How a model is to be solved. Each kind of model has its own settings; see `kinds`."""
 
-from typing import Any, Self
+import abc
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxwave.errors import InputError, unknown
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
-from jaxwave.media.lattice import Lattice
-from jaxwave.media.status import Status, first_failure
-from jaxwave.solvers.adaptive import METHODS, Adaptive, differentiable_both_ways
-from jaxwave.solvers.rk4 import RK4
-from jaxwave.solvers.stepper import Stepper
+from jaxwave.media.flow import Flow
+from jaxwave.media.record import Plan, Record
+from jaxwave.media.status import Status
 
-_POSITIVE = Spec(shape="scalar", above=0)
-_ADAPTIVE_STEPS = 1_000_000
+POSITIVE = Spec(shape="scalar", above=0)
+STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
+# Copies of what is recorded: sorting and Fourier transforms need room too.
+RECORD_COPIES = 6
 
 
 class Outlook(eqx.Module):
@@ -30,71 +32,78 @@ class Outlook(eqx.Module):
 
 
 class Settings(eqx.Module):
-    stepper: Stepper
-    dt: Array | None
-    max_steps: Array
+    # Whether runs differ in cost, and may be hopeless before they start.
+    takes_steps: ClassVar[bool] = True
 
-    @classmethod
-    def of(cls, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
-        """Check the user's choices and fill in the defaults."""
-        stepper = _stepper(solver, rtol, atol)
-        if max_steps is None:
-            max_steps = _ADAPTIVE_STEPS if isinstance(stepper, Adaptive) else MAX_STEPS
-        count = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
-        dt = None if dt is None else _POSITIVE.accept("dt", dt)
-        return cls(stepper, dt, count.accept("max_steps", max_steps))
+    @abc.abstractmethod
+    def run(self, model: Any, plan: Plan, realization: Array) -> Record:
+        """One run, in pure JAX."""
 
-    @property
-    def adaptive(self) -> bool:
-        return isinstance(self.stepper, Adaptive)
-
+    @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
-        described: dict[str, Any] = {"solver": "rk4"}
-        if isinstance(self.stepper, Adaptive):
-            described = {
-                "solver": type(self.stepper.method).__name__.lower(),
-                "rtol": float(self.stepper.rtol),
-                "atol": float(self.stepper.atol),
-            }
-        dt = "default" if self.dt is None else float(self.dt)
-        return described | {"dt": dt, "max_steps": int(self.max_steps)}
+        """The choices, to be stored with results."""
 
-    def outlook(self, model: Lattice) -> Outlook:
-        resolving = jnp.min(jnp.array([jnp.inf, *(s.time_step() for s in model.signals())]))
-        default = jnp.minimum(jnp.min(jnp.asarray(model.time_step())), resolving)
-        # The step is chosen, not differentiated.
-        dt = lax.stop_gradient(default if self.dt is None else self.dt)
-        end = model.end_time()
-        limit = jnp.min(jnp.asarray(jnp.inf if self.adaptive else model.stability_limit(), float))
-        valid = jnp.array(
-            [part.valid() for part in (model, model.coupling(), *model.own_stimuli())]
-            + [(dt > 0) & (dt <= limit) & (end > 0)]
-            + [(setting > 0) & jnp.isfinite(setting) for setting in jax.tree.leaves(self)]
-        ).all()
-        steps = end / jnp.minimum(dt, resolving)
-        hopeless = (steps - 0.5 > self.max_steps) & (not self.adaptive)
-        status = first_failure(
-            Status.BAD_PARAMETER.when(~valid), Status.OUT_OF_STEPS.when(hopeless)
-        )
-        return Outlook(status, dt, steps, limit)
+    @abc.abstractmethod
+    def cpu_batch_size(self, model: Any) -> int:
+        """How many runs XLA should vectorise together so that they stay in cache."""
+
+    @abc.abstractmethod
+    def working_numbers(self, model: Any, plan: Plan) -> int:
+        """How many floats a run holds at once, samples apart."""
+
+    def outlook(self, model: Any) -> Outlook:
+        zero = jnp.zeros(())
+        return Outlook(Status.BAD_PARAMETER.when(~model.valid()), zero, zero, zero)
+
+    def advice(self) -> str:
+        """What else to try when a run has too many steps."""
+        return "Shorten it."
+
+    def room_needed(self, model: Any) -> Array | None:
+        """The size of a buffer that depends on the model's values, if there is one."""
+        return None
+
+    def with_room(self, needed: float) -> Self:
+        return self
+
+    def bytes_per_run(self, model: Any, plan: Plan) -> int:
+        """A generous estimate of one realization's working memory."""
+        numbers = self.working_numbers(model, plan)
+        if (sampling := plan.sampling) is not None:
+            numbers += RECORD_COPIES * sampling.count * sampling.variables * len(sampling.nodes)
+        return 8 * (numbers + 3 * sum(np.size(leaf) for leaf in jax.tree.leaves(model)))
+
+    def allows(self, model: Flow, dt: Array, limit: Array) -> Array:
+        """Whether the model, the step and these settings are all in range."""
+        verdicts = [model.valid(), dt > 0, dt <= limit, model.end_time() > 0]
+        verdicts += [holds for holds, _ in model.run_constraints()]
+        verdicts += [(setting > 0) & jnp.isfinite(setting) for setting in jax.tree.leaves(self)]
+        return jnp.array([jnp.all(holds) for holds in verdicts]).all()
+
+    def require_feasible(self, model: Any) -> None:
+        """Raise if the run would end at once with a status. Traced values get that status."""
+        if not self.takes_steps or is_traced((model, self)):
+            return
+        outlook = _outlook(self, model)
+        if is_traced(outlook) or outlook.status == Status.OK:
+            return
+        for holds, message in model.run_constraints():
+            if not np.all(holds):
+                raise InputError(message)
+        if outlook.status == Status.OUT_OF_STEPS:
+            raise InputError(
+                f"This run needs {float(outlook.steps):.3g} steps, and the limit is "
+                f"{self.describe()['max_steps']:,}. {self.advice()}"
+            )
+        if outlook.stability_limit == 0:
+            raise InputError(f"{model.title()} cannot be solved at a fixed step. Leave solver out.")
+        if outlook.dt > outlook.stability_limit > 0:
+            raise InputError(
+                f"dt = {float(outlook.dt):.3g} is beyond the stability limit for these parameters, "
+                f"{float(outlook.stability_limit):.3g}. Leave dt out to get an accurate one."
+            )
 
 
-def _stepper(solver: Any, rtol: Any, atol: Any) -> Stepper:
-    if solver is None:
-        solver = "rk4" if rtol is None and atol is None else "tsit5"
-    if isinstance(solver, str):
-        if solver.lower() == "rk4":
-            if rtol is not None or atol is not None:
-                raise InputError("rk4 has a fixed step: give dt, or choose an adaptive solver.")
-            return RK4()
-        if solver.lower() not in METHODS:
-            raise unknown("solver", solver, ["rk4", *METHODS])
-        solver = METHODS[solver.lower()]()
-    floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
-    rtol = _POSITIVE.accept("rtol", max(1e-7, 10 * floor) if rtol is None else rtol)
-    if not is_traced(rtol) and rtol < floor:
-        raise InputError(
-            f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
-        )
-    atol = _POSITIVE.accept("atol", rtol if atol is None else atol)
-    return Adaptive(differentiable_both_ways(solver), rtol, atol)
+@jax.jit
+def _outlook(settings: Settings, model: Flow) -> Outlook:
+    return settings.outlook(model)

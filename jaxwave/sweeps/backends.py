@@ -11,11 +11,10 @@ from jax import Array
 from jaxwave.errors import NativeUnavailableError, unknown
 from jaxwave.limits import usable_cores
 from jaxwave.media.lattice import Lattice
-from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record, Values
 from jaxwave.observe import readout_of
 from jaxwave.runs.measure import read, run_and_read
-from jaxwave.solvers import kinds
+from jaxwave.solvers.lattice.stepping import Stepping
 from jaxwave.solvers.native.kernel import LANES, Kernel
 from jaxwave.solvers.native.program import Program, trace
 from jaxwave.sweeps.grid import Family
@@ -39,13 +38,14 @@ class Backend(NamedTuple):
     workers: int
     lanes: int
 
-    def batch_size(self, members: int, model: Model) -> int:
+    def batch_size(self, members: int, family: Family) -> int:
         """A size that runs well, before memory is considered."""
         if self.name == "native":
             size = members // (_BATCHES_PER_CORE * self.workers)
             return min(_power_of_two(size), _LARGEST_NATIVE_BATCH)
-        on_cpu = jax.default_backend() == "cpu"
-        size = kinds.cpu_batch_size(model) if on_cpu else _ACCELERATOR_CELLS // model.node_count()
+        size = family.settings.cpu_batch_size(family.model)
+        if jax.default_backend() != "cpu":
+            size = _ACCELERATOR_CELLS // family.model.node_count()
         share = -(-members // self.workers)
         return min(_power_of_two(size), _power_of_two(2 * share - 1))
 
@@ -62,7 +62,7 @@ def choose(wanted: str, families: list[Family]) -> list[Backend]:
     reason = "requested"
     if wanted == "auto" and not on_cpu:
         reason = f"JAX has a {jax.default_backend()} device"
-    elif wanted == "auto" and families[0].settings is None:
+    elif wanted == "auto" and not families[0].settings.takes_steps:
         reason = "event maps have no other path"
     elif wanted != "xla":
         try:
@@ -87,9 +87,9 @@ def _xla(family: Family, members: Members) -> Values:
 
 
 def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
-    if family.settings is None:
+    if not family.settings.takes_steps:
         raise NativeUnavailableError("it is for lattices, and this model is an event map")
-    if family.settings.adaptive:
+    if family.settings.describe()["solver"] != "rk4":
         raise NativeUnavailableError("it has only the rk4 solver")
     leaves, structure = jax.tree.flatten(family)
     shapes = tuple(leaf.shape for leaf in leaves)
@@ -103,7 +103,7 @@ def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
 def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], x64: bool) -> Kernel:
     def program(family: Family, member: Members) -> tuple[Program, Plan]:
         model = family.at(member.points)
-        assert isinstance(model, Lattice) and family.settings is not None
+        assert isinstance(model, Lattice) and isinstance(family.settings, Stepping)
         plan = readout_of(model).plan()
         return trace(model, family.settings, plan, member.realizations), plan
 

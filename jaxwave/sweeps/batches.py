@@ -17,7 +17,6 @@ from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.measure import combine
 from jaxwave.runs.outputs import Outputs
-from jaxwave.solvers import kinds
 from jaxwave.sweeps.backends import Backend, Members
 from jaxwave.sweeps.grid import Family, Grid
 
@@ -31,7 +30,7 @@ _RETRY_BATCH = 8
 
 def require_room(family: Family) -> int:
     """The bytes that one member needs; refused if the machine lacks them."""
-    each = kinds.bytes_per_run(family.model, family.settings, readout_of(family.model).plan())
+    each = family.settings.bytes_per_run(family.model, readout_of(family.model).plan())
     require_memory(each, "Each run", "Use fewer nodes.")
     return each
 
@@ -55,7 +54,7 @@ class GroupRun:
             else _ACCELERATOR_BYTES
         )
         if batch_size is None:
-            preferred = backend.batch_size(self.members, model)
+            preferred = backend.batch_size(self.members, family)
             batch_size = max(1, min(preferred, room // (each * backend.workers)))
         self.size = backend.lanes * math.ceil(min(batch_size, 2 * self.members) / backend.lanes)
         self.workers = min(backend.workers, math.ceil(self.members / self.size))
@@ -78,7 +77,7 @@ class GroupRun:
         """
         for start in range(0, self.points, self._slab):
             numbers = np.arange(start, min(start + self._slab, self.points))
-            if self.family.settings is not None:
+            if self.family.settings.takes_steps:
                 # Lanes of one vector run as long as the slowest, so like goes with like.
                 costs = self._in_chunks(_costs, self.grid.points(numbers))
                 numbers = numbers[np.argsort(-costs, kind="stable")]
@@ -147,7 +146,7 @@ def _in_threads(work: Callable, items: Iterable, workers: int, cancelled: np.nda
 
 @jax.jit
 def _costs(family: Family, points: Array) -> Array:
-    outlooks = jax.vmap(lambda point: kinds.outlook(family.at(point), family.settings))(points)
+    outlooks = jax.vmap(lambda point: family.settings.outlook(family.at(point)))(points)
     return jnp.where(outlooks.status == Status.OK, outlooks.steps, 0.0)
 
 

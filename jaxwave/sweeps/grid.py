@@ -28,7 +28,7 @@ class Family(eqx.Module):
     """Models of one shape, which differ in the floats at `paths`."""
 
     model: Model
-    settings: Settings | None
+    settings: Settings
     paths: tuple[Path, ...] = eqx.field(static=True)
 
     def at(self, point: Array) -> Model:
@@ -72,7 +72,7 @@ class Grid:
         columns = [axis.values[index] for axis, index in zip(self._traced, indices, strict=True)]
         return np.stack(columns, axis=1, dtype=float)
 
-    def groups(self, settings: Settings | None) -> list[Group]:
+    def groups(self, settings: Settings) -> list[Group]:
         """The groups whose sizes are valid. If none is, the first one's fault is raised."""
         groups, faults = [], []
         for where in self._size_combinations():

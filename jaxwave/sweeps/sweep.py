@@ -65,7 +65,7 @@ def sweep(
                 results.add(group, numbers, outputs)
 
     return results.dataset(
-        ({"solver": "exact"} if settings is None else settings.describe())
+        settings.describe()
         | {
             "backend": chosen[0].name,
             "backend_reason": chosen[0].reason,

@@ -1,6 +1,6 @@
 /* RK4 on any lattice, with one member of a sweep in each lane.
  *
- * It takes the same steps as solvers/rk4.py. program.py prints the model's functions and the macros
+ * It takes the same steps as solvers/lattice/rk4.py. program.py prints the model's functions and the macros
  * in capitals above this text, and layout.py explains plain nodes.
  */
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxwave.media.couplings import Coupling, Stencil
-from jaxwave.solvers.system import System
+from jaxwave.solvers.lattice.system import System
 
 # Beyond this, the weights of a stencil no longer fit in registers.
 _MOST_BANDS = 16

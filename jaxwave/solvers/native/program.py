@@ -15,9 +15,9 @@ from jaxwave.solvers.crossing import evaluate, rising_root
 from jaxwave.solvers.native.layout import Layout, lay_out, reach, uniform_bands
 from jaxwave.solvers.native.operations import DEFINITIONS
 from jaxwave.solvers.native.printer import Printer, Table
-from jaxwave.solvers.rk4 import RK4
-from jaxwave.solvers.settings import Settings
-from jaxwave.solvers.system import System, step_end
+from jaxwave.solvers.lattice.rk4 import RK4
+from jaxwave.solvers.lattice.stepping import Stepping
+from jaxwave.solvers.lattice.system import System, step_end
 
 # A lattice is written out node by node only if that leaves the compiler little to do.
 _UNROLLED_NODES, _UNROLLED_OPERATIONS = 32, 1000
@@ -40,7 +40,7 @@ class Program(NamedTuple):
     layout: Layout
 
 
-def trace(model: Lattice, settings: Settings, plan: Plan, realization: Array) -> Program:
+def trace(model: Lattice, settings: Stepping, plan: Plan, realization: Array) -> Program:
     system, outlook = System.of(model, realization), settings.outlook(model)
     local = model.node_parameters()
     bands = uniform_bands(system.coupling)

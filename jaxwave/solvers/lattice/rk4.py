@@ -8,9 +8,11 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxwave.media.lattice import State
-from jaxwave.solvers.stepper import Step, Stepper
-from jaxwave.solvers.system import System
+from jaxwave.media.lattice import Lattice, State
+from jaxwave.solvers.lattice.stepper import Step, Stepper
+from jaxwave.solvers.lattice.system import System
+
+_ARRAYS = 24
 
 
 def finish(start: Array, second: Array, third: Array, fourth: Array, last_rise: Array) -> Array:
@@ -19,6 +21,13 @@ def finish(start: Array, second: Array, third: Array, fourth: Array, last_rise: 
 
 
 class RK4(Stepper):
+    @property
+    def name(self) -> str:
+        return "rk4"
+
+    def working_numbers(self, model: Lattice) -> int:
+        return _ARRAYS * model.node_count() * len(model.variables)
+
     def start(self, system: System, dt: Array) -> None:
         return None
 

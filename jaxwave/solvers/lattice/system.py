@@ -1,5 +1,6 @@
 """A lattice model laid out for stepping. Both backends work from this."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from jaxwave.media.couplings import Coupling
 from jaxwave.media.draws import realization_key
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.stimuli import Piece, Signal
+from jaxwave.solvers.linear.blocks import jacobian
 
 # A step stretches by up to this factor to meet an edge, so that rounding leaves no sliver.
 _STRETCH = 1.001
@@ -27,15 +29,16 @@ class System(eqx.Module):
     signals: tuple[Signal, ...]
     keys: tuple[Array, ...]
     end: Array
+    # How an implicit method solves for all nodes together.
+    structure: Any = None
 
     @classmethod
     def of(cls, model: Lattice, realization: Array | int) -> Self:
         coupling, signals = model.coupling(), model.signals()
         key = realization_key(model.seed, realization)
         initial_key, *keys = (jax.random.fold_in(key, k) for k in range(1 + len(signals)))
-        values = _per_variable(
-            model, "initial_state", model.initial_state(initial_key), coupling.nodes
-        )
+        start = model.initial_state(initial_key) if model.start_state is None else model.start_state
+        values = model.per_variable("initial_state", start, coupling.nodes)
         first, *others = (jnp.broadcast_to(value, coupling.nodes) for value in values)
         for bump in model.bumps():
             first += bump.profile(coupling.nodes, coupling.periodic)
@@ -43,19 +46,57 @@ class System(eqx.Module):
         end = jnp.asarray(model.end_time(), float)
         return cls(model, coupling, coupling.outflow(), (first, *others), signals, words, end)
 
-    def cell(self, local: dict[str, Array], state: State, coupled: Array, drive: Array) -> State:
+    def with_structure(self, structure: Any) -> Self:
+        return dataclasses.replace(self, structure=structure)
+
+    def cell(self, local: dict[str, Array], state: State, coupled: Any, drive: Array) -> State:
         """The rates of one node, whose per-node parameters are `local`."""
         rates = self.model.replace_unchecked(**local).cell(state, coupled, drive)
-        return _per_variable(self.model, "cell", rates)
+        return self.model.per_variable("cell", rates)
 
-    def emit(self, local: dict[str, Array], state: State) -> Array:
-        return self.model.replace_unchecked(**local).emit(state)
+    def emit(self, local: dict[str, Array], state: State) -> Any:
+        emitted = self.model.replace_unchecked(**local).emit(state)
+        if emitted is None or any(map(jnp.ndim, jax.tree.leaves(emitted))):
+            raise InputError(f"{self.model.title()}.emit must return a number or a tuple of them.")
+        return jax.tree.map(lambda value: jnp.asarray(value, float), emitted)
+
+    def channels(self) -> int:
+        """How many numbers a node emits."""
+        return len(jax.tree.leaves(jax.eval_shape(self._emitted, self.initial)))
+
+    def _emitted(self, state: State) -> Any:
+        return jax.vmap(self.emit)(self.model.node_parameters(), state)
+
+    def _heard(self, state: State) -> Any:
+        return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), self._emitted(state))
 
     def rates(self, state: State, drive: Array) -> State:
-        local = self.model.node_parameters()
-        emitted = jax.vmap(self.emit)(local, state)
-        coupled = self.coupling.gather(emitted) - self.outflow * emitted
-        return jax.vmap(self.cell)(local, state, coupled, drive)
+        return jax.vmap(self.cell)(self.model.node_parameters(), state, self._heard(state), drive)
+
+    def field(self, within: Array, t: Array, y: Array) -> Array:
+        """The rates of the stacked state `y` at `t`, in the step that contains `within`."""
+        (drive,) = self.drives(within, [t])
+        return jnp.stack(self.rates(tuple(y), self.spread(drive)))
+
+    def derivatives(self, within: Array, t: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Of each cell: its rates by its state and by what it hears, and what it emits by state."""
+        local, state = self.model.node_parameters(), tuple(y)
+        heard, drive = self._heard(state), self.spread(self.drives(within, [t])[0])
+        cells = jax.vmap(self.cell)
+        return (
+            jacobian(lambda state: cells(local, state, heard, drive), state),
+            jacobian(lambda heard: cells(local, state, heard, drive), heard),
+            jacobian(self._emitted, state),
+        )
+
+    def after_firing(self, state: State, fired: Array) -> State:
+        def reset(local: dict[str, Array], state: State) -> State:
+            return self.model.per_variable("reset", self.model.replace_unchecked(**local).reset(state))
+
+        first, *others = jax.vmap(reset)(self.model.node_parameters(), state)
+        # A node that is left above the threshold would have to fire again at once, for ever.
+        first = jnp.where(first < self.model.threshold, first, jnp.nan)
+        return tuple(jnp.where(fired, *pair) for pair in zip((first, *others), state, strict=True))
 
     def driven(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes that any signal drives, and for each a row that says which signals do."""
@@ -102,17 +143,3 @@ class System(eqx.Module):
 
 def step_end(t: Array, dt: Array, stop: Array) -> Array:
     return jnp.where(stop - t <= _STRETCH * dt, stop, t + dt)
-
-
-def _per_variable(model: Lattice, method: str, values: Any, nodes: int | None = None) -> State:
-    """What `method` returned, checked to be a float for each variable, or one for each node."""
-    if not isinstance(values, Sequence) and jnp.ndim(values) == 0:
-        values = [values]
-    arrays = tuple(jnp.asarray(value, float) for value in values)
-    shapes = [array.shape for array in arrays]
-    if len(arrays) != len(model.variables) or not set(shapes) <= {(), (nodes,)}:
-        raise InputError(
-            f"{model.title()}.{method} must return one value for each of "
-            f"{', '.join(model.variables)}, but it returned shapes {shapes}."
-        )
-    return arrays

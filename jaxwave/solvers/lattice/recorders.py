@@ -16,11 +16,11 @@ from jax import Array
 from jaxwave.media.lattice import State
 from jaxwave.media.record import Firings, Plan, Sampling
 from jaxwave.solvers.crossing import evaluate, implicit_root
-from jaxwave.solvers.stepper import Stepper
+from jaxwave.solvers.lattice.stepper import Stepper
 
 
 def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
-    fired = start >= threshold
+    fired = (start >= threshold) & plan.fires_at_start
     first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
     latest = jnp.full((len(start), plan.firings), jnp.nan, start.dtype).at[:, 0].set(first)
     first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None

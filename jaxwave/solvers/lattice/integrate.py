@@ -1,5 +1,6 @@
 """The XLA path: one run of a lattice, in pure JAX."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +10,22 @@ from jax import Array, lax
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.media.status import Status, first_failure
-from jaxwave.solvers.loop import MAX_ITERATIONS, while_loop
-from jaxwave.solvers.recorders import Crossings, Samples, firings_at_start
-from jaxwave.solvers.settings import Settings
-from jaxwave.solvers.stepper import Step
-from jaxwave.solvers.system import System, step_end
+from jaxwave.solvers.loop import MAX_ITERATIONS, shielded, while_loop
+from jaxwave.solvers.lattice.recorders import Crossings, Samples, firings_at_start
+from jaxwave.solvers.settings import Outlook
+from jaxwave.solvers.lattice.resets import cut_at_firing
+from jaxwave.solvers.lattice.stepper import Step, Stepper
+from jaxwave.solvers.lattice.system import System, step_end
 
 _BLOCK = 32
 
 
 class _Job(NamedTuple):
     system: System
-    settings: Settings
+    stepper: Stepper
     plan: Plan
+    longest: Array
+    max_steps: Array
 
 
 class _Progress(NamedTuple):
@@ -40,14 +44,24 @@ class _Run(NamedTuple):
     firings: Firings | None
 
 
-def integrate(model: Lattice, settings: Settings, plan: Plan, realization: Array | int) -> Record:
-    system, outlook = System.of(model, realization), settings.outlook(model)
-    zero = jnp.zeros((), jnp.int32)
+def integrate(
+    model: Lattice,
+    stepper: Stepper,
+    plan: Plan,
+    realization: Array | int,
+    outlook: Outlook,
+    longest: Any,
+    max_steps: Array,
+) -> Record:
+    system = stepper.prepare(System.of(model, realization))
+    zero, state = jnp.zeros((), jnp.int32), system.initial
+    if model.resets:
+        state = system.after_firing(state, state[0] >= model.threshold)
     progress = _Progress(
         t=jnp.zeros(()),
         dt=outlook.dt,
-        state=system.initial,
-        memory=settings.stepper.start(system, outlook.dt),
+        state=state,
+        memory=stepper.start(system, outlook.dt),
         steps=zero,
         samples=None if plan.sampling is None else Samples.none(plan.sampling),
     )
@@ -55,7 +69,8 @@ def integrate(model: Lattice, settings: Settings, plan: Plan, realization: Array
     if plan.firings:
         firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan)
     start = _Run(outlook.status, zero, progress, firings)
-    run = while_loop(_running, _block, _Job(system, settings, plan), start)
+    job = _Job(system, stepper, plan, jnp.asarray(longest, float), max_steps)
+    run = while_loop(_running, _block, job, start)
     samples = None if run.progress.samples is None else run.progress.samples.values
     return Record(run.status, jnp.stack(run.progress.state), run.firings, samples)
 
@@ -66,15 +81,15 @@ def _running(job: _Job, run: _Run) -> Array:
 
 def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
-    system, settings, plan = job
+    system, stepper, plan, _, max_steps = job
     healthy = run.status == Status.OK
 
     def step(carry: Any, tick: Array) -> tuple[Any, None]:
-        return _step(job, healthy, tick, *carry), None
+        return _step(job, healthy, differentiated, tick, *carry), None
 
     crossings = None
     if plan.firings:
-        crossings = Crossings.none(system.coupling.nodes, settings.stepper.degree, differentiated)
+        crossings = Crossings.none(system.coupling.nodes, stepper.degree, differentiated)
     (progress, crossings), _ = lax.scan(
         jax.checkpoint(step, prevent_cse=False), (run.progress, crossings), jnp.arange(_BLOCK)
     )
@@ -86,58 +101,68 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     finite = jnp.isfinite(jnp.stack(progress.state)).all()
     # An adaptive step shrinks to nothing where the solution blows up.
     stalled = unfinished & (progress.dt < 4 * jnp.finfo(progress.t.dtype).eps * progress.t)
-    spent = (progress.steps >= settings.max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
+    spent = (progress.steps >= max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
     status = first_failure(
         run.status,
-        Status.DIVERGED.when(~finite | (stalled & settings.adaptive)),
+        Status.DIVERGED.when(~finite | (stalled & stepper.adaptive)),
         Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
     )
     return _Run(status, run.blocks + 1, progress, firings)
 
 
 def _step(
-    job: _Job, healthy: Array, tick: Array, now: _Progress, crossings: Crossings | None
+    job: _Job, healthy: Array, differentiated: bool, tick: Array, now: _Progress, crossings: Crossings | None
 ) -> tuple[_Progress, Crossings | None]:
-    system, settings, plan = job
-    active = healthy & (now.t < system.end) & (now.steps < settings.max_steps)
+    system, stepper, plan, longest, max_steps = job
+    active = healthy & (now.t < system.end) & (now.steps < max_steps)
     t0 = now.t
     t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
-    step, slopes = _attempt(job, now, t1, tick, crossings is not None and bool(crossings.slopes))
+    attempt = partial(_attempt, with_slopes=differentiated and crossings is not None)
+    arguments = (system, stepper, now._replace(samples=None), t1, tick)
+    if differentiated and stepper.adaptive:
+        # A rejected step may have overflowed, and its NaN must not reach the gradient.
+        step, slopes = shielded(attempt, lambda result: result[0].accurate)(*arguments)
+        step = step._replace(knots=jax.tree.map(lambda y: jnp.where(step.accurate, y, 0.0), step.knots))
+    else:
+        step, slopes = attempt(*arguments)
     good = active & step.accurate
     held = jnp.zeros((), bool)
+    knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
+    fired = (knots[0] < threshold) & (knots[-1] >= threshold)
+    reached, state = t1, step.knots[-1]
+    if system.model.resets:
+        fraction, fired, state = cut_at_firing(system, stepper, step, fired)
+        reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
 
     samples = now.samples
     if samples is not None and plan.sampling is not None:
-        time, due = samples.due(plan.sampling, system.end, t1)
+        time, due = samples.due(plan.sampling, system.end, reached)
         fraction = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
-        samples = samples.taking(plan.sampling, good & due, fraction, settings.stepper, step.knots)
-        held |= good & samples.due(plan.sampling, system.end, t1)[1]
+        samples = samples.taking(plan.sampling, good & due, fraction, stepper, step.knots)
+        held |= good & samples.due(plan.sampling, system.end, reached)[1]
 
     if crossings is not None:
-        knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
-        fired = (knots[0] < threshold) & (knots[-1] >= threshold)
         if plan.falls:
             fired |= (knots[0] >= threshold) & (knots[-1] < threshold)
         held |= good & (fired & crossings.waiting).any()
-        this = Crossings(fired, t0, t1 - t0, settings.stepper.polynomial(knots), slopes)
+        this = Crossings(fired, t0, t1 - t0, stepper.polynomial(knots), slopes)
         crossings = crossings.noting(fired & good & ~held, this)
 
     t, state, memory = jax.tree.map(
         lambda new, old: jnp.where(good & ~held, new, old),
-        (t1, step.knots[-1], step.memory),
+        (reached, state, step.memory),
         (t0, now.state, now.memory),
     )
     tried = active & ~held
-    longest = jnp.inf if settings.dt is None else lax.stop_gradient(settings.dt)
     dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
     return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
 
 
 def _attempt(
-    job: _Job, now: _Progress, t1: Array, tick: Array, with_slopes: bool
+    system: System, stepper: Stepper, now: _Progress, t1: Array, tick: Array, *, with_slopes: bool
 ) -> tuple[Step, list[Array]]:
     """The step, and if asked for the slopes that `implicit_root` needs."""
-    system, stepper, length = job.system, job.settings.stepper, t1 - now.t
+    length = t1 - now.t
 
     def shifted(by: Array, state: State) -> tuple[list[Array], Step]:
         t0, t_end = now.t + by, t1 + by
@@ -145,8 +170,9 @@ def _attempt(
         return [knot[0] for knot in step.knots], step
 
     zero = jnp.zeros_like(length)
-    if not with_slopes:
-        return shifted(zero, now.state)[1], []
+    if not with_slopes or stepper.gives_rates:
+        step = shifted(zero, now.state)[1]
+        return step, stepper.polynomial(step.rates) if with_slopes else []
     (drive,) = system.drives(now.t + length / 2, [now.t])
     rises = tuple(length * rate for rate in system.rates(now.state, system.spread(drive)))
     _, knots, step = jax.jvp(shifted, (zero, now.state), (length, rises), has_aux=True)

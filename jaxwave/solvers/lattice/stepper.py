@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jax import Array
 
-from jaxwave.media.lattice import State
-from jaxwave.solvers.system import System
+from jaxwave.media.lattice import Lattice, State
+from jaxwave.solvers.lattice.system import System
 
 
 class Step(NamedTuple):
@@ -17,9 +17,35 @@ class Step(NamedTuple):
     accurate: Array | bool
     next_dt: Array
     memory: Any
+    # If the method `gives_rates`: at each knot, the step's length times the first variable's rate.
+    rates: Sequence[Array] = ()
 
 
 class Stepper(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `solver=` calls it."""
+
+    @property
+    def adaptive(self) -> bool:
+        return False
+
+    @property
+    def gives_rates(self) -> bool:
+        return False
+
+    def describe(self) -> dict[str, Any]:
+        return {"solver": self.name}
+
+    @abc.abstractmethod
+    def working_numbers(self, model: Lattice) -> int:
+        """About how many floats a step holds at once."""
+
+    def prepare(self, system: System) -> System:
+        """The system with whatever the method works out once for a run."""
+        return system
+
     @abc.abstractmethod
     def start(self, system: System, dt: Array) -> Any:
         """What the method carries from step to step."""

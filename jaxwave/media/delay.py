@@ -1,0 +1,99 @@
+"""The delay kind: a vector field of the present state and of earlier ones."""
+
+import abc
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwave.errors import InputError
+from jaxwave.limits import MAX_STEPS
+from jaxwave.media.fields import is_traced, option, size
+from jaxwave.media.flow import Flow, State
+from jaxwave.media.parameters import Constraint
+from jaxwave.media.past import Past
+
+
+def _as_past(name: str, value: Any) -> Past | None:
+    if value is not None and not isinstance(value, Past):
+        raise InputError(f"{name} must come from a run of a delay model: use model.continued(run).")
+    return value
+
+
+class Delay(Flow):
+    """Subclass this with `variables`, `delays`, `field`, `history` and `time_step`.
+
+    It fires when its first variable rises through `threshold`.
+    """
+
+    start_state: Past | None = option(
+        None, "the end of an earlier run, in place of the history", _as_past, static=False
+    )
+    history_steps: int = size(
+        0, "room for the steps of a delay; 0 chooses", at_least=0, at_most=MAX_STEPS
+    )
+
+    @abc.abstractmethod
+    def delays(self) -> Any:
+        """One constant delay, or a list of them."""
+
+    @abc.abstractmethod
+    def field(self, t: Array, state: State, delayed: Any) -> Sequence[Any]:
+        """The rates of change. `delayed` is the state one delay ago, or a list like `delays`."""
+
+    @abc.abstractmethod
+    def history(self, t: Array) -> Sequence[Any]:
+        """Each variable at one time `t` up to 0."""
+
+    def initial_state(self) -> Sequence[Any]:
+        """Each variable at time 0, which may differ from where the history ends."""
+        return self.history(jnp.zeros(()))
+
+    def node_count(self) -> int:
+        return 1
+
+    def delay_array(self) -> Array:
+        given = self.delays()
+        delays = (jnp if is_traced(given) else np).asarray(given, float)
+        if delays.ndim > 1 or not delays.size:
+            raise InputError(f"{self.title()}.delays must return one number or a list of them.")
+        return delays
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if self.node_parameters():
+            raise InputError(f"{next(iter(self.node_parameters()))} must be one number.")
+        if self.start_state is not None and self.start_state.values.shape[-1] != len(self.variables):
+            raise InputError(f"start_state must have the variables {', '.join(self.variables)}.")
+
+    def constraints(self) -> Iterable[Constraint]:
+        delays = self.delay_array()
+        yield (delays > 0) & (delays < np.inf), "Every delay must be positive and finite."
+
+    def run_constraints(self) -> Iterable[Constraint]:
+        if self.start_state is not None:
+            yield (
+                self.start_state.reach() >= self.delay_array().max() * (1 - 1e-9),
+                "The earlier run does not reach back as far as this model's delay. "
+                "Make it longer, with more history_steps.",
+            )
+
+    def rates(self, t: Array, state: Array, delayed: Array) -> Array:
+        """`field` on arrays: [variables] from [variables] and [delays, variables]."""
+        earlier = [tuple(row) for row in delayed]
+        given = self.field(t, tuple(state), earlier if self.delay_array().ndim else earlier[0])
+        return jnp.stack(self.per_variable("field", given))
+
+    def before_start(self, times: Array) -> Array:
+        """[times, variables], from the history or from the run that is continued."""
+        if self.start_state is not None:
+            return jax.vmap(self.start_state.at)(times)
+        return jax.vmap(lambda t: jnp.stack(self.per_variable("history", self.history(t))))(times)
+
+    def at_start(self) -> Array:
+        if self.start_state is not None:
+            return self.start_state.at(jnp.zeros(()))
+        return jnp.stack(self.per_variable("initial_state", self.initial_state()))

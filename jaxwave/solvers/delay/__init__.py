@@ -1,0 +1,1 @@
+"""Stepping a delay equation, in pure JAX."""

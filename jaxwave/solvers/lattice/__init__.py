@@ -1,0 +1,1 @@
+"""Stepping a lattice or a cable in time, in pure JAX."""

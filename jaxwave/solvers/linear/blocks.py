@@ -1,0 +1,60 @@
+"""Many small matrices at once, as arrays [rows, columns, ...] with the many axes last.
+
+Written out entry by entry, they fuse with the work around them and can be printed as C.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Larger matrices go to the library, which pivots.
+_WRITTEN_OUT = 8
+
+
+def identity_like(matrix: Array) -> np.ndarray:
+    return np.eye(len(matrix)).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    if len(vector) > _WRITTEN_OUT:
+        return jnp.einsum("ij...,j...->i...", matrix, vector, precision="highest")
+    terms = [matrix[:, k] * vector[k][None] for k in range(len(vector))]
+    return sum(terms[1:], terms[0])
+
+
+def product(left: Array, right: Array) -> Array:
+    return apply(left[:, :, None], right)
+
+
+def inverse(matrix: Array) -> Array:
+    """For matrices near the identity or with a heavy diagonal, which need no pivoting."""
+    size = len(matrix)
+    if size > _WRITTEN_OUT:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    if size == 1:
+        return 1 / matrix
+    if size == 2:
+        (a, b), (c, d) = matrix
+        return jnp.stack([jnp.stack([d, -b]), jnp.stack([-c, a])]) * (1 / (a * d - b * c))
+    # Gauss-Jordan in place: column k of the inverse takes the place of the one just cleared.
+    for k, unit in enumerate(identity_like(matrix) > 0):
+        pivot_row = jnp.where(unit, 1.0, matrix[k]) * (1 / matrix[k, k])
+        cleared = jnp.where(unit[None], 0.0, matrix) - matrix[:, k, None] * pivot_row[None]
+        matrix = jnp.where(unit[:, None], pivot_row[None], cleared)
+    return matrix
+
+
+def jacobian(function: Any, inputs: Any) -> Array:
+    """[outputs, inputs, ...], of a function of pytrees that treats each entry of a leaf apart."""
+    leaves, layout = jax.tree.flatten(inputs)
+
+    def column(k: int) -> Array:
+        def of_one(leaf: Array) -> list[Array]:
+            return jax.tree.leaves(function(layout.unflatten([*leaves[:k], leaf, *leaves[k + 1 :]])))
+
+        return jnp.stack(jax.jvp(of_one, (leaves[k],), (jnp.ones_like(leaves[k]),))[1])
+
+    return jnp.stack([column(k) for k in range(len(leaves))], axis=1)
