@@ -34,10 +34,10 @@ class Past(Parameters):
     def at(self, t: Array) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         piece = jnp.clip(jnp.searchsorted(times[:, 0], t) - 1, 0)
-        return interpolate(times[piece], values[piece], t)
+        return _interpolate(times[piece], values[piece], t)
 
 
-def interpolate(nodes: Any, values: Array, x: Array) -> Array:
+def _interpolate(nodes: Any, values: Array, x: Array) -> Array:
     """Lagrange's polynomial through `values`, along their first axis. Equal nodes give the first."""
     total = values[0]
     for k in range(1, len(values)):

@@ -34,6 +34,8 @@ class Outlook(eqx.Module):
 class Settings(eqx.Module):
     # Whether runs differ in cost, and may be hopeless before they start.
     takes_steps: ClassVar[bool] = True
+    # Whether there is a buffer whose size depends on the model's values.
+    needs_room: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, model: Any, plan: Plan, realization: Array) -> Record:
@@ -59,9 +61,8 @@ class Settings(eqx.Module):
         """What else to try when a run has too many steps."""
         return "Shorten it."
 
-    def room_needed(self, model: Any) -> Array | None:
-        """The size of a buffer that depends on the model's values, if there is one."""
-        return None
+    def room_needed(self, model: Any) -> Array:
+        return jnp.zeros(())
 
     def with_room(self, needed: float) -> Self:
         return self

@@ -10,13 +10,11 @@ from jax import Array
 
 from jaxwave.errors import NativeUnavailableError, unknown
 from jaxwave.limits import usable_cores
-from jaxwave.media.lattice import Lattice
-from jaxwave.media.record import Plan, Record, Values
+from jaxwave.media.record import Record, Values
 from jaxwave.observe import readout_of
 from jaxwave.runs.measure import read, run_and_read
-from jaxwave.solvers.lattice.stepping import Stepping
-from jaxwave.solvers.native.kernel import LANES, Kernel
-from jaxwave.solvers.native.program import Program, trace
+from jaxwave.solvers.native.kernel import LANES, Kernel, program_for
+from jaxwave.solvers.native.program import Program
 from jaxwave.sweeps.grid import Family
 
 # A GPU wants this many cells at once.
@@ -87,10 +85,6 @@ def _xla(family: Family, members: Members) -> Values:
 
 
 def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
-    if not family.settings.takes_steps:
-        raise NativeUnavailableError("it is for lattices, and this model is an event map")
-    if family.settings.describe()["solver"] != "rk4":
-        raise NativeUnavailableError("it has only the rk4 solver")
     leaves, structure = jax.tree.flatten(family)
     shapes = tuple(leaf.shape for leaf in leaves)
     integrate = _kernel(structure, shapes, jax.config.read("jax_enable_x64")).compiled()
@@ -101,11 +95,9 @@ def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], x64: bool) -> Kernel:
-    def program(family: Family, member: Members) -> tuple[Program, Plan]:
+    def program(family: Family, member: Members) -> Program:
         model = family.at(member.points)
-        assert isinstance(model, Lattice) and isinstance(family.settings, Stepping)
-        plan = readout_of(model).plan()
-        return trace(model, family.settings, plan, member.realizations), plan
+        return program_for(model, family.settings, readout_of(model).plan(), member.realizations)
 
     family = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
     return Kernel(program, family, Members(np.zeros(len(family.paths)), np.int64(0)))

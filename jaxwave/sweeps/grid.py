@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,6 +17,8 @@ from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import Path, resolve
 from jaxwave.solvers.settings import Settings
+
+_CHUNK = 2**12
 
 
 class Axis(NamedTuple):
@@ -82,10 +85,20 @@ class Grid:
             except InputError as fault:
                 faults.append(fault)
             else:
-                groups.append(Group(where, as_arrays(Family(model, settings, paths))))
+                family = as_arrays(Family(model, settings, paths))
+                groups.append(Group(where, self._with_room(family)))
         if not groups:
             raise faults[0]
         return groups
+
+    def _with_room(self, family: Family) -> Family:
+        """The family with buffers that are large enough for every point."""
+        if not family.settings.needs_room:
+            return family
+        count = math.prod(self.group_shape)
+        chunks = (np.arange(start, start + _CHUNK) % count for start in range(0, count, _CHUNK))
+        needed = max(float(_room_needed(family, self.points(numbers))) for numbers in chunks)
+        return Family(family.model, family.settings.with_room(needed), family.paths)
 
     def _size_combinations(self) -> Iterator[tuple[int | slice, ...]]:
         choices: list[Any] = [
@@ -100,6 +113,11 @@ class Grid:
             if axis.path.spec.static:
                 model = axis.path.put(model, axis.values[position], checked=True)
         return model
+
+
+@jax.jit
+def _room_needed(family: Family, points: Array) -> Array:
+    return jax.vmap(lambda point: family.settings.room_needed(family.at(point)))(points).max()
 
 
 def _axis(model: Model, name: str, values: Any) -> Axis:

@@ -1,7 +1,7 @@
 """The step and the buffer with which a delay equation is solved."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -27,6 +27,8 @@ _CACHED_RUNS = 64
 
 
 class Collocation(Settings):
+    needs_room: ClassVar[bool] = True
+
     dt: Array | None
     max_steps: Array
     room: int = eqx.field(static=True, default=_LEAST_ROOM)

@@ -13,7 +13,6 @@ from jax import Array, lax
 from numpy.polynomial import polynomial
 
 from jaxwave.media.delay import Delay
-from jaxwave.media.past import interpolate
 from jaxwave.solvers.crossing import evaluate, implicit_root
 from jaxwave.solvers.linear import blocks
 
@@ -117,10 +116,15 @@ class Step(eqx.Module):
 
     def _miss(self, curve: list[Array], root: Array) -> Array:
         """How far from the threshold a step of its own to `root` ends: the quartic's error."""
-        delayed = jnp.stack([interpolate(NODES, self.delayed, root * node) for node in NODES])
+        delayed = jnp.stack([between(self.delayed, root * node) for node in NODES])
         short = Step(self.model, self.t, self.h * root, self.start, delayed)
         guess = jnp.stack([evaluate(curve, root * node) - self.start for node in NODES[1:]])
         return self.start[0] + short.improve(guess, jnp.zeros(()))[0][-1, 0] - self.model.threshold
+
+
+def between(values: Array, fraction: Array) -> Array:
+    """A step's cubic, from its values at the nodes."""
+    return evaluate([values[0], *_mixed(_CUBIC, values[1:] - values[0])], fraction)
 
 
 def node_slopes(values: Array) -> Array:

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwave.media.past import interpolate
-from jaxwave.solvers.delay.radau import NODES
+from jaxwave.solvers.delay.radau import NODES, between
 
 # Steps are taken this many at a time, and none of them may need another's result.
 BLOCK = 32
@@ -66,7 +65,7 @@ class Schedule(eqx.Module):
         number = self.containing(time if near is None else near)
         t, h = self.step(number)
         fraction = (time - t) / jnp.where(h > 0, h, 1.0)
-        return interpolate(NODES, buffer[number.astype(int) % len(buffer)], fraction)
+        return between(buffer[number.astype(int) % len(buffer)], fraction)
 
     def delayed(self, buffer: Array, number: Array) -> Array:
         """[nodes, delays, variables] for one step."""

@@ -60,9 +60,12 @@ class System(eqx.Module):
             raise InputError(f"{self.model.title()}.emit must return a number or a tuple of them.")
         return jax.tree.map(lambda value: jnp.asarray(value, float), emitted)
 
+    def emitted_shapes(self) -> Any:
+        return jax.eval_shape(self._emitted, self.initial)
+
     def channels(self) -> int:
         """How many numbers a node emits."""
-        return len(jax.tree.leaves(jax.eval_shape(self._emitted, self.initial)))
+        return len(jax.tree.leaves(self.emitted_shapes()))
 
     def _emitted(self, state: State) -> Any:
         return jax.vmap(self.emit)(self.model.node_parameters(), state)

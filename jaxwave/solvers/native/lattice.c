@@ -1,14 +1,13 @@
 /* RK4 on any lattice, with one member of a sweep in each lane.
  *
- * It takes the same steps as solvers/lattice/rk4.py. program.py prints the model's functions and the macros
- * in capitals above this text, and layout.py explains plain nodes.
+ * It takes the same steps as solvers/lattice/rk4.py. lattice.py traces the functions and gives the
+ * macros in capitals, and layout.py explains plain nodes.
  */
 
-enum { OK, DIVERGED, OUT_OF_STEPS };
 enum { WIDTH = VARIABLES + (SENT == VARIABLES), BLOCK = 32, PLAIN = -1 };
 enum { TILE = 32, HALO = 6 * REACH, TILE_ROOM = (HALO + TILE) * WIDTH };
 
-/* layout.py and kernel.py fill these, in this order. */
+/* layout.py fills these, in this order. */
 struct layout {
     int64_t nodes, n_probes, n_spans, n_cores, n_others, n_driven;
     const int64_t *probes;  /* the sampled nodes, by their place in others */
@@ -24,10 +23,11 @@ struct layout {
 
 /* Results have one row for each member. */
 struct job {
-    struct layout layout;
-    int64_t members, kept, samples, sampled_variables;
+    int64_t members;
     const struct table *tables;
     const volatile int32_t *cancelled;
+    struct layout layout;
+    int64_t kept, samples, sampled_variables;
     int32_t *status, *count;
     double *final, *first, *latest, *sampled, *first_fall;
 };
@@ -95,15 +95,24 @@ INLINE vec linked(CONTEXT, const vec *sent, int64_t n, int64_t row) {
 /* `length` times the rates at stage value s. */
 INLINE void rises(CONTEXT, int s, vec length, int64_t n, int64_t row, vec *out) {
     const vec *state = l.stage[s] + n * WIDTH, *local = l.local + n * LOCALS;
+    const vec *const drives = l.drives + (s + 1) / 2 * (1 + LAYOUT.n_driven);
+#if MESH
+    /* A sealed end has a link from itself, and a cable's cell treats both sides alike. */
+    const vec *left = l.stage[s] + (row == PLAIN ? n - 1 : LAYOUT.senders[2 * row]) * WIDTH;
+    const vec *right = l.stage[s] + (row == PLAIN ? n + 1 : LAYOUT.senders[2 * row + 1]) * WIDTH;
+    const vec drive = row == PLAIN ? splat(0) : drives[LAYOUT.slots[row]];
+    mesh_rise(p, tables, state, local, left, right, drive, length, out);
+#else
     const vec *sent = l.stage[s] + SENT;
     if (row == PLAIN) {
         vec heard[BANDS + 1];
         for (int k = 0; k < BANDS; k++) heard[k] = sent[(n - OFFSETS[k]) * WIDTH];
         plain_rise(p, tables, state, local, heard, sent[n * WIDTH], length, out);
     } else {
-        const vec drive = l.drives[(s + 1) / 2 * (1 + LAYOUT.n_driven) + LAYOUT.slots[row]];
+        const vec drive = drives[LAYOUT.slots[row]];
         rise(p, tables, state, local, linked(WITH, sent, n, row), drive, length, out);
     }
+#endif
 }
 
 INLINE void store(CONTEXT, int s, int64_t n, const vec *value) {
@@ -237,7 +246,7 @@ INLINE vec integrate(CONTEXT) {
         vec value[VARIABLES];
         for (int v = 0; v < VARIABLES; v++) value[v] = entry(tables[INITIAL], n * VARIABLES + v);
         store(WITH, 0, n, value);
-        if (FIRINGS) note_firings(job, l.member, n, value[0] >= threshold, t);
+        if (FIRINGS && FIRES_AT_START) note_firings(job, l.member, n, value[0] >= threshold, t);
     }
     for (int64_t left = entry(tables[MAX_STEPS], 0)[0];; l.drives = drives) {
         mask broken = NONE;
@@ -278,10 +287,7 @@ static vec *transpose(struct table table, int64_t count, vec *room) {
 
 static void run_lanes(const struct job *restrict job, struct lanes l) {
     struct table tables[TABLES];
-    for (int k = 0; k < TABLES; k++) {
-        tables[k] = job->tables[k];
-        tables[k].values += l.member * tables[k].stride;
-    }
+    tables_of(job->tables, l.member, tables);
     vec p[HOISTED + 1], *spare = transpose(tables[LOCAL], LAYOUT.nodes * LOCALS, l.local);
 #if SHARED_LINKS
     l.weights = tables[WEIGHTS].values, l.outflow = tables[OUTFLOW].values;
@@ -313,15 +319,9 @@ int run(const struct job *job) {
     struct lanes l = {.drives = room + 4 * stage, .tiles = room + 4 * stage + drives};
     l.local = l.tiles + 3 * TILE_ROOM;
     for (int s = 0; s < 4; s++) l.stage[s] = room + s * stage;
-#ifdef __x86_64__
-    /* Flush subnormal numbers to 0, as XLA does: they are very slow. */
-    const unsigned saved = _mm_getcsr();
-    _mm_setcsr(saved | 0x8040);
-#endif
+    const unsigned saved = flush_subnormals();
     for (; l.member < job->members; l.member += LANES) run_lanes(job, l);
-#ifdef __x86_64__
-    _mm_setcsr(saved);
-#endif
+    restore_subnormals(saved);
     free(room);
     return 0;
 }

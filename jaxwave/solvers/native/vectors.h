@@ -105,3 +105,22 @@ INLINE vec lookup(struct table t, vec index, double last) {
 
 /* What every printed function takes: what was computed before the loop, and the tables. */
 #define CONSTANTS const vec *restrict p, const struct table *tables
+
+/* The tables of the lanes that start at `member`. */
+INLINE void tables_of(const struct table *all, int64_t member, struct table *tables) {
+    for (int k = 0; k < TABLES; k++)
+        tables[k] = (struct table){all[k].values + member * all[k].stride, all[k].stride};
+}
+
+/* Subnormal numbers are very slow, so they become 0, as they do in XLA. */
+#ifdef __x86_64__
+INLINE unsigned flush_subnormals(void) {
+    const unsigned saved = _mm_getcsr();
+    _mm_setcsr(saved | 0x8040);
+    return saved;
+}
+INLINE void restore_subnormals(unsigned saved) { _mm_setcsr(saved); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned saved) { (void)saved; }
+#endif
