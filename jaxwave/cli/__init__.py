@@ -54,3 +54,10 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, NativeUnavailableError, OSError, MemoryError) as error:
         print(f"Error: {error or type(error).__name__}", file=sys.stderr)
         sys.exit(1 if isinstance(error, OSError | MemoryError) else 2)
+    except Exception as error:
+        from jaxwave.models.loading import fault_in_a_loaded_file
+
+        if (fault := fault_in_a_loaded_file(error)) is None:
+            raise
+        print(f"Error: {fault}", file=sys.stderr)
+        sys.exit(2)

@@ -11,7 +11,7 @@ EXAMPLES = options.examples("jaxwave models", "jaxwave models fhn-chain --json")
 
 
 def command(
-    name: Annotated[str | None, Argument(help="The model to describe.")] = None,
+    name: Annotated[str | None, Argument(help="The model to describe, or path/to/file.py:Name.")] = None,
     json: options.Json = False,
 ) -> None:
     """List the models, or give one's equations, parameters and outputs."""
@@ -54,9 +54,11 @@ def _describe(name: str) -> dict[str, Any]:
         }
         for key, spec in kind.specs().items()
     }
+    # A user's model may have parameters with no default, and its outputs are then unknown.
+    complete = all(key in kind.example for key, entry in parameters.items() if entry["required"])
     return {
         "name": name,
-        "description": inspect.getdoc(kind),
+        "description": inspect.cleandoc(kind.__doc__ or kind.title()),
         "parameters": parameters,
-        "outputs": readout_of(kind(**kind.example)).all_meanings(),
+        "outputs": readout_of(kind(**kind.example)).all_meanings() if complete else {},
     }

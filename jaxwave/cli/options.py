@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 PICTURES = (".png", ".pdf", ".svg")
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxwave models`.")]
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxwave models`, or path/to/file.py:Name.")]
 Assignments = Annotated[
     list[str] | None,
     Argument(
@@ -17,10 +17,11 @@ Assignments = Annotated[
 ]
 Solver = Annotated[
     str | None,
-    Option(help="rk4 (the default), or the adaptive tsit5, dopri5, dopri8, bosh3 or heun."),
+    Option(help="rk4; the adaptive tsit5, dopri5, dopri8, bosh3 or heun; or, if stiff, kvaerno3, "
+        "kvaerno4 or kvaerno5. By default the model chooses."),
 ]
-Step = Annotated[float | None, Option(help="RK4's step, or an adaptive solver's longest.")]
-Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance (1e-7).")]
+Step = Annotated[float | None, Option(help="The fixed step, or an adaptive solver's longest.")]
+Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance.")]
 Atol = Annotated[float | None, Option(help="Its absolute tolerance (the same as --rtol).")]
 MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]

@@ -55,5 +55,5 @@ def command(
         print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
         raise typer.Exit(1)
     if plot is not None:
-        traces = built.node_count() <= _TRACED_NODES
+        traces = built.has_traces and built.node_count() <= _TRACED_NODES
         destinations.save_picture(simulate(built, traces=traces, **settings))

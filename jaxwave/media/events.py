@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.errors import InputError
 from jaxwave.media.model import Model
 
 
@@ -22,35 +23,71 @@ Responder = Callable[[Sequence[Array]], Response]
 
 
 class EventLine(Model):
-    """Subclass this with `variables`, `launch`, `responder` and `trace`. There is no time step.
+    """Subclass this with `nodes`, `launch` and `respond`. There is no time step.
 
     A node fires when its first variable crosses upwards, and only that variable is heard.
     """
 
+    variables: ClassVar[tuple[str, ...]] = ("x",)
     # Whether the launching nodes are the line's first ones, or lie before node 0.
     launch_is_on_line: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def launch(self) -> Array:
-        """[range, room]: the crossings imposed on the nodes that start the wave, in order."""
+    def launch(self) -> Any:
+        """The firing times of the nodes that start the wave, one for each link that a node hears.
 
-    @abc.abstractmethod
-    def responder(self) -> Responder:
-        """The map from the senders' crossings, nearest first, to one node's own.
-
-        Per-node parameters are that node's here. If there are none, this is called only once.
+        A model with more events gives [range, room]: each node's crossings, padded with inf.
         """
 
-    @abc.abstractmethod
+    def respond(self, heard: Array) -> Any:
+        """A node's firing time, or inf, from its senders': nearest first, and inf if silent.
+
+        If `launch` has a room, this maps [range, room] to [variables, room]. Per-node parameters
+        are that node's here. A node whose senders are all silent stays silent.
+        """
+        raise InputError(f"{self.title()} must define respond.")
+
+    def responder(self) -> Responder:
+        """`respond` for a list of senders. A model can replace it to do some work only once."""
+        shape = (len(self.variables), self.imposed().shape[1])
+
+        def respond(senders: Sequence[Array]) -> Response:
+            heard = jnp.stack(list(senders)).reshape(jnp.shape(jnp.asarray(self.launch())) or 1)
+            silent = (heard == jnp.inf).all()
+            own = jnp.asarray(self.respond(jnp.where(silent, 0.0, heard)), float)
+            if own.shape != shape and (own.size, shape) != (1, (1, 1)):
+                wanted = "one time" if shape == (1, 1) else f"shape {shape}"
+                raise InputError(f"{self.title()}.respond must return {wanted}, not shape {own.shape}.")
+            # A NaN is a fault, which goes down the line to be reported.
+            own = jnp.where(jnp.isnan(heard).any(), jnp.nan, jnp.where(silent, jnp.inf, own))
+            return Response(own.reshape(shape))
+
+        return respond
+
     def trace(self, heard: Sequence[Array], own: Array, times: Array) -> Sequence[Array]:
         """Each variable of one node at `times`, given its senders' crossings and its own."""
+        raise InputError(f"{self.title()} has no traces, because it does not define `trace`.")
+
+    @property
+    def has_traces(self) -> bool:
+        return type(self).trace is not EventLine.trace
+
+    def imposed(self) -> Array:
+        """`launch` as [range, room]."""
+        times = jnp.atleast_1d(jnp.asarray(self.launch(), float))
+        if times.ndim > 2 or not times.size:
+            raise InputError(f"{self.title()}.launch must return a time for each link of a node.")
+        return times.reshape(len(times), -1)
 
     def node_count(self) -> int:
-        return self.parameters()["nodes"]
+        nodes = self.parameters().get("nodes")
+        if not isinstance(nodes, int) or nodes < 1:
+            raise InputError(f"{self.title()} needs a field `nodes: int` of at least 1.")
+        return nodes
 
     def scratch_size(self) -> int:
         """About how many numbers it takes to work out one node."""
-        reach, room = self.launch().shape
+        reach, room = self.imposed().shape
         return reach * max(reach, room)
 
     def time_scale(self) -> Any:

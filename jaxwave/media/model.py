@@ -28,6 +28,10 @@ class Model(Parameters):
     def node_count(self) -> int:
         """How many nodes a run has."""
 
+    @property
+    def has_traces(self) -> bool:
+        return True
+
     def readout(self) -> Readout | None:
         """How outputs are read; None chooses the usual ones for the model's geometry."""
         return None

@@ -29,6 +29,12 @@ class Parameters(eqx.Module):
     Every leaf is a float, so a whole model can be handed to `jax.grad`.
     """
 
+    def __new__(cls, *_: Any, **values: Any) -> Self:
+        if cls.__abstractmethods__:
+            missing = ", ".join(sorted(cls.__abstractmethods__))
+            raise InputError(f"{cls.title()} must define {missing}.")
+        return super().__new__(cls)
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A plain `name: float = 1.0` is a parameter too, and keeps the rules it inherits.

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxwave.errors import unknown
 from jaxwave.media.model import Model
+from jaxwave.models.loading import load_model_class, names_a_file
 from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
 from jaxwave.models.pwl_adex import McKean, PWLAdEx
 from jaxwave.models.ei_chain import EIChain
@@ -20,11 +21,13 @@ MODELS: dict[str, type[Model]] = {
 
 
 def model_class(name: str) -> type[Model]:
+    if isinstance(name, str) and names_a_file(name):
+        return load_model_class(name)
     if not isinstance(name, str) or name not in MODELS:
         raise unknown("model", name, MODELS)
     return MODELS[name]
 
 
 def model(name: str, /, **parameters: Any) -> Model:
-    """The built-in model called `name`, with its defaults for the parameters not given."""
+    """A built-in model, or the class `path/to/file.py:Name`, with defaults where none is given."""
     return model_class(name)(**parameters)

@@ -27,8 +27,8 @@ def plot(
     """Draw the result of `simulate`, `sweep` or `find_waves`, and return the Matplotlib figure.
 
     Args:
-        kind: "raster", "traces" or "intervals" for a run, "curve" or "map" for a sweep, and
-            "profiles" or "branches" for waves. By default, what fits.
+        kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
+            and "profiles" or "branches" for waves. By default, what fits.
         output: the output of a sweep to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.

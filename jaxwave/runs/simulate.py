@@ -23,7 +23,7 @@ from jaxwave.runs.outputs import status_text
 from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
 
-_DEFAULT_SAMPLES = 2001
+_DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
 _DEFAULT_FIRINGS = 256
 # The default room for firings shrinks on a large lattice, to this many in all.
 _DEFAULT_ROOM = 2**22
@@ -115,7 +115,8 @@ def simulate(
 
 
 def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any) -> Sampling:
-    count = _DEFAULT_SAMPLES if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
+    usual = _DEFAULT_SAMPLES if model.node_count() > 1 else _ONE_NODE_SAMPLES
+    count = usual if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
     chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
     chosen.require_nodes("trace_nodes", model.node_count())
     if not len(chosen):

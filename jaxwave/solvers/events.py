@@ -37,12 +37,12 @@ class Exact(Settings):
         return _CACHED_LINES
 
     def working_numbers(self, model: EventLine, plan: Plan) -> int:
-        crossings = (plan.tail or model.node_count()) * len(model.variables) * model.launch().shape[1]
+        crossings = (plan.tail or model.node_count()) * len(model.variables) * model.imposed().shape[1]
         return RECORD_COPIES * (crossings + model.scratch_size())
 
 
 def propagate(model: EventLine, plan: Plan) -> Record:
-    launch = model.launch()
+    launch = model.imposed()
     imposed = len(launch) * model.launch_is_on_line
     solved = model.node_count() - imposed
     kept = min(plan.tail or solved, solved)
@@ -73,7 +73,7 @@ def propagate(model: EventLine, plan: Plan) -> Record:
     if imposed and not 0 < plan.tail <= solved:
         start = jnp.full((imposed, *crossings.shape[1:]), jnp.inf).at[:, 0].set(launch)
         crossings = jnp.concatenate([start, crossings])[-plan.tail :]
-    status = first_failure(Status.BAD_PARAMETER.when(~valid), Status.TOO_MANY_EVENTS.when(stopped))
+    status = first_failure(Status.BAD_PARAMETER.when(~valid), Status.DIVERGED.when(jnp.isnan(crossings[-1]).any()), Status.TOO_MANY_EVENTS.when(stopped))
 
     times = jnp.where(jnp.isfinite(crossings[:, 0]), crossings[:, 0], jnp.nan)
     count = jnp.isfinite(times[:, ::2]).sum(axis=1, dtype=jnp.int32)
@@ -83,7 +83,7 @@ def propagate(model: EventLine, plan: Plan) -> Record:
 
 
 def _sample(model: EventLine, crossings: Array, sampling: Sampling) -> Array:
-    launch = model.launch()
+    launch = model.imposed()
     before = jnp.full_like(launch, jnp.inf) if model.launch_is_on_line else launch
     sent = jnp.concatenate([before, crossings[:, 0]])
     times = sampling.start + sampling.interval * jnp.arange(sampling.count)
