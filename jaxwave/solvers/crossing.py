@@ -17,12 +17,18 @@ def evaluate(coefficients: Sequence[Array], fraction: Array) -> Array:
     return value
 
 
+def own_slopes(coefficients: Sequence[Array]) -> list[Array]:
+    """The derivative's coefficients, as many as there were."""
+    higher = [power * coefficient for power, coefficient in enumerate(coefficients)][1:]
+    return [*higher, jnp.zeros_like(coefficients[0])]
+
+
 def rising_root(coefficients: Sequence[Array]) -> Array:
     """The root in [0, 1] of a polynomial that is negative at 0 and not at 1.
 
     Bisection makes it safe and Newton makes it exact.
     """
-    slopes = [power * coefficient for power, coefficient in enumerate(coefficients)][1:]
+    slopes = own_slopes(coefficients)[:-1]
     root, reach = jnp.full_like(coefficients[0], 0.5), 0.5
     for _ in range(_BISECTIONS):
         reach /= 2

@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.polynomial import polynomial
 
 from jaxwave.media.delay import Delay
-from jaxwave.solvers.crossing import evaluate, implicit_root
+from jaxwave.solvers.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.solvers.linear import blocks
 
 ITERATIONS = 50
@@ -105,7 +105,7 @@ class Step(eqx.Module):
         """The time into the step at which it fires, and `swept` up to then."""
         curve = self.quartic(rises)
         first = [coefficient[0] for coefficient in curve]
-        slopes = [power * coefficient for power, coefficient in enumerate(first)][1:]
+        slopes = own_slopes(first)
         root = implicit_root([first[0] - self.model.threshold, *first[1:]], slopes)
         correction = Step._miss(*lax.stop_gradient((self, curve, root))) / evaluate(slopes, root)
         root -= lax.stop_gradient(jnp.where(jnp.abs(correction) < 0.01, correction, 0.0))

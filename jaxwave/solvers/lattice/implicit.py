@@ -126,7 +126,7 @@ class Implicit(Controlled):
         error = self._error(frozen, near, *lax.stop_gradient((h, rises, steps)))
         accurate, next_dt, control = self.judge(h, dt, y0, y0 + rises[-1], error, memory)
         knots = [state, *(tuple(y0 + rise) for rise in rises[1:])]
-        return Step(knots, accurate, next_dt, control, list(steps[:, 0]))
+        return Step(knots, accurate, next_dt, control)
 
     def _error(self, start: _Stage, near: Linearised, h: Array, rises: Array, steps: Array) -> Array:
         """The larger of the errors at the step's end and in its middle.
@@ -145,7 +145,7 @@ class Implicit(Controlled):
         return len(self.tableau.dense)
 
     @property
-    def gives_rates(self) -> bool:
+    def implicit(self) -> bool:
         return True
 
     def polynomial(self, knots: Sequence[Array]) -> list[Array]:

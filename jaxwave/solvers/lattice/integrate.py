@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.media.status import Status, first_failure
+from jaxwave.solvers.crossing import own_slopes
 from jaxwave.solvers.loop import MAX_ITERATIONS, shielded, while_loop
 from jaxwave.solvers.lattice.recorders import Crossings, Samples, firings_at_start
 from jaxwave.solvers.settings import Outlook
@@ -95,7 +96,9 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     )
     firings = run.firings
     if crossings is not None and firings is not None:
-        firings = crossings.located(firings, jnp.asarray(system.model.threshold))
+        firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold))
+        if differentiated and stepper.implicit and system.coupling.periodic:
+            progress = _following(system, progress, lateness)
 
     unfinished = progress.t < system.end
     finite = jnp.isfinite(jnp.stack(progress.state)).all()
@@ -108,6 +111,18 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
         Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
     )
     return _Run(status, run.blocks + 1, progress, firings)
+
+
+def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
+    """The run with its clock moved by 0, but with the derivative of the last firings' `lateness`.
+
+    On steps that stayed put, a wave's derivative would be mostly its drift past them, which grows
+    with every lap and magnifies the method's error by as much.
+    """
+    at_edge = system.next_stop(now.t - 1e-6 * now.dt) <= now.t
+    shift = jnp.where(at_edge, 0.0, lateness - lax.stop_gradient(lateness))
+    rates = lax.stop_gradient(system.field(now.t, now.t, jnp.stack(now.state)))
+    return now._replace(t=now.t + shift, state=tuple(jnp.stack(now.state) + shift * rates))
 
 
 def _step(
@@ -170,9 +185,10 @@ def _attempt(
         return [knot[0] for knot in step.knots], step
 
     zero = jnp.zeros_like(length)
-    if not with_slopes or stepper.gives_rates:
-        step = shifted(zero, now.state)[1]
-        return step, stepper.polynomial(step.rates) if with_slopes else []
+    # For an implicit method those would double the cost, and `_following` takes their place.
+    if not with_slopes or stepper.implicit:
+        knots, step = shifted(zero, now.state)
+        return step, own_slopes(stepper.polynomial(knots)) if with_slopes else []
     (drive,) = system.drives(now.t + length / 2, [now.t])
     rises = tuple(length * rate for rate in system.rates(now.state, system.spread(drive)))
     _, knots, step = jax.jvp(shifted, (zero, now.state), (length, rises), has_aux=True)

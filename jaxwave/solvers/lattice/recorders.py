@@ -48,8 +48,8 @@ class Crossings(eqx.Module):
     def noting(self, fired: Array, step: "Crossings") -> "Crossings":
         return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
-    def located(self, firings: Firings, threshold: Array) -> Firings:
-        """`firings` with the waiting ones added."""
+    def located(self, firings: Firings, threshold: Array) -> tuple[Firings, Array]:
+        """`firings` with the waiting ones added, and how late in their steps those came."""
         start, *higher = self.polynomial
         polynomial, slopes = [start - threshold, *higher], self.slopes
         fired, first_fall = self.waiting, firings.first_fall
@@ -58,12 +58,13 @@ class Crossings(eqx.Module):
             polynomial, slopes = jax.tree.map(
                 lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
             )
-        times = self.t0 + self.length * implicit_root(polynomial, slopes)
+        lateness = self.length * implicit_root(polynomial, slopes)
+        times = self.t0 + lateness
         if first_fall is not None:
             first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
         nodes, kept = firings.latest.shape
         column = jnp.where(fired, firings.count % kept, kept)
-        return Firings(
+        firings = Firings(
             jnp.where(fired & (firings.count == 0), times, firings.first),
             firings.latest.at[np.arange(nodes), column].set(
                 times, mode="drop", unique_indices=True
@@ -71,6 +72,7 @@ class Crossings(eqx.Module):
             firings.count + fired,
             first_fall,
         )
+        return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
 
 
 class Samples(eqx.Module):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.media.lattice import State
-from jaxwave.solvers.crossing import evaluate, implicit_root
+from jaxwave.solvers.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.solvers.lattice.stepper import Step, Stepper
 from jaxwave.solvers.lattice.system import System
 
@@ -21,8 +21,7 @@ def cut_at_firing(system: System, stepper: Stepper, step: Step, crossed: Array) 
     """How much of the step holds, which of the nodes that `crossed` fire then, and what follows."""
     curves = [stepper.polynomial(knots) for knots in zip(*step.knots, strict=True)]
     start, *higher = curves[0]
-    slopes = [power * coefficient for power, coefficient in enumerate(higher, start=1)]
-    roots = implicit_root([start - system.model.threshold, *higher], slopes)
+    roots = implicit_root([start - system.model.threshold, *higher], own_slopes(curves[0]))
     fraction = jnp.where(crossed, roots, 1.0).min()
     state = tuple(
         jnp.where(crossed.any(), evaluate(curve, fraction), end)

@@ -17,8 +17,6 @@ class Step(NamedTuple):
     accurate: Array | bool
     next_dt: Array
     memory: Any
-    # If the method `gives_rates`: at each knot, the step's length times the first variable's rate.
-    rates: Sequence[Array] = ()
 
 
 class Stepper(eqx.Module):
@@ -32,7 +30,7 @@ class Stepper(eqx.Module):
         return False
 
     @property
-    def gives_rates(self) -> bool:
+    def implicit(self) -> bool:
         return False
 
     def describe(self) -> dict[str, Any]:
