@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.timing import in_new_process
 
 # The scaling benchmark starts its own processes, some of them on two cores.
-CORES = {"chain": 1, "ring": 1, "events": 1, "scaling": 2}
+CORES = {"chain": 1, "ring": 1, "events": 1, "stiff": 1, "delay": 1, "axon": 1, "scaling": 2}
 
 
 def main() -> None:
@@ -20,7 +20,10 @@ def main() -> None:
         sys.exit("The benchmarks pin themselves to cores, which needs Linux.")
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     processor = next((line.split(": ")[1] for line in lines if "model name" in line), "")
-    versions = (f"{name} {metadata.version(name)}" for name in ("jax", "diffrax", "scipy", "numba"))
+    versions = (
+        f"{name} {metadata.version(name)}"
+        for name in ("jax", "diffrax", "scipy", "numba", "jitcdde", "neuron")
+    )
     print(processor, platform.machine(), f"Python {platform.python_version()}", *versions, sep=", ")
     for name in names:
         print(in_new_process(f"benchmarks.{name}", cores=CORES[name]), flush=True)

@@ -59,13 +59,16 @@ if TYPE_CHECKING:
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine
     from jaxwave.models import (
-        AdExNeuron, McKean, PWLAdEx, PWLAdExNeuron,
+        AdExNeuron,
         EIChain,
         EISigmoid,
         FHNChain,
         FHNDelay,
         FHNNetwork,
         FHNRing,
+        McKean,
+        PWLAdEx,
+        PWLAdExNeuron,
         TransmissionLine,
         model,
     )

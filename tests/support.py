@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import jaxwave as jw
@@ -24,6 +25,10 @@ def sweep(model, over=None, **options):
 
 def difference(function, x, step):
     return (function(x + step) - function(x - step)) / (2 * step)
+
+
+def approx(expected, **tolerance):
+    return pytest.approx(float(expected), **tolerance)
 
 
 def assert_same(one, other, tolerance=1e-9):

@@ -27,6 +27,35 @@ def test_case(name, case, path):
         assert np.isnan(outputs.period)
 
 
+@pytest.mark.parametrize("path", ["xla", "native"])
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        pytest.param(case.get("model", file), case, id=f"{file}/{case['name']}")
+        for file in ("fhn-delay", "pwl-adex")
+        for case in reference_cases(file, "run")
+    ],
+)
+def test_delay_cable_or_neuron_case(name, case, path):
+    model = jw.model(name, **case["params"])
+    outputs = jw.measure(model) if path == "xla" else sweep(model).squeeze()
+    assert matches(outputs, case["expect"] | {"status": 0}, case["rtol"])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(
+            case, id=case["name"], marks=[pytest.mark.slow] * (case["params"]["nodes"] > 100)
+        )
+        for case in reference_cases("fhn-ring", "run")
+    ],
+)
+def test_ring_case_under_kvaerno(case):
+    outputs = jw.measure(jw.FHNRing(**case["params"]), solver="kvaerno5", rtol=1e-6)
+    assert matches(outputs, case["expect"] | {"status": 0}, case["rtol"])
+
+
 def event_cases(kind):
     return [
         pytest.param(name, case, id=f"{name}/{case['name']}")

@@ -11,7 +11,9 @@ EXAMPLES = options.examples("jaxwave models", "jaxwave models fhn-chain --json")
 
 
 def command(
-    name: Annotated[str | None, Argument(help="The model to describe, or path/to/file.py:Name.")] = None,
+    name: Annotated[
+        str | None, Argument(help="The model to describe, or path/to/file.py:Name.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """List the models, or give one's equations, parameters and outputs."""

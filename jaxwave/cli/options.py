@@ -7,7 +7,9 @@ from typer import Argument, Option
 
 PICTURES = (".png", ".pdf", ".svg")
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxwave models`, or path/to/file.py:Name.")]
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A name from `jaxwave models`, or path/to/file.py:Name.")
+]
 Assignments = Annotated[
     list[str] | None,
     Argument(
@@ -17,8 +19,10 @@ Assignments = Annotated[
 ]
 Solver = Annotated[
     str | None,
-    Option(help="rk4; the adaptive tsit5, dopri5, dopri8, bosh3 or heun; or, if stiff, kvaerno3, "
-        "kvaerno4 or kvaerno5. By default the model chooses."),
+    Option(
+        help="rk4; the adaptive tsit5, dopri5, dopri8, bosh3 or heun; or, if stiff, kvaerno3, "
+        "kvaerno4 or kvaerno5. By default the model chooses."
+    ),
 ]
 Step = Annotated[float | None, Option(help="The fixed step, or an adaptive solver's longest.")]
 Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance.")]

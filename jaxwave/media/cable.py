@@ -16,10 +16,11 @@ from jaxwave.media.flow import State
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.parameters import Constraint
 
-# RK4 is stable for decay rates up to the first over its step, and in any direction up to the second.
+# RK4 is stable up to these products of step and rate: for decay, and in any direction.
 _REAL_REACH, _SAFE_REACH = 2.785, 2.5
-# Kvaerno's method pays once diffusion shortens RK4's step by this factor; see docs/solvers.md.
-_STIFF = 60.0
+# Kvaerno's method pays once diffusion shortens RK4's step by this factor, times the cube of the
+# number of variables that diffuse.
+_STIFF = 30.0
 
 
 class Cable(Lattice):
@@ -91,8 +92,8 @@ class Cable(Lattice):
         return state[: len(self.diffusion_matrix())]
 
     def cell(self, state: State, coupled: Any, drive: Array) -> State:
-        own, neighbours = state[0] - self.threshold, coupled[0]
-        above = sum(_share_above(own, other - self.threshold) for other in neighbours)
+        own, before, after = (value - self.threshold for value in (state[0], *coupled[0]))
+        above = _share_above(own, before) + _share_above(own, after)
         rates = list(self.per_variable("reaction", self.reaction(state, above, drive)))
         bends = [left + right - 2 * state[k] for k, (left, right) in enumerate(coupled)]
         for k, row in enumerate(self.diffusion_matrix()):
@@ -113,7 +114,8 @@ class Cable(Lattice):
 
     def default_solver(self) -> str:
         step = self.explicit_step()
-        stiff = step is None or jnp.min(jnp.asarray(self.time_step() / step)) > _STIFF
+        pays = _STIFF * len(self.diffusion_matrix()) ** 3
+        stiff = step is None or jnp.min(jnp.asarray(self.time_step() / step)) > pays
         return "kvaerno5" if stiff else "rk4"
 
 

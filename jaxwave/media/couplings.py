@@ -163,11 +163,14 @@ class Mesh(Stencil):
         if self.periodic:
             return left, right
         node = jnp.arange(self.nodes)
-        return jnp.where(node == 0, emitted, left), jnp.where(node == self.nodes - 1, emitted, right)
+        return jnp.where(node == 0, emitted, left), jnp.where(
+            node == self.nodes - 1, emitted, right
+        )
 
     def ports(self) -> list[Links]:
-        own, mode = np.arange(self.nodes), "wrap" if self.periodic else "clip"
-        return [Links(own.take(own - by, mode=mode), own, jnp.ones(self.nodes)) for by in (1, -1)]
+        own = np.arange(self.nodes)
+        padded = np.pad(own, 1, "wrap") if self.periodic else np.pad(own, 1, "edge")
+        return [Links(senders, own, jnp.ones(self.nodes)) for senders in (padded[:-2], padded[2:])]
 
 
 class Graph(Coupling):

@@ -66,7 +66,9 @@ class Delay(Flow):
         super().check_shapes()
         if self.node_parameters():
             raise InputError(f"{next(iter(self.node_parameters()))} must be one number.")
-        if self.start_state is not None and self.start_state.values.shape[-1] != len(self.variables):
+        if self.start_state is not None and self.start_state.values.shape[-1] != len(
+            self.variables
+        ):
             raise InputError(f"start_state must have the variables {', '.join(self.variables)}.")
 
     def constraints(self) -> Iterable[Constraint]:
@@ -76,7 +78,7 @@ class Delay(Flow):
     def run_constraints(self) -> Iterable[Constraint]:
         if self.start_state is not None:
             yield (
-                self.start_state.reach() >= self.delay_array().max() * (1 - 1e-9),
+                self.start_state.reach() >= self.delay_array().max() * (1 - 1e-6),
                 "The earlier run does not reach back as far as this model's delay. "
                 "Make it longer, with more history_steps.",
             )

@@ -57,7 +57,9 @@ class EventLine(Model):
             own = jnp.asarray(self.respond(jnp.where(silent, 0.0, heard)), float)
             if own.shape != shape and (own.size, shape) != (1, (1, 1)):
                 wanted = "one time" if shape == (1, 1) else f"shape {shape}"
-                raise InputError(f"{self.title()}.respond must return {wanted}, not shape {own.shape}.")
+                raise InputError(
+                    f"{self.title()}.respond must return {wanted}, not shape {own.shape}."
+                )
             # A NaN is a fault, which goes down the line to be reported.
             own = jnp.where(jnp.isnan(heard).any(), jnp.nan, jnp.where(silent, jnp.inf, own))
             return Response(own.reshape(shape))

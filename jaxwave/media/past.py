@@ -38,7 +38,7 @@ class Past(Parameters):
 
 
 def _interpolate(nodes: Any, values: Array, x: Array) -> Array:
-    """Lagrange's polynomial through `values`, along their first axis. Equal nodes give the first."""
+    """Lagrange's polynomial through the rows of `values`. Equal nodes give the first."""
     total = values[0]
     for k in range(1, len(values)):
         weight: Any = 1.0

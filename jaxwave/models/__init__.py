@@ -4,19 +4,31 @@ from typing import Any
 
 from jaxwave.errors import unknown
 from jaxwave.media.model import Model
-from jaxwave.models.loading import load_model_class, names_a_file
 from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
-from jaxwave.models.pwl_adex import McKean, PWLAdEx
 from jaxwave.models.ei_chain import EIChain
 from jaxwave.models.ei_chain.sigmoid import EISigmoid
 from jaxwave.models.fhn_chain import FHNChain
 from jaxwave.models.fhn_delay import FHNDelay
 from jaxwave.models.fhn_ring import FHNNetwork, FHNRing
+from jaxwave.models.loading import load_model_class, names_a_file
+from jaxwave.models.pwl_adex import McKean, PWLAdEx
 from jaxwave.models.transmission_line import TransmissionLine
 
 MODELS: dict[str, type[Model]] = {
     kind.name: kind
-    for kind in (FHNRing, FHNNetwork, FHNDelay, FHNChain, PWLAdEx, McKean, AdExNeuron, PWLAdExNeuron, TransmissionLine, EIChain, EISigmoid)
+    for kind in (
+        FHNRing,
+        FHNNetwork,
+        FHNDelay,
+        FHNChain,
+        PWLAdEx,
+        McKean,
+        AdExNeuron,
+        PWLAdExNeuron,
+        TransmissionLine,
+        EIChain,
+        EISigmoid,
+    )
 }
 
 

@@ -37,7 +37,7 @@ class _Adapting(Lattice):
         """The membrane's own current."""
 
     @property
-    def threshold(self) -> Array:  # type: ignore[override]
+    def threshold(self) -> Array:
         return self.V_peak
 
     def cell(self, state: State, coupled: Array, drive: Array) -> State:
@@ -70,7 +70,7 @@ class AdExNeuron(_Adapting):
     name: ClassVar[str] = "adex-neuron"
 
     @property
-    def threshold(self) -> Array:  # type: ignore[override]
+    def threshold(self) -> Array:
         # The rest of the way to V_peak takes less time than a float can tell.
         return jnp.minimum(self.V_peak, self.V_T + _BLOW_UP * self.Delta_T)
 

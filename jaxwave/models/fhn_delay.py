@@ -92,7 +92,12 @@ def delay_twin(ring: FHNRing) -> FHNDelay:
     past = Past.through(lap.times - period, jnp.hstack([lap.traces["u"], lap.traces["v"]]))
     tau = period * (ring.nodes - 1) / ring.nodes
     return FHNDelay(
-        J=ring.J * ring.weights, eps=ring.eps, a=ring.a, tau=tau, duration=100 * tau, start_state=past
+        J=ring.J * ring.weights,
+        eps=ring.eps,
+        a=ring.a,
+        tau=tau,
+        duration=100 * tau,
+        start_state=past,
     )
 
 

@@ -32,7 +32,7 @@ class _Switching(Cable):
     source: Number = scalar(5.0, "it does so on x < source, or on a fifth of the cable", at_least=0)
 
     @property
-    def threshold(self) -> Array:  # type: ignore[override]
+    def threshold(self) -> Array:
         return self.a
 
     @abc.abstractmethod
@@ -59,7 +59,9 @@ class _Switching(Cable):
 
     def _switch_rate(self, jump: Array) -> Array:
         # The nearer the switch is to rest, the steeper the front.
-        return jnp.abs(jump) / (4 * jnp.maximum(jnp.abs(self.a - self.rest()[0]), 1e-3 * jnp.abs(jump) + 1e-30))
+        return jnp.abs(jump) / (
+            4 * jnp.maximum(jnp.abs(self.a - self.rest()[0]), 1e-3 * jnp.abs(jump) + 1e-30)
+        )
 
 
 class PWLAdEx(_Switching):

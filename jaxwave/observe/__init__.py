@@ -1,16 +1,16 @@
 """From firing times and samples to a model's outputs."""
 
-from jaxwave.media.couplings import Lone, Stencil
 from jaxwave.media.cable import Cable
-from jaxwave.observe.front import LeadingWave
-from jaxwave.observe.spikes import Spikes
-from jaxwave.media.lattice import Lattice
+from jaxwave.media.couplings import Lone, Stencil
 from jaxwave.media.delay import Delay
-from jaxwave.observe.recurrence import Recurrence
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Readout
 from jaxwave.observe.arrivals import Passage, Spread
 from jaxwave.observe.circulation import Circulation
+from jaxwave.observe.front import LeadingWave
+from jaxwave.observe.recurrence import Recurrence
+from jaxwave.observe.spikes import Spikes
 
 
 def readout_of(model: Model) -> Readout:

@@ -36,7 +36,9 @@ class LeadingWave(Readout):
     def read(self, record: Record) -> Values:
         firings = record.firings
         assert firings is not None and firings.first_fall is not None and record.final is not None
-        rises, falls = (jnp.where(jnp.isnan(t), jnp.inf, t) for t in (firings.first, firings.first_fall))
+        rises, falls = (
+            jnp.where(jnp.isnan(t), jnp.inf, t) for t in (firings.first, firings.first_fall)
+        )
         # An inverted pulse arrives as a fall.
         times = jnp.minimum(rises, falls), jnp.maximum(rises, falls), rises < falls
         rightward = self._rightward(*times)
@@ -46,7 +48,9 @@ class LeadingWave(Readout):
             name: jnp.where(rightward["propagates"], value, leftward[name])
             for name, value in rightward.items()
         }
-        return values | {"status": Status.DIVERGED.when(jnp.abs(record.final[0]).max() > self.ceiling)}
+        return values | {
+            "status": Status.DIVERGED.when(jnp.abs(record.final[0]).max() > self.ceiling)
+        }
 
     def _rightward(self, arrivals: Array, departures: Array, rising: Array) -> Values:
         cells = jnp.arange(len(arrivals))
@@ -58,15 +62,21 @@ class LeadingWave(Readout):
         origins = jnp.maximum.accumulate(jnp.where(follows, 0, cells))
         last = jnp.argmax(cells - origins)
         origin = origins[last]
-        blocked = reached[(last + 1) % len(cells)] & (arrival[(last + 1) % len(cells)] <= arrival[last])
+        blocked = reached[(last + 1) % len(cells)] & (
+            arrival[(last + 1) % len(cells)] <= arrival[last]
+        )
         far_end = jnp.where(blocked & self.periodic, last, len(cells) - 1)
         limit = origin + jnp.floor(_USABLE * (far_end - origin)).astype(int)
         head = jnp.minimum(last, limit)
         quarter = (head - origin) // 4
 
         def speed(to: Array) -> Array:
-            elapsed = arrival[to] - arrival[to - quarter]
-            return quarter * self.spacing / jnp.where(elapsed > 0, elapsed, 1.0)
+            # A fitted line, because each arrival has a small error that changes from cell to cell.
+            offsets = jnp.where(
+                (cells >= to - quarter) & (cells <= to), cells - to + quarter / 2, 0
+            )
+            elapsed = jnp.sum(offsets * (arrival - arrival[to]))
+            return self.spacing * jnp.sum(offsets**2) / jnp.where(elapsed > 0, elapsed, 1.0)
 
         waited = self.end - arrival[last]
         advancing = waited <= _PATIENCE * (arrival[last] - arrival[last - 1])

@@ -65,7 +65,14 @@ def _raster(run: Run, variable: str, ax: Axes) -> None:
         ax.figure.colorbar(image, ax=ax, label=variable)
     node, column = np.nonzero(~np.isnan(times))
     height = float(np.clip(150 / nodes, 1.2, 8))
-    ax.plot(times[node, column], first + spacing * node, "|", color="black", markersize=height, clip_on=True)
+    ax.plot(
+        times[node, column],
+        first + spacing * node,
+        "|",
+        color="black",
+        markersize=height,
+        clip_on=True,
+    )
     margin = 0.005 * (span[1] - span[0]) * (run.times is None)
     ax.set(xlim=(span[0] - margin, span[1]), ylim=ends, xlabel="time", ylabel=label)
     ax.yaxis.set_major_locator(MaxNLocator(integer=label == "node"))

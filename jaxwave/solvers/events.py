@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.errors import InputError
-from jaxwave.solvers.settings import RECORD_COPIES, Settings
 from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 from jaxwave.media.status import Status, first_failure
+from jaxwave.solvers.settings import RECORD_COPIES, Settings
 
 _UNROLLED_RANGE = 4
 _CACHED_LINES = 2**11
@@ -37,7 +37,9 @@ class Exact(Settings):
         return _CACHED_LINES
 
     def working_numbers(self, model: EventLine, plan: Plan) -> int:
-        crossings = (plan.tail or model.node_count()) * len(model.variables) * model.imposed().shape[1]
+        crossings = (
+            (plan.tail or model.node_count()) * len(model.variables) * model.imposed().shape[1]
+        )
         return RECORD_COPIES * (crossings + model.scratch_size())
 
 
@@ -73,7 +75,11 @@ def propagate(model: EventLine, plan: Plan) -> Record:
     if imposed and not 0 < plan.tail <= solved:
         start = jnp.full((imposed, *crossings.shape[1:]), jnp.inf).at[:, 0].set(launch)
         crossings = jnp.concatenate([start, crossings])[-plan.tail :]
-    status = first_failure(Status.BAD_PARAMETER.when(~valid), Status.DIVERGED.when(jnp.isnan(crossings[-1]).any()), Status.TOO_MANY_EVENTS.when(stopped))
+    status = first_failure(
+        Status.BAD_PARAMETER.when(~valid),
+        Status.DIVERGED.when(jnp.isnan(crossings[-1]).any()),
+        Status.TOO_MANY_EVENTS.when(stopped),
+    )
 
     times = jnp.where(jnp.isfinite(crossings[:, 0]), crossings[:, 0], jnp.nan)
     count = jnp.isfinite(times[:, ::2]).sum(axis=1, dtype=jnp.int32)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from jaxwave.media.events import EventLine
 from jaxwave.media.delay import Delay
+from jaxwave.media.events import EventLine
 from jaxwave.media.lattice import Lattice
-from jaxwave.solvers.delay.collocation import Collocation
 from jaxwave.media.model import Model
+from jaxwave.solvers.delay.collocation import Collocation
 from jaxwave.solvers.events import Exact
 from jaxwave.solvers.lattice.stepping import Stepping
 from jaxwave.solvers.settings import Settings

@@ -52,7 +52,9 @@ def while_loop(
 
 
 @eqx.filter_custom_jvp
-def _loop(args: Any, carry: Any, *, running: Callable, body: Callable, most: int, width: int) -> Any:
+def _loop(
+    args: Any, carry: Any, *, running: Callable, body: Callable, most: int, width: int
+) -> Any:
     return lax.while_loop(
         lambda carry: in_any_member(running(args, carry)),
         lambda carry: body(args, carry, False),
@@ -61,7 +63,9 @@ def _loop(args: Any, carry: Any, *, running: Callable, body: Callable, most: int
 
 
 @_loop.def_jvp
-def _loop_jvp(primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int, width: int) -> Any:
+def _loop_jvp(
+    primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int, width: int
+) -> Any:
     depth = next(levels for levels in itertools.count(1) if width**levels >= most)
     width = min(width, math.ceil(most ** (1 / depth)))
 

@@ -44,7 +44,7 @@ class EISigmoid(Lattice):
     duration: Number = scalar(40.0, "length of the run", above=0)
 
     @property
-    def threshold(self) -> Array:  # type: ignore[override]
+    def threshold(self) -> Array:
         return self.u_th
 
     def check_shapes(self) -> None:

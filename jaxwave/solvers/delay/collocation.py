@@ -38,7 +38,9 @@ class Collocation(Settings):
         if not (solver is None or str(solver).lower() == "radau"):
             raise InputError(f"A delay equation has one solver, 'radau', not {solver!r:.40}.")
         if rtol is not None or atol is not None:
-            raise InputError("A delay equation is solved at a fixed step: give dt, not a tolerance.")
+            raise InputError(
+                "A delay equation is solved at a fixed step: give dt, not a tolerance."
+            )
         if dt is None and jax.eval_shape(model.time_step) is None:
             raise InputError(f"{model.title()} has no time_step, so it needs dt.")
         settings = cls(
@@ -52,7 +54,9 @@ class Collocation(Settings):
             certain = not is_traced(lax.stop_gradient((model, settings)))
         if certain:
             return settings.with_room(float(needed))
-        return settings.with_room(max(_GUESSED_ROOM - BLOCK, 0 if is_traced(needed) else 2 * needed))
+        return settings.with_room(
+            max(_GUESSED_ROOM - BLOCK, 0 if is_traced(needed) else 2 * float(needed))
+        )
 
     def schedule(self, model: Delay) -> Schedule:
         return Schedule.of(model.delay_array(), model.time_step() if self.dt is None else self.dt)
@@ -61,7 +65,9 @@ class Collocation(Settings):
         return jnp.where(self.outlook(model).status == Status.OK, self.schedule(model).depth, 0.0)
 
     def with_room(self, needed: float) -> Self:
-        return dataclasses.replace(self, room=max(_LEAST_ROOM, 1 << int(needed + BLOCK - 1).bit_length()))
+        return dataclasses.replace(
+            self, room=max(_LEAST_ROOM, 1 << int(needed + BLOCK - 1).bit_length())
+        )
 
     def outlook(self, model: Delay) -> Outlook:
         schedule, limit = self.schedule(model), jnp.asarray(model.stability_limit(), float)

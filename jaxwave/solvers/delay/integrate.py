@@ -57,7 +57,7 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
     steps = (schedule.containing(end) + 1).astype(int)
     nothing = jnp.full((1, max(plan.firings, 1)), jnp.nan)
     firings = Firings(nothing[:, 0], nothing, jnp.zeros(1, jnp.int32), integrals=nothing)
-    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    zero, count, sampling = jnp.zeros(()), jnp.zeros((), int), plan.sampling
     start = _Run(
         status=status,
         done=count,
@@ -66,7 +66,7 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
         offset=zero,
         buffer=filled_buffer(model, schedule, room),
         firings=_noted(firings, jumps_to_fire(model), zero, zero),
-        samples=plan.sampling and jnp.zeros((plan.sampling.count, len(model.variables))),
+        samples=None if sampling is None else jnp.zeros((sampling.count, len(model.variables))),
         sampled=count,
     )
     job = _Job(model, schedule, plan, steps)
@@ -125,9 +125,13 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
         last = run.done + BLOCK >= steps
         until = jnp.where(active[0], jnp.where(last, jnp.inf, t[-1] + h[-1]), -jnp.inf)
         most = plan.sampling.count // BLOCK + 1
-        samples, sampled = while_loop(_any_due, _sample, (job, buffer, until, run.offset), (samples, sampled), most)
+        samples, sampled = while_loop(
+            _any_due, _sample, (job, buffer, until, run.offset), (samples, sampled), most
+        )
     swept = run.swept + parts.sum()
-    run = _Run(status, run.done + BLOCK, state, swept, run.offset, buffer, firings, samples, sampled)
+    run = _Run(
+        status, run.done + BLOCK, state, swept, run.offset, buffer, firings, samples, sampled
+    )
     if not differentiated:
         return run
     wanted = waiting.any() & active[-1] & (t[0] > _SMOOTH_AFTER * schedule.delays.max())
@@ -208,6 +212,8 @@ def _sample(args: tuple, carry: tuple, differentiated: bool) -> tuple[Array, Arr
     times, due = _due(args, numbers)
     # Time 0 belongs to the first step, not to the history, and the end to the last step.
     near = jnp.clip(times, 1e-4 * job.schedule.lengths[1], jnp.minimum(until, job.model.end_time()))
-    values = jax.vmap(lambda time, near: job.schedule.read(buffer, time - offset, near))(times, near)
+    values = jax.vmap(lambda time, near: job.schedule.read(buffer, time - offset, near))(
+        times, near
+    )
     rows = jnp.where(due, numbers, len(samples))
     return samples.at[rows].set(values, mode="drop"), taken + due.sum()

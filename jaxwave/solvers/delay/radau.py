@@ -91,7 +91,7 @@ class Step(eqx.Module):
         if len(self.start) < 2:
             return jnp.zeros(())
         slopes = _mixed(_SLOPES, rises[:, 1])
-        return sum(_QUADRATURE[k] * (self.start[0] + rises[k, 0]) * slopes[k] for k in range(3))
+        return jnp.sum(_QUADRATURE * (self.start[0] + rises[:, 0]) * jnp.stack(slopes))
 
     def quartic(self, rises: Array) -> list[Array]:
         """The collocation cubic, an order better for also having the right slope at the start."""

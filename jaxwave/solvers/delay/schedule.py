@@ -35,7 +35,10 @@ class Schedule(eqx.Module):
         delays = jnp.atleast_1d(delays)
         dt = lax.stop_gradient(jnp.minimum(dt, delays.min() / BLOCK))
         # With one delay, a step that divides it meets every sum of delays by itself.
-        breaks = _sums(len(delays)) @ delays if len(delays) > 1 else jnp.zeros(0)
+        breaks = jnp.zeros(0)
+        if len(delays) > 1:
+            delays = _untied(delays)
+            breaks = _sums(len(delays)) @ delays
         starts = jnp.concatenate([-delays.max()[None], jnp.zeros(1), jnp.sort(breaks)])
         spans = jnp.diff(starts)
         counts = lax.stop_gradient(jnp.maximum(jnp.ceil(spans / dt * (1 - 1e-6)), 1))
@@ -54,7 +57,9 @@ class Schedule(eqx.Module):
         stretch = (time > self.starts[1:]).sum()
         steps = (time - self.starts[stretch]) / jnp.maximum(self.lengths[stretch], 1e-30)
         number = self.firsts[stretch] + jnp.maximum(jnp.ceil(steps) - 1, 0)
-        return lax.stop_gradient(jnp.minimum(number, jnp.append(self.firsts, jnp.inf)[stretch + 1] - 1))
+        return lax.stop_gradient(
+            jnp.minimum(number, jnp.append(self.firsts, jnp.inf)[stretch + 1] - 1)
+        )
 
     def node_times(self, number: Array) -> Array:
         t, h = self.step(number)
@@ -75,8 +80,15 @@ class Schedule(eqx.Module):
         t, h = self.step(number)
         times = (t + NODES * h)[:, None] - self.delays
         # At a jump, a step's end belongs to the side on which the rest of the step lies.
-        near = times + 1e-4 * h * (0.5 - NODES)[:, None]
+        near = times + jnp.minimum(h, 1e-4 * self.lengths[-1]) * (0.5 - NODES)[:, None]
         return jax.vmap(jax.vmap(lambda time, near: self.read(buffer, time, near)))(times, near)
+
+
+def _untied(delays: Array) -> Array:
+    """Sums that coincide would part when one delay changes, so they are kept just apart."""
+    apart = float(jnp.finfo(delays.dtype).eps) ** 0.65
+    tied = jnp.diff(jnp.sort(_sums(len(delays)) @ delays)).min() < apart * delays.max()
+    return delays * (1 + tied * apart * np.sqrt(np.pi * np.arange(len(delays))))
 
 
 def _sums(delays: int) -> np.ndarray:

@@ -40,7 +40,7 @@ class Controlled(Stepper):
         )
 
     def first_control(self, y0: Array, dt: Array) -> Any:
-        term = diffrax.ODETerm(lambda t, y, args: y)
+        term: Any = diffrax.ODETerm(lambda t, y, args: y)
         return self._controller().init(term, 0.0, dt, y0, dt, None, term.vf, self.order)[1]
 
     def judge(

@@ -62,7 +62,9 @@ class Foreign(Controlled):
 
     def start(self, system: System, dt: Array) -> Any:
         t0, y0 = jnp.zeros(()), jnp.stack(system.initial)
-        return self.method.init(self._term(system, t0), t0, dt, y0, None), self.first_control(y0, dt)
+        return self.method.init(self._term(system, t0), t0, dt, y0, None), self.first_control(
+            y0, dt
+        )
 
     def step(
         self,

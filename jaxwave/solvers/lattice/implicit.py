@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -128,7 +127,9 @@ class Implicit(Controlled):
         knots = [state, *(tuple(y0 + rise) for rise in rises[1:])]
         return Step(knots, accurate, next_dt, control)
 
-    def _error(self, start: _Stage, near: Linearised, h: Array, rises: Array, steps: Array) -> Array:
+    def _error(
+        self, start: _Stage, near: Linearised, h: Array, rises: Array, steps: Array
+    ) -> Array:
         """The larger of the errors at the step's end and in its middle.
 
         A very stiff variable is right at the end of any step, but firings are read from within it.

@@ -11,12 +11,12 @@ from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.crossing import own_slopes
-from jaxwave.solvers.loop import MAX_ITERATIONS, shielded, while_loop
 from jaxwave.solvers.lattice.recorders import Crossings, Samples, firings_at_start
-from jaxwave.solvers.settings import Outlook
 from jaxwave.solvers.lattice.resets import cut_at_firing
 from jaxwave.solvers.lattice.stepper import Step, Stepper
 from jaxwave.solvers.lattice.system import System, step_end
+from jaxwave.solvers.loop import MAX_ITERATIONS, shielded, while_loop
+from jaxwave.solvers.settings import Outlook
 
 _BLOCK = 32
 
@@ -126,7 +126,12 @@ def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
 
 
 def _step(
-    job: _Job, healthy: Array, differentiated: bool, tick: Array, now: _Progress, crossings: Crossings | None
+    job: _Job,
+    healthy: Array,
+    differentiated: bool,
+    tick: Array,
+    now: _Progress,
+    crossings: Crossings | None,
 ) -> tuple[_Progress, Crossings | None]:
     system, stepper, plan, longest, max_steps = job
     active = healthy & (now.t < system.end) & (now.steps < max_steps)
@@ -137,7 +142,9 @@ def _step(
     if differentiated and stepper.adaptive:
         # A rejected step may have overflowed, and its NaN must not reach the gradient.
         step, slopes = shielded(attempt, lambda result: result[0].accurate)(*arguments)
-        step = step._replace(knots=jax.tree.map(lambda y: jnp.where(step.accurate, y, 0.0), step.knots))
+        step = step._replace(
+            knots=jax.tree.map(lambda y: jnp.where(step.accurate, y, 0.0), step.knots)
+        )
     else:
         step, slopes = attempt(*arguments)
     good = active & step.accurate

@@ -76,7 +76,7 @@ class System(eqx.Module):
     def rates(self, state: State, drive: Array) -> State:
         return jax.vmap(self.cell)(self.model.node_parameters(), state, self._heard(state), drive)
 
-    def field(self, within: Array, t: Array, y: Array) -> Array:
+    def field(self, within: Array, t: Any, y: Array) -> Array:
         """The rates of the stacked state `y` at `t`, in the step that contains `within`."""
         (drive,) = self.drives(within, [t])
         return jnp.stack(self.rates(tuple(y), self.spread(drive)))
@@ -94,7 +94,9 @@ class System(eqx.Module):
 
     def after_firing(self, state: State, fired: Array) -> State:
         def reset(local: dict[str, Array], state: State) -> State:
-            return self.model.per_variable("reset", self.model.replace_unchecked(**local).reset(state))
+            return self.model.per_variable(
+                "reset", self.model.replace_unchecked(**local).reset(state)
+            )
 
         first, *others = jax.vmap(reset)(self.model.node_parameters(), state)
         # A node that is left above the threshold would have to fire again at once, for ever.

@@ -38,7 +38,9 @@ class Banded(eqx.Module):
         reach, nodes, bands, edge = reach_of(coupling), coupling.nodes, [], set()
         for senders, receivers, weights in coupling.ports():
             offsets = _offsets(senders, receivers, nodes)
-            bands.append(jnp.zeros((2 * reach + 1, nodes)).at[reach + offsets, receivers].add(weights))
+            bands.append(
+                jnp.zeros((2 * reach + 1, nodes)).at[reach + offsets, receivers].add(weights)
+            )
             edge |= set(senders[offsets != receivers - senders].tolist())
         return cls(jnp.stack(bands), tuple(sorted(edge)))
 
@@ -46,7 +48,7 @@ class Banded(eqx.Module):
         ports, width, nodes = self.bands.shape
         senders = np.arange(nodes) - (np.arange(width)[:, None] - width // 2)
         wraps = (senders < 0) | (senders >= nodes)
-        rows = -sum(gain[:, :, p, None] * self.bands[p] for p in range(ports))
+        rows: Any = -sum(gain[:, :, p, None] * self.bands[p] for p in range(ports))
         identity = np.eye(len(gain))[:, :, None, None] * (np.arange(width) == width // 2)[:, None]
         line = _Line.of(jnp.where(wraps, 0.0, rows) + identity)
         if not self.edge:

@@ -18,22 +18,24 @@ def identity_like(matrix: Array) -> np.ndarray:
     return np.eye(len(matrix)).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def apply(matrix: Any, vector: Array) -> Array:
     if len(vector) > _WRITTEN_OUT:
         return jnp.einsum("ij...,j...->i...", matrix, vector, precision="highest")
     terms = [matrix[:, k] * vector[k][None] for k in range(len(vector))]
     return sum(terms[1:], terms[0])
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Any, right: Any) -> Array:
     return apply(left[:, :, None], right)
 
 
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Any) -> Array:
     """For matrices near the identity or with a heavy diagonal, which need no pivoting."""
     size = len(matrix)
     if size > _WRITTEN_OUT:
-        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+        return jnp.moveaxis(
+            jnp.linalg.inv(jnp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1)
+        )
     if size == 1:
         return 1 / matrix
     if size == 2:
@@ -49,11 +51,13 @@ def inverse(matrix: Array) -> Array:
 
 def jacobian(function: Any, inputs: Any) -> Array:
     """[outputs, inputs, ...], of a function of pytrees that treats each entry of a leaf apart."""
-    leaves, layout = jax.tree.flatten(inputs)
+    leaves, layout = jax.tree.leaves(inputs), jax.tree.structure(inputs)
 
     def column(k: int) -> Array:
         def of_one(leaf: Array) -> list[Array]:
-            return jax.tree.leaves(function(layout.unflatten([*leaves[:k], leaf, *leaves[k + 1 :]])))
+            return jax.tree.leaves(
+                function(jax.tree.unflatten(layout, [*leaves[:k], leaf, *leaves[k + 1 :]]))
+            )
 
         return jnp.stack(jax.jvp(of_one, (leaves[k],), (jnp.ones_like(leaves[k]),))[1])
 

@@ -1,6 +1,6 @@
 """A delay equation's Radau step, traced for the loop in delay.c."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,11 +45,16 @@ class DelayProgram(Program):
         self._kept, self._room = max(plan.firings, 1), settings.room
 
     def job(self, members: int) -> Job:
-        latest, integrals = np.full((2, members, 1, self._kept), np.nan)
-        first, count = np.full((members, 1), np.nan), np.zeros((members, 1), np.int32)
-        status, final = np.empty(members, np.int32), np.zeros((members, self.macros["VARIABLES"], 1))
+        results: list[Any] = [
+            np.empty(members, np.int32),
+            np.zeros((members, 1), np.int32),
+            np.zeros((members, self.macros["VARIABLES"], 1)),
+            np.full((members, 1), np.nan),
+            *np.full((2, members, 1, self._kept), np.nan),
+        ]
+        status, count, final, first, latest, integrals = results
         record = Record(status, final, Firings(first, latest, count, integrals=integrals), None)
-        return Job([self._room, self._kept, status, count, final, first, latest, integrals], record)
+        return Job([self._room, self._kept, *results], record)
 
 
 def _functions(model: Delay, schedule: Schedule, end: Array) -> list:
@@ -64,11 +69,11 @@ def _functions(model: Delay, schedule: Schedule, end: Array) -> list:
         stages, change, converged = step.improve(stages, before)
         return [*stages.ravel(), change, converged.astype(float)]
 
-    def swept(*arguments: list) -> Array:
+    def swept(*arguments: Any) -> Array:
         step, stages = unpacked(*arguments)
         return step.swept(stages)
 
-    def firing(*arguments: list) -> tuple[Array, Array]:
+    def firing(*arguments: Any) -> tuple[Array, Array]:
         step, stages = unpacked(*arguments)
         return step.firing(stages)
 

@@ -10,12 +10,12 @@ from jax.extend.core import Jaxpr, Literal
 
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.record import Plan, Record
+from jaxwave.solvers.delay.collocation import Collocation
+from jaxwave.solvers.lattice.stepping import Stepping
 from jaxwave.solvers.native import build
-from jaxwave.solvers.native.program import Program
 from jaxwave.solvers.native.delay import DelayProgram
 from jaxwave.solvers.native.lattice import LatticeProgram
-from jaxwave.solvers.lattice.stepping import Stepping
-from jaxwave.solvers.delay.collocation import Collocation
+from jaxwave.solvers.native.program import Program
 
 # The widest vector. A batch is a multiple of it, and so of every narrower one.
 LANES = 8

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.couplings import Mesh
-from jaxwave.solvers.native.program import Function, Job, Program, traced
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.solvers.crossing import evaluate, rising_root
-from jaxwave.solvers.native.layout import lay_out, reach, uniform_bands
 from jaxwave.solvers.lattice.rk4 import RK4
 from jaxwave.solvers.lattice.stepping import Stepping
 from jaxwave.solvers.lattice.system import System, step_end
+from jaxwave.solvers.native.layout import lay_out, reach, uniform_bands
+from jaxwave.solvers.native.program import Function, Job, Program, traced
 
 # A lattice is written out node by node only if that leaves the compiler little to do.
 _UNROLLED_NODES, _UNROLLED_OPERATIONS = 32, 1000
@@ -32,7 +32,11 @@ class LatticeProgram(Program):
         mesh = isinstance(system.coupling, Mesh)
         if model.resets or (system.channels() > 1 and not mesh):
             raise NativeUnavailableError("it takes cells that emit one number and have no reset")
-        local, bands, sampling = model.node_parameters(), uniform_bands(system.coupling), plan.sampling
+        local, bands, sampling = (
+            model.node_parameters(),
+            uniform_bands(system.coupling),
+            plan.sampling,
+        )
         functions = _functions(system, list(local), outlook.dt, [weight for _, weight in bands])
         self._layout, weights = lay_out(system, () if sampling is None else sampling.nodes)
         self._offsets, self._kept = [offset for offset, _ in bands], plan.firings
@@ -91,7 +95,9 @@ class LatticeProgram(Program):
             np.full((members, nodes * falls), np.nan),
         ]
         status, fired, final, first, latest, sampled, first_fall = results
-        firings = Firings(first, latest, fired, first_fall if falls else None) if self._kept else None
+        firings = (
+            Firings(first, latest, fired, first_fall if falls else None) if self._kept else None
+        )
         fields = [*self._layout.sizes, *self._layout.arrays, self._kept, *self._sampled[:2]]
         record = Record(status, final, firings, sampled if self._sampled[0] else None)
         return Job([*fields, *results], record)

@@ -44,7 +44,9 @@ class Program(abc.ABC):
     # The file with the loop that calls the printed functions.
     loop: ClassVar[str]
 
-    def __init__(self, functions: list[Function], named: dict[str, Any], macros: dict[str, int]) -> None:
+    def __init__(
+        self, functions: list[Function], named: dict[str, Any], macros: dict[str, int]
+    ) -> None:
         consts = [const for function in functions for const in function.jaxpr.consts]
         self.tables = [jnp.ravel(jnp.asarray(table, float)) for table in (*named.values(), *consts)]
         self.functions, self.names, self.macros = functions, list(named), macros
