@@ -55,7 +55,7 @@ class Mode(jw.Cable):
         return jnp.cos(self.positions() + self.periodic)
 
 
-@pytest.mark.parametrize("solver", ["rk4", "kvaerno5"])
+@pytest.mark.parametrize("solver", [pytest.param("rk4", marks=pytest.mark.slow), "kvaerno5"])
 def test_the_nagumo_front_and_its_derivative(solver):
     speed, slope = jax.value_and_grad(lambda a: jw.measure(Nagumo(a=a), solver=solver).speed)(0.25)
     assert speed == approx(0.5 / np.sqrt(2), rel=1e-3)
@@ -86,12 +86,14 @@ def test_cross_diffusion_has_order_two(periodic):
     assert np.log2(error(20) / error(40)) == approx(2, abs=0.1)
 
 
-def test_an_averaged_switch_gives_order_two_and_true_derivatives():
+@pytest.mark.parametrize("solver", ["rk4", "kvaerno5"])
+def test_an_averaged_switch_gives_order_two_and_true_derivatives(solver):
     def exact(a):
         return (1 - 2 * a) / jnp.sqrt(a * (1 - a))
 
     def speed(a, nodes):
-        return jw.measure(jw.McKean(a=a, b=0, nodes=nodes, length=60, duration=45)).speed
+        model = jw.McKean(a=a, b=0, nodes=nodes, length=60, duration=45)
+        return jw.measure(model, solver=solver).speed
 
     errors = [abs(speed(0.25, nodes) - exact(0.25)) for nodes in (300, 600)]
     assert np.log2(errors[0] / errors[1]) == approx(2, abs=0.2)

@@ -81,7 +81,7 @@ def test_version(shell):
 @pytest.mark.parametrize("name", MODELS)
 def test_models(shell, name):
     assert name in shell("models").out
-    assert "propagates" in shell(f"models {name}").out
+    assert "status" in shell(f"models {name}").out
     assert set(shell(f"models {name} --json").json()["parameters"]) == set(MODELS[name].specs())
 
 

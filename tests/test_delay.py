@@ -112,6 +112,7 @@ def test_derivatives_in_each_of_two_delays(sigma):
         assert getattr(got, name) == approx(getattr(expected, name), rel=1e-4), name
 
 
+@pytest.mark.slow
 def test_a_large_state():
     turn = np.random.default_rng(1).normal(size=(10, 10))
 
@@ -136,8 +137,12 @@ def test_a_large_state():
 
 
 def test_derivatives_of_the_wave_match_finite_differences():
+    def either(model, area):
+        outputs = jw.measure(model)
+        return jnp.where(area, outputs.area, outputs.gap)
+
     for output in ("gap", "area"):
-        slopes = jax.grad(lambda model, output=output: jw.measure(model)[output])(SHORT)
+        slopes = jax.grad(either)(SHORT, output == "area")
         for name in ("J", "eps", "tau"):
 
             def measured(value, name=name, output=output):
@@ -216,6 +221,7 @@ def test_a_ring_and_its_twin_map_to_each_other():
     assert twin.ring_twin().nodes == 100
 
 
+@pytest.mark.slow
 def test_the_twin_carries_a_wave_that_the_rings_bump_cannot_launch():
     ring = jw.FHNDelay(J=1, tau=0.99 * 0.987550, duration=200).ring_twin()
     assert ring.nodes == 100

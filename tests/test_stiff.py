@@ -114,6 +114,7 @@ def test_firings_of_a_slaved_variable_are_as_accurate_as_the_solve(stiffness):
     np.testing.assert_allclose(run.firing_times[0, :4], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_stiff_cell_in_both_modes():
     def first(level):
         return jw.measure(Slaved(level=level), rtol=1e-9).first_spike
@@ -131,6 +132,7 @@ def test_jumps_of_a_stimulus_are_respected_and_differentiated():
     np.testing.assert_allclose(jax.jvp(first, (3.3,), (1.0,)), (5.304, 1.0), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_graph_matches_scipy():
     weights = RNG.random((8, 8)) * (RNG.random((8, 8)) < 0.4)
     expected = scipy_first_firings(weights, 0.5, 2.0, 3.0 * (np.arange(8) == 0))
@@ -163,7 +165,7 @@ def test_diverging_and_running_out_of_steps_differ_and_spoil_no_other_member():
     assert (tired.status == jw.Status.OUT_OF_STEPS).all()
 
 
-@pytest.mark.parametrize("solver", ["tsit5", "kvaerno3"])
+@pytest.mark.parametrize("solver", ["tsit5", pytest.param("kvaerno3", marks=pytest.mark.slow)])
 def test_a_rejected_step_that_overflows_leaves_the_gradient_finite(solver):
     class Steep(Integrator):
         def cell(self, state, coupled, drive):

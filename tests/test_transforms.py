@@ -102,7 +102,7 @@ def test_new_floats_compile_once(compilations):
         (CHAIN, "D", "c_max", "rk4"),
         (CHAIN, "D", "c_max", "tsit5"),
         (RING, "J", "speed", "kvaerno5"),
-        (jw.PWLAdEx(nodes=16), "eps", "speed", "kvaerno3"),
+        pytest.param(jw.PWLAdEx(nodes=16), "eps", "speed", "kvaerno3", marks=pytest.mark.slow),
         (jw.FHNDelay(), "tau", "gap", None),
         (jw.AdExNeuron(), "I", "last_spike", None),
         (jw.TransmissionLine(), "weights", "speed", None),

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,8 +20,10 @@ from jaxwave.media.parameters import Constraint
 # RK4 is stable up to these products of step and rate: for decay, and in any direction.
 _REAL_REACH, _SAFE_REACH = 2.785, 2.5
 # Kvaerno's method pays once diffusion shortens RK4's step by this factor, times the cube of the
-# number of variables that diffuse.
+# number of variables that diffuse, and four times that if a switch limits its steps too.
 _STIFF = 30.0
+# A switch moves by about this share of a cell in an adaptive step.
+_SWITCH_MOVE = 0.4
 
 
 class Cable(Lattice):
@@ -112,9 +115,34 @@ class Cable(Lattice):
         mean_eigenvalue = jnp.diag(self.diffusion_matrix()).mean()
         return _REAL_REACH * self.spacing() ** 2 / (4 * jnp.maximum(mean_eigenvalue, 0.0))
 
+    @property
+    def switches(self) -> bool:
+        """Whether the reaction uses `above`."""
+
+        def reaction(above: Array, zero: Array) -> State:
+            local = {name: value[0] for name, value in self.node_parameters().items()}
+            state = (zero,) * len(self.variables)
+            rates = self.replace_unchecked(**local).reaction(state, above, zero)
+            return self.per_variable("reaction", rates)
+
+        jaxpr = jax.make_jaxpr(reaction)(0.0, 0.0).jaxpr
+        used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+        return any(var is jaxpr.invars[0] for var in used)
+
+    def step_factor(self, before: State, after: State) -> Any:
+        # A step over several cells can have an accurate value, but not an accurate derivative.
+        if not self.switches:
+            return None
+
+        def shares(state: State) -> Array:
+            own = state[0] - self.threshold
+            return jnp.stack([_share_above(own, other) for other in self.coupling()(own)]).sum(0)
+
+        return jnp.maximum(0.5, _SWITCH_MOVE / jnp.abs(shares(after) - shares(before)).max())
+
     def default_solver(self) -> str:
         step = self.explicit_step()
-        pays = _STIFF * len(self.diffusion_matrix()) ** 3
+        pays = _STIFF * len(self.diffusion_matrix()) ** 3 * (4 if self.switches else 1)
         stiff = step is None or jnp.min(jnp.asarray(self.time_step() / step)) > pays
         return "kvaerno5" if stiff else "rk4"
 

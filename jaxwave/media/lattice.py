@@ -63,6 +63,10 @@ class Lattice(Flow):
         """The step that RK4 takes, or None if the model does not know one."""
         return self.time_step()
 
+    def step_factor(self, before: State, after: State) -> Any:
+        """At most how many times as long as this step an adaptive solver's next may be."""
+        return None
+
     def default_solver(self) -> str:
         return "kvaerno5" if self.explicit_step() is None else "rk4"
 
