@@ -9,7 +9,16 @@ from pathlib import Path
 from benchmarks.timing import in_new_process
 
 # The scaling benchmark starts its own processes, some of them on two cores.
-CORES = {"chain": 1, "ring": 1, "events": 1, "stiff": 1, "delay": 1, "axon": 1, "scaling": 2}
+CORES = {
+    "chain": 1,
+    "ring": 1,
+    "events": 1,
+    "stiff": 1,
+    "delay": 1,
+    "axon": 1,
+    "fit": 1,
+    "scaling": 2,
+}
 
 
 def main() -> None:

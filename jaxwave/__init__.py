@@ -18,6 +18,10 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 _HOMES = {
     "errors": ["InputError", "NativeUnavailableError"],
+    "files.arrays": ["read_array"],
+    "files.signals": ["read_stimulus"],
+    "infer.fit": ["fit"],
+    "infer.spikes": ["speeds"],
     "media.cable": ["Cable"],
     "media.couplings": ["Chain", "EdgeList", "Graph", "Kernel", "Ring"],
     "media.delay": ["Delay"],
@@ -50,6 +54,10 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
     from jaxwave.errors import InputError, NativeUnavailableError
+    from jaxwave.files.arrays import read_array
+    from jaxwave.files.signals import read_stimulus
+    from jaxwave.infer.fit import fit
+    from jaxwave.infer.spikes import speeds
     from jaxwave.media.cable import Cable
     from jaxwave.media.couplings import Chain, EdgeList, Graph, Kernel, Ring
     from jaxwave.media.delay import Delay

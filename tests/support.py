@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -71,6 +72,49 @@ def scipy_firings(weights, J, duration, bump, eps=0.01, a=1.3):
 
 def scipy_first_firings(*args, **kwargs):
     return np.array([t[0] if len(t) else np.nan for t in scipy_firings(*args, **kwargs)])
+
+
+def ring_arrivals(weights, J, duration):
+    nodes = len(weights)
+    matrix = np.roll(np.diag(weights), -1, axis=1)
+    bump = 2 * np.exp(-0.5 * ((np.arange(nodes) - nodes / 2) / (nodes / 100)) ** 2)
+    firings = scipy_firings(matrix, J, duration, bump)
+    # As in a recording, the nodes that the bump lifts have no firing at time 0.
+    rows = [(node, time + 12.5) for node, times in enumerate(firings) for time in times if time > 0]
+    return pd.DataFrame(rows, columns=["node", "time"])
+
+
+def line_firings(weights, start, nodes):
+    """A transmission line of ramps, by trying the pieces between their edges in order."""
+    times = list(start)
+    while len(times) < nodes:
+        heard = np.array(times[: -len(weights) - 1 : -1])
+        for edge in np.sort([*heard, *(heard + 1)])[1:]:
+            live = np.where((heard < edge) & (edge <= heard + 1), weights, 0)
+            if live @ (edge - heard) >= 1:
+                times.append((1 + live @ heard) / live.sum())
+                break
+        else:
+            raise ValueError("the wave dies")
+    return np.array(times)
+
+
+def ei_front(coupling, u_th, nodes, u_ee=100.0):
+    """An E-I chain's front: below its threshold, a node is linear between its inputs."""
+    times = [0.0] * len(coupling)
+    for _ in range(nodes):
+        onsets = times[-len(coupling) :]
+        v = 0.0
+        for start, stop, g in zip(
+            onsets, [*onsets[1:], np.inf], np.cumsum(coupling[::-1]), strict=True
+        ):
+            level = u_ee * g / (1 + g)
+            end = level + (v - level) * np.exp(-(1 + g) * (stop - start))
+            if end > u_th:
+                times.append(start + np.log((level - v) / (level - u_th)) / (1 + g))
+                break
+            v = end
+    return np.array(times[len(coupling) :])
 
 
 class MorrisLecar(jw.Lattice):

@@ -6,18 +6,19 @@ from typing import Annotated
 import typer
 
 import jaxwave
-from jaxwave.cli import demo, models, run, sweep, waves
+from jaxwave.cli import demo, fit, models, run, speeds, sweep, waves
 from jaxwave.cli.options import examples
 from jaxwave.errors import InputError, NativeUnavailableError
 
 app = typer.Typer(
-    help="Travelling waves in excitable media: run a model, sweep it, or find its waves.",
+    help="Travelling waves in excitable media: run a model, sweep it, find its waves, or fit it.",
     epilog=examples(
         "jaxwave demo",
         "jaxwave models fhn-ring",
         "jaxwave run fhn-ring J=0.5 nodes=100",
         "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --out ring.csv",
         "jaxwave waves transmission-line weights=1.2,0.6,0.3",
+        "jaxwave fit transmission-line speeds.csv --free weights",
     ),
     no_args_is_help=True,
     add_completion=False,
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (models, run, sweep, waves, demo):
+for module in (models, run, sweep, waves, fit, speeds, demo):
     app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
 
 

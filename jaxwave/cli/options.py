@@ -31,6 +31,12 @@ MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]
+Columns = Annotated[
+    str | None,
+    Option(metavar="NAMES", help="Name the file's columns, as in node,time_ms; or wide."),
+]
+TimeUnit = Annotated[str | None, Option(help="The unit of times whose header has none: s, ms, us.")]
+SheetName = Annotated[str | None, Option(help="Which sheet of a workbook to read.")]
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 
 

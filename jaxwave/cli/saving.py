@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxwave.cli.options import PICTURES
-from jaxwave.files.writing import replacing, require_writable
+from jaxwave.files.writing import replacing, require_writable, write_csv
 
 
 class Destinations:
@@ -21,7 +21,7 @@ class Destinations:
     def save_table(self, frame: Any) -> None:
         if self.table is not None:
             with replacing(self.table, self.force) as scratch:
-                frame.to_csv(scratch, index=False)
+                write_csv(frame, scratch)
             print(f"Wrote {self.table}", file=sys.stderr)
 
     def save_picture(self, result: Any, output: str | None = None, **options: Any) -> None:

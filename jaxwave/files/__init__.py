@@ -1,1 +1,1 @@
-"""Reading and writing the files of the command line."""
+"""Reading what people have, and writing without loss."""

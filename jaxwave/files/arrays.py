@@ -1,38 +1,39 @@
 """A parameter's value from a file: a list, a matrix, or the links of a graph."""
 
+import os
 import re
 from pathlib import Path
 
 import numpy as np
 
 from jaxwave.errors import InputError
-from jaxwave.files.text import Row, Sheet, is_number, read_sheet, require_readable
+from jaxwave.files.text import Row, Sheet, is_number, load_npy, read_sheet, to_floats
 from jaxwave.media.couplings import EdgeList
 
 _EDGE_COLUMNS = (("sender", "source", "from"), ("receiver", "target", "to"), ("weight",))
 _NOT_LABELS = ("nan", "inf", "-inf", "na", "n/a", "null", "none")
 
 
-def read_array(path: Path) -> np.ndarray | EdgeList:
-    """Titles, a header and row labels are skipped. One row or one column gives a list."""
+def read_array(path: str | os.PathLike, *, sheet: str | None = None) -> np.ndarray | EdgeList:
+    """A list, a weight matrix or a graph's links, from text, xlsx or npy.
+
+    Titles, a header and row labels are skipped. One row or one column gives a list.
+    """
+    path = Path(path)
     if path.suffix.lower() == ".npy":
-        require_readable(path)
-        try:
-            return np.asarray(np.load(path, allow_pickle=False))
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{path} is not a NumPy array of numbers: {error}") from None
-    sheet = read_sheet(path)
-    header, rows = _split(sheet)
+        return load_npy(path)
+    cells = read_sheet(path, sheet)
+    header, rows = _split(cells)
     names = [cell.lower().removesuffix("s") for cell in header]
     columns = [next((names.index(n) for n in known if n in names), None) for known in _EDGE_COLUMNS]
     if None in columns[:2]:
-        numbers = _numbers(sheet, _without_labels(header, rows))
+        numbers = _numbers(cells, _without_labels(header, rows))
         return numbers.ravel() if 1 in numbers.shape and numbers.size > 1 else numbers
     if columns[2] is None and len(header) > 2:
         raise InputError(f"{path} lists links, but none of its other columns is called weight.")
     wanted = [k for k in columns if k is not None]
     picked = [Row(row.line, [(row.cells + [""] * len(header))[k] for k in wanted]) for row in rows]
-    senders, receivers, *weights = _numbers(sheet, picked).T
+    senders, receivers, *weights = _numbers(cells, picked).T
     nodes = int(max(senders.max(), receivers.max())) + 1
     return EdgeList(nodes=nodes, senders=senders, receivers=receivers, weights=[*weights, 1.0][0])
 
@@ -60,7 +61,7 @@ def _split(sheet: Sheet) -> tuple[list[str], list[Row]]:
 
     start = next((k for k, row in enumerate(sheet.rows) if not is_heading(row.cells)), None)
     if start is None:
-        raise InputError(f"{sheet.path} holds no rows of numbers.")
+        raise InputError(f"{sheet.source} holds no rows of numbers.")
     return (sheet.rows[start - 1].cells if start else []), sheet.rows[start:]
 
 
@@ -76,20 +77,15 @@ def _numbers(sheet: Sheet, rows: list[Row]) -> np.ndarray:
     for line, cells in rows:
         if len(cells) != len(rows[0].cells):
             raise InputError(
-                f"{sheet.path}, line {line}: {len(cells)} values, "
-                f"but line {rows[0].line} has {len(rows[0].cells)}."
+                f"{sheet.place(line)}: {len(cells)} values, "
+                f"but the first row has {len(rows[0].cells)}."
             )
         for column, cell in enumerate(cells, start=1):
             if not is_number(cell):
                 found = f"{cell!r:.40} is not a plain number" if cell else "the cell is empty"
-                raise InputError(f"{sheet.path}, line {line}, value {column}: {found}.")
-    # Thousands are grouped by commas in any file, and by points where semicolons part the cells.
-    for mark in ",." if sheet.delimiter == ";" else ",":
-        marked = [(line, cell) for line, cells in rows for cell in cells if mark in cell]
-        if marked and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in marked):
-            line, cell = marked[0]
-            raise InputError(
-                f"{sheet.path}, line {line}: in {cell!r}, the mark may be decimal or may group "
-                "thousands. Save the file with commas between values and points for decimals."
-            )
-    return np.array([[float(cell.replace(",", ".")) for cell in row.cells] for row in rows])
+                raise InputError(f"{sheet.place(line)}, value {column}: {found}.")
+    lines, cells = (
+        [row.line for row in rows for _ in row.cells],
+        [c for row in rows for c in row.cells],
+    )
+    return np.reshape(to_floats(sheet, lines, cells), (len(rows), -1))

@@ -1,13 +1,17 @@
-"""The cells of a delimited text file, however it was saved."""
+"""The cells of a delimited text file or a spreadsheet, however it was saved."""
 
 import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxwave.errors import InputError
+from jaxwave.files.workbook import workbook_rows
 from jaxwave.limits import MAX_FILE_BYTES
 
 # UTF-32's marks begin like UTF-16's, so they come first.
@@ -19,6 +23,7 @@ _MARKS = (
 )
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"""[ "]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```|sep=)""")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -28,9 +33,14 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    path: Path
+    source: str
     rows: list[Row]
+    # Empty if the cells did not come from text.
     delimiter: str
+    comments: list[Row]
+
+    def place(self, line: int) -> str:
+        return f"{self.source}, {'line' if self.delimiter else 'row'} {line}"
 
 
 def is_number(cell: str) -> bool:
@@ -44,22 +54,65 @@ def require_readable(path: Path) -> None:
         raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 30} GiB for a file.")
 
 
-def read_sheet(path: Path) -> Sheet:
+def load_npy(path: Path) -> np.ndarray:
+    require_readable(path)
+    try:
+        return np.asarray(np.load(path, allow_pickle=False))
+    except (ValueError, EOFError, MemoryError) as error:
+        raise InputError(f"{path} is not a NumPy array of numbers: {error}") from None
+
+
+def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
     """The rows that hold anything, without comments and without empty columns at either side."""
     require_readable(path)
-    lines = [
-        (number, line)
-        for number, line in enumerate(_decoded(path).splitlines(), start=1)
-        if line.strip() and not _COMMENT.match(line)
-    ]
-    delimiter = _delimiter([line for _, line in lines])
-    rows = [Row(number, _cells(line, delimiter)) for number, line in lines]
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        delimiter, comments = "", []
+        rows = [Row(*row) for row in enumerate(workbook_rows(path, sheet), start=1)]
+        rows = [row for row in rows if not _COMMENT.match("".join(row.cells))]
+    else:
+        lines = list(enumerate(_decoded(path).splitlines(), start=1))
+        kept = [
+            (number, line) for number, line in lines if line.strip() and not _COMMENT.match(line)
+        ]
+        delimiter = _delimiter([line for _, line in kept])
+        rows = [Row(number, _cells(line, delimiter)) for number, line in kept]
+        remarks = ((n, line.lstrip("#%/ ")) for n, line in lines[:200] if _COMMENT.match(line))
+        comments = [
+            Row(n, _cells(line, _delimiter([line]))) for n, line in remarks if line.strip(",;\t ")
+        ]
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise InputError(f"{path} is empty.")
-    used = [k for row in rows for k, cell in enumerate(row.cells) if cell]
+    used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
     first, last = min(used), max(used)
-    return Sheet(path, [Row(row.line, row.cells[first : last + 1]) for row in rows], delimiter)
+    rows = [Row(row.line, row.cells[first : last + 1]) for row in rows]
+    return Sheet(str(path), rows, delimiter, comments)
+
+
+def to_floats(
+    sheet: Sheet, lines: list[int], cells: list[str], others: Iterable[str] = ()
+) -> list[float]:
+    """Cells that are numbers, with either decimal mark. `others` may show which mark is meant."""
+    # Thousands are grouped by commas in any file, and by points where semicolons part the cells.
+    for mark in ",." if sheet.delimiter == ";" else ",":
+        marked = [k for k, cell in enumerate(cells) if mark in cell]
+        if marked and all(_GROUPED.fullmatch(cells[k]) for k in marked):
+            if any(
+                mark in cell and is_number(cell) and not _GROUPED.fullmatch(cell) for cell in others
+            ):
+                continue
+            raise InputError(
+                f"{sheet.place(lines[marked[0]])}: in {cells[marked[0]]!r}, the mark may be "
+                "decimal or may group thousands. Save the file with commas between values and "
+                "points for decimals."
+            )
+    commas, points = ([k for k, cell in enumerate(cells) if mark in cell] for mark in ",.")
+    for k in (k for k in commas + points if commas and points and _GROUPED.fullmatch(cells[k])):
+        raise InputError(
+            f"{sheet.place(lines[k])}: {cells[k]!r} is among numbers with the other decimal mark. "
+            "Save the file without marks for thousands."
+        )
+    return [float(cell.replace(",", ".")) for cell in cells]
 
 
 def _decoded(path: Path) -> str:
@@ -73,7 +126,7 @@ def _decoded(path: Path) -> str:
         # Digits are the same in every code page; at worst a label is misspelt.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as CSV or .npy.")
+        raise InputError(f"{path} is not a text file. Save it as CSV, xlsx or npy.")
     return unicodedata.normalize("NFKC", text).translate(
         {0x2212: "-", 0x200B: "", 0xFEFF: "", 0x1A: ""}
     )
@@ -81,7 +134,16 @@ def _decoded(path: Path) -> str:
 
 def _delimiter(lines: list[str]) -> str:
     # The middle line is data: titles come first, and notes last.
-    line = lines[len(lines) // 2].strip() if lines else ""
+    lines = [line for line in lines if line.strip(",;| \t")]
+    numeric = [
+        line
+        for line in lines
+        if 2 * sum(map(str.isalpha, line)) < len(line) and re.search(r"\d", line)
+    ]
+    # In a short table, a row may have only one cell, so the header above it counts too.
+    line = max(numeric[len(numeric) // 2 :][:1] or lines[-1:], default="").strip(" ")
+    if not re.search(r"[;|\t,]|\S +\S", line) or re.fullmatch(r"[-+]?\d+,\d+", line):
+        line = next((other for other in lines if re.search(r"[;|\t]", other)), line)
     unquoted = re.sub(r'"[^"]*"', "0", line)
     for delimiter in ";|\t":
         if delimiter in unquoted and not (delimiter == "\t" and re.search(r",\t|\t,", unquoted)):

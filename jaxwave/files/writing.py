@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxwave.errors import InputError
 
@@ -36,3 +37,16 @@ def replacing(path: Path, force: bool) -> Iterator[Path]:
             scratch.replace(spare)
             raise InputError(f"{path} appeared during the run, so the result is in {spare}.")
         scratch.replace(path)
+
+
+def write_csv(frame: Any, path: Path) -> None:
+    """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    labels = {
+        name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind not in "biuf"
+    }
+    frame.assign(**labels).rename(columns=as_text).to_csv(path, index=False)

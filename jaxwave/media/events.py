@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,6 +73,14 @@ class EventLine(Model):
     @property
     def has_traces(self) -> bool:
         return type(self).trace is not EventLine.trace
+
+    @property
+    def launch_is_open(self) -> bool:
+        """Whether `fit` should launch each trial as it was observed, by `launched_at`."""
+        return False
+
+    def launched_at(self, times: Array) -> Self:
+        return self
 
     def imposed(self) -> Array:
         """`launch` as [range, room]."""

@@ -44,6 +44,14 @@ class Model(Parameters):
         """All that `find_waves` can find, inadmissible candidates included."""
         raise InputError(f"find_waves cannot solve for the waves of {self.title()}; use measure.")
 
+    def speed_branches(self) -> Any:
+        """If waves of several speeds coexist, what tells `fit` the speed of each; else None."""
+        return None
+
+    def guess_from(self, times: Any) -> Self | None:
+        """The model with a first guess for `fit`, from first firings [trials, nodes] with gaps."""
+        return None
+
     def kernel_name(self) -> str | None:
         """The parameter that lists the weights of a node's links, if there is one."""
         return next((name for name, spec in self.specs().items() if spec.shape == "kernel"), None)

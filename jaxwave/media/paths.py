@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.couplings import Coupling
-from jaxwave.media.fields import Spec
+from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
 
@@ -23,6 +23,13 @@ class Path(NamedTuple):
     def overlaps(self, other: "Path") -> bool:
         shared = min(len(self.entry), len(other.entry))
         return self.steps == other.steps and self.entry[:shared] == other.entry[:shared]
+
+    def get(self, owner: Any) -> Any:
+        for step in self.steps:
+            owner = owner[step] if isinstance(step, int) else getattr(owner, step)
+        if not self.entry:
+            return owner
+        return (jnp if is_traced(owner) else np).broadcast_to(owner, self.shape)[self.entry]
 
     def put(self, owner: Any, value: Any, *, checked: bool = False) -> Any:
         """`owner` with `value` at this path."""
@@ -41,7 +48,8 @@ class Path(NamedTuple):
         return replace(**{step: rest.put(getattr(owner, step), value, checked=checked)})
 
 
-def resolve(model: Model, name: str) -> Path:
+def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
+    """With `whole`, the name may stand for an array, and not only for one number."""
     if not isinstance(name, str):
         raise InputError(f"A parameter's name must be text, not {name!r}.")
     words, steps = name.split("."), list[str | int]()
@@ -72,7 +80,7 @@ def resolve(model: Model, name: str) -> Path:
     if value is None:
         raise InputError(f"Give {steps[-1]} a value before varying {name!r}.")
     shape = np.shape(value)
-    if shape == (1,) and not words:
+    if shape == (1,) and not words and not whole:
         words = ["0"]
     if words and not shape:
         shape = _implied_shape(model, steps, spec)
@@ -84,7 +92,7 @@ def resolve(model: Model, name: str) -> Path:
     ):
         held = f"has shape {shape}" if shape else "is one number"
         raise InputError(f"There is no entry {name!r}: {steps[-1]} {held}.")
-    if shape and not words and not spec.per_node:
+    if shape and not words and not (spec.per_node or whole):
         raise InputError(
             f"{name!r} is an array. Vary one entry, as in '{name}{'.0' * len(shape)}'."
         )

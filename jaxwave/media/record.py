@@ -34,6 +34,8 @@ class Plan(eqx.Module):
     falls: bool = eqx.field(static=True, default=False)
     # Whether a node that starts at or above the threshold fires at time 0.
     fires_at_start: bool = eqx.field(static=True, default=True)
+    # Whether `Firings.latest` keeps a node's earliest firings instead.
+    earliest: bool = eqx.field(static=True, default=False)
     # Whether to keep all that another run needs to go on from this one's end.
     resumable: bool = eqx.field(static=True, default=False)
 

@@ -1,22 +1,24 @@
-"""Pictures of runs and sweeps."""
+"""Pictures of results."""
 
 import os
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxwave.errors import InputError
-from jaxwave.plots import grids, runs, waves
+from jaxwave.infer.result import Fit
+from jaxwave.plots import fits, grids, recordings, runs, waves
 from jaxwave.plots.style import DPI
 from jaxwave.runs.simulate import Run
 from jaxwave.waves.wave import Wave
 
 
 def plot(
-    result: Run | xr.Dataset | Wave | list[Wave],
+    result: Run | xr.Dataset | Wave | list[Wave] | Fit | pd.DataFrame,
     kind: str | None = None,
     *,
     output: str | None = None,
@@ -24,11 +26,12 @@ def plot(
     ax: Axes | None = None,
     file: str | os.PathLike | None = None,
 ) -> Figure:
-    """Draw the result of `simulate`, `sweep` or `find_waves`, and return the Matplotlib figure.
+    """Draw the result of `simulate`, `sweep`, `find_waves`, `fit` or `speeds`; return the figure.
 
     Args:
         kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
-            and "profiles" or "branches" for waves. By default, what fits.
+            "profiles" or "branches" for waves, and "observed", "residuals" or "estimates" for a
+            fit. By default, what suits the result.
         output: the output of a sweep to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.
@@ -40,9 +43,14 @@ def plot(
         panels = grids.panels(result, kind, output)
     elif isinstance(result, Wave | list):
         panels = waves.panels([result] if isinstance(result, Wave) else result, kind, totals)
+    elif isinstance(result, Fit):
+        panels = fits.panels(result, kind)
+    elif isinstance(result, pd.DataFrame):
+        panels = recordings.panels(result)
     else:
         raise InputError(
-            f"plot draws the result of simulate, sweep or find_waves, not {result!r:.60}."
+            "plot draws the result of simulate, sweep, find_waves, fit or speeds, "
+            f"not {result!r:.60}."
         )
     axes: Any = [ax]
     if ax is None:

@@ -53,14 +53,15 @@ def measure(
             "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
         )
         settings.require_feasible(model)
-        outputs, larger = _measure(model, settings), model.enlarged()
+        outputs, larger = outputs_of(model, settings), model.enlarged()
         if larger is None or not overflowed(outputs.status):
             return outputs
         model = larger
 
 
 @jax.jit
-def _measure(model: Model, settings: Settings) -> Outputs:
+def outputs_of(model: Model, settings: Settings) -> Outputs:
+    """`measure` with no checks on the host."""
     realizations = jnp.arange(readout_of(model).realizations)
     values = jax.vmap(lambda k: run_and_read(model, settings, k))(realizations)
     return combine(model, values)

@@ -1,6 +1,7 @@
 """How a model is to be solved. Each kind of model has its own settings; see `kinds`."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -20,6 +21,7 @@ POSITIVE = Spec(shape="scalar", above=0)
 STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
+_LONGER_DELAY, _LONGER_RUN = 8, 100
 
 
 class Outlook(eqx.Module):
@@ -66,6 +68,20 @@ class Settings(eqx.Module):
 
     def with_room(self, needed: float) -> Self:
         return self
+
+    def roughened(self) -> Self:
+        """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
+        return self
+
+    def for_exploring(self, model: Any, capped: bool) -> Self:
+        """Settings for other values than the model's: more room, and no run that is far longer."""
+        if not self.takes_steps:
+            return self
+        settings: Any = self.with_room(_LONGER_DELAY * float(self.room_needed(model)))
+        if not capped or "rtol" in self.describe():
+            return settings
+        steps = np.ceil(_LONGER_RUN * float(_outlook(self, model).steps))
+        return dataclasses.replace(settings, max_steps=min(steps, MAX_STEPS))
 
     def bytes_per_run(self, model: Any, plan: Plan) -> int:
         """A generous estimate of one realization's working memory."""

@@ -1,4 +1,4 @@
-"""Showing how far a sweep has come, on standard error."""
+"""Showing how far a sweep or a fit has come, on standard error."""
 
 import contextlib
 import threading
@@ -12,7 +12,9 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextlib.contextmanager
-def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    title: str, total: int, shown: bool, unit: str = "runs"
+) -> Iterator[Callable[[int], None]]:
     """Yields a function that any thread may call with the number of runs just finished."""
     console = Console(stderr=True)
     if not shown:
@@ -27,14 +29,14 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
             task = bar.add_task(title, total=total)
             yield lambda count: bar.advance(task, count)
     else:
-        yield _Log(title, total, console).advance
+        yield _Log(title, total, unit, console).advance
 
 
 class _Log:
     """A plain line now and then, for a batch job's log or a notebook."""
 
-    def __init__(self, title: str, total: int, console: Console) -> None:
-        self.title, self.total, self.file = title, total, console.file
+    def __init__(self, title: str, total: int, unit: str, console: Console) -> None:
+        self.title, self.total, self.unit, self.file = title, total, unit, console.file
         self.done, self.lock = 0, threading.Lock()
         self.started = self.reported = time.monotonic()
 
@@ -43,5 +45,9 @@ class _Log:
             self.done, now = self.done + count, time.monotonic()
             if self.done == self.total or now - self.reported >= _SECONDS_BETWEEN_LINES:
                 self.reported = now
-                line = f"{self.title}: {self.done}/{self.total} runs in {now - self.started:.1f} s"
-                print(line, file=self.file, flush=True)
+                share = f"{self.done}/{self.total} {self.unit}"
+                print(
+                    f"{self.title}: {share} in {now - self.started:.1f} s",
+                    file=self.file,
+                    flush=True,
+                )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxwave.media.fields import Number, as_floats, option, parameter, scalar, s
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
 from jaxwave.models.transmission_line import firing
+from jaxwave.models.transmission_line.inverse import Branches, weights_from
 from jaxwave.observe.pattern import Pattern
 from jaxwave.waves.wave import Waves
 
@@ -110,6 +111,20 @@ class TransmissionLine(EventLine):
 
     def readout(self) -> Readout:
         return Pattern(self.reach, self.nodes)
+
+    @property
+    def launch_is_open(self) -> bool:
+        return self.start is None
+
+    def launched_at(self, times: Array) -> Self:
+        return self.replace_unchecked(start=times)
+
+    def speed_branches(self) -> Branches | None:
+        return Branches(self) if self.weights.ndim == 1 else None
+
+    def guess_from(self, times: np.ndarray) -> Self | None:
+        weights = weights_from(self, times)
+        return None if weights is None else self.replace(weights=weights)
 
     def waves(self, max_period: int | None) -> Waves:
         from jaxwave.models.transmission_line.theory import find

@@ -25,8 +25,25 @@ def _slack(time: Array) -> Array:
 def of_ramps(weights: Array) -> Callable[[Sequence[Array]], Array]:
     """The map from the senders' firing times to the node's."""
     if len(weights) <= _SHORT_RANGE:
-        return _by_subsets(list(weights))
+        fire = _by_subsets(list(lax.stop_gradient(weights)))
+        return lambda times: _moving(fire(lax.stop_gradient(times)), weights, list(times))
     return lambda times: _by_edges(weights, jnp.stack(times))
+
+
+@jax.custom_jvp
+def _moving(time: Array, weights: Array, heard: list[Array]) -> Array:
+    """`time`, with its derivatives. The winning subset's would miss a live link of weight 0."""
+    return time
+
+
+@_moving.defjvp
+def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    time, (_, weights, heard), (_, by_weights, by_heard) = _moving(*primals), primals, tangents
+    (fires, now), (fired, times) = finite_part(time), finite_part(jnp.stack(heard))
+    live = fires & fired & (times < now) & (now <= times + 1 + 2 * _slack(times))
+    rise = jnp.where(live, weights * jnp.stack(by_heard) - by_weights * (now - times), 0.0).sum()
+    rate = jnp.where(live, weights, 0.0).sum()
+    return time, rise / jnp.where(rate > 0, rate, 1.0)
 
 
 def _by_subsets(weights: list[Array]) -> Callable[[Sequence[Array]], Array]:

@@ -65,7 +65,7 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
         swept=zero,
         offset=zero,
         buffer=filled_buffer(model, schedule, room),
-        firings=_noted(firings, jumps_to_fire(model), zero, zero),
+        firings=_noted(plan, firings, jumps_to_fire(model), zero, zero),
         samples=None if sampling is None else jnp.zeros((sampling.count, len(model.variables))),
         sampled=count,
     )
@@ -113,7 +113,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     values = jnp.where(active[:, None, None], values, old)
     buffer = lax.dynamic_update_slice_in_dim(run.buffer, values, row, 0)
 
-    block = _Block(model, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
+    block = _Block(model, plan, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
     parts = jax.vmap(lambda k: block.step(k).swept(rises[k]))(jnp.arange(BLOCK))
     block = block._replace(swept=run.swept + jnp.cumsum(parts) - parts)
     waiting = active & (starts[:, 0] < model.threshold) & (values[:, -1, 0] >= model.threshold)
@@ -158,6 +158,7 @@ def _following(run: _Run, schedule: Schedule, shift: Array) -> _Run:
 
 class _Block(NamedTuple):
     model: Delay
+    plan: Plan
     t: Array
     h: Array
     starts: Array
@@ -180,13 +181,15 @@ def _locate(block: _Block, carry: tuple, differentiated: bool) -> tuple[Array, F
     lateness, swept = block.step(k).firing(block.rises[k])
     time = block.t[k] + lateness
     fired = waiting[k] & (time <= block.model.end_time())
-    firings = _noted(firings, fired, time, block.swept[k] + swept)
+    firings = _noted(block.plan, firings, fired, time, block.swept[k] + swept)
     return waiting & (jnp.arange(BLOCK) != k), firings, jnp.where(fired, lateness, last)
 
 
-def _noted(firings: Firings, fired: Array, time: Array, swept: Array) -> Firings:
+def _noted(plan: Plan, firings: Firings, fired: Array, time: Array, swept: Array) -> Firings:
     kept = firings.latest.shape[1]
-    here = fired & (jnp.arange(kept) == firings.count[0] % kept)
+    here = fired & (
+        jnp.arange(kept) == (firings.count[0] if plan.earliest else firings.count[0] % kept)
+    )
     assert firings.integrals is not None
     return Firings(
         jnp.where(fired & (firings.count == 0), time, firings.first),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwave.media.couplings import Stencil
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.media.status import Status, first_failure
@@ -96,8 +97,8 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     )
     firings = run.firings
     if crossings is not None and firings is not None:
-        firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold))
-        if differentiated and stepper.implicit and system.coupling.periodic:
+        firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold), plan)
+        if differentiated and stepper.implicit and isinstance(system.coupling, Stencil):
             progress = _following(system, progress, lateness)
 
     unfinished = progress.t < system.end
@@ -176,6 +177,10 @@ def _step(
         (t0, now.state, now.memory),
     )
     tried = active & ~held
+    if stepper.adaptive:
+        factor = system.model.step_factor(now.state, step.knots[-1])
+        if factor is not None:
+            longest = jnp.fmin(longest, lax.stop_gradient(factor * (t1 - t0)))
     dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
     return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
 

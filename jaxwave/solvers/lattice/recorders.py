@@ -48,7 +48,7 @@ class Crossings(eqx.Module):
     def noting(self, fired: Array, step: "Crossings") -> "Crossings":
         return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
-    def located(self, firings: Firings, threshold: Array) -> tuple[Firings, Array]:
+    def located(self, firings: Firings, threshold: Array, plan: Plan) -> tuple[Firings, Array]:
         """`firings` with the waiting ones added, and how late in their steps those came."""
         start, *higher = self.polynomial
         polynomial, slopes = [start - threshold, *higher], self.slopes
@@ -63,7 +63,7 @@ class Crossings(eqx.Module):
         if first_fall is not None:
             first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
         nodes, kept = firings.latest.shape
-        column = jnp.where(fired, firings.count % kept, kept)
+        column = jnp.where(fired, firings.count if plan.earliest else firings.count % kept, kept)
         firings = Firings(
             jnp.where(fired & (firings.count == 0), times, firings.first),
             firings.latest.at[np.arange(nodes), column].set(

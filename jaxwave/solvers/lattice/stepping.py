@@ -1,10 +1,12 @@
 """The choice of a lattice's solver, and whether a run can be attempted with it."""
 
+import dataclasses
 from typing import Any, Self
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxwave.errors import InputError, unknown
@@ -41,6 +43,8 @@ class Stepping(Settings):
     stepper: Stepper
     dt: Array | None
     max_steps: Array
+    # How many times the model's own step is taken, as far as it is stable.
+    stride: Any = 1.0
 
     @classmethod
     def of(cls, model: Lattice, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
@@ -72,6 +76,9 @@ class Stepping(Settings):
         dt = "default" if self.dt is None else float(self.dt)
         return self.stepper.describe() | {"dt": dt, "max_steps": int(self.max_steps)}
 
+    def roughened(self) -> Self:
+        return self if self.stepper.adaptive else dataclasses.replace(self, stride=np.array(3.0))
+
     def advice(self) -> str:
         return "Shorten it, or use a larger dt or an adaptive solver: kvaerno5 if it is stiff."
 
@@ -86,9 +93,10 @@ class Stepping(Settings):
         adaptive, end, own = self.stepper.adaptive, model.end_time(), model.explicit_step()
         resolving = jnp.min(jnp.array([jnp.inf, *(s.time_step() for s in model.signals())]))
         default = jnp.min(jnp.asarray(_FIRST_STEP * end if own is None else own))
+        limit = jnp.min(jnp.asarray(jnp.inf if adaptive else model.stability_limit(), float))
+        default = jnp.clip(limit / 2, default, self.stride * default)
         # The step is chosen, not differentiated.
         dt = lax.stop_gradient(jnp.minimum(default, resolving) if self.dt is None else self.dt)
-        limit = jnp.min(jnp.asarray(jnp.inf if adaptive else model.stability_limit(), float))
         parts = [part.valid() for part in (model.coupling(), *model.own_stimuli())]
         valid = self.allows(model, dt, limit) & jnp.array(parts).all()
         steps = end / jnp.minimum(dt, resolving)

@@ -1,0 +1,105 @@
+"""`jaxwave fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from jaxwave.cli import options
+from jaxwave.cli.saving import Destinations
+from jaxwave.errors import InputError
+
+EXAMPLES = options.examples(
+    "jaxwave fit transmission-line speeds.csv --free weights",
+    "jaxwave fit fhn-ring arrivals.xlsx nodes=100 duration=8 --free J,eps --plot fit.png",
+    "jaxwave fit ei-chain times.txt coupling=1,1,1 --free coupling --columns node,time",
+)
+
+
+def command(
+    model: options.ModelName,
+    words: Annotated[
+        list[str],
+        Argument(
+            metavar="FILE [NAME=VALUE]...",
+            help="The observations, and parameters: fixed values, or where a free one starts.",
+        ),
+    ],
+    free: Annotated[list[str], Option(metavar="NAMES", help="The parameters to fit, with commas.")],
+    bounds: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Limits for a free parameter.")
+    ] = None,
+    loss: Annotated[str, Option(help="squares, or against outliers huber or cauchy.")] = "squares",
+    sparsity: Annotated[float, Option(help="Penalty on the sum of |values|.")] = 0.0,
+    smoothness: Annotated[float, Option(help="Penalty on differences of neighbours.")] = 0.0,
+    bootstrap: Annotated[int, Option(help="Take the intervals from this many refits.")] = 0,
+    starts: Annotated[int | None, Option(help="How many starts descend together.")] = None,
+    steps: Annotated[int | None, Option(help="Steps of Adam before the polish.")] = None,
+    seed: Annotated[int, Option(help="Seed of the starts and the bootstrap.")] = 0,
+    columns: options.Columns = None,
+    time_unit: options.TimeUnit = None,
+    sheet: options.SheetName = None,
+    spacing: Annotated[str | None, Option(help="Distance between nodes, such as 100um.")] = None,
+    first_node: Annotated[int | None, Option(help="What the table calls node 0.")] = None,
+    direction: Annotated[str | None, Option(help="Use only forward or backward waves.")] = None,
+    solver: options.Solver = None,
+    dt: options.Step = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    max_steps: options.MaxSteps = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write each observation's residual (.csv).")
+    ] = None,
+    json: options.Json = False,
+    plot: options.Picture = None,
+    force: options.Force = False,
+) -> None:
+    """Fit parameters to observed speeds, other outputs or arrival times."""
+    destinations = Destinations(out, plot, force)
+    files = [word for word in words if "=" not in word or Path(word).is_file()]
+    if len(files) != 1:
+        raise InputError(f"Give one file of observations, not {', '.join(files) or 'none'}.")
+    from jaxwave import fit
+    from jaxwave.cli.parsing import build_model, pairs
+    from jaxwave.cli.printing import print_json
+
+    limits = pairs(bounds, "weights=0:2")
+    result = fit(
+        build_model(model, pairs([word for word in words if word not in files], "J=0.5")),
+        Path(files[0]).expanduser(),
+        [name.strip() for names in free for name in names.split(",")],
+        bounds={name: [end or None for end in text.split(":")] for name, text in limits.items()},
+        loss=loss,
+        sparsity=sparsity,
+        smoothness=smoothness,
+        bootstrap=bootstrap,
+        starts=starts,
+        steps=steps,
+        seed=seed,
+        columns=columns,
+        time_unit=time_unit,
+        sheet=sheet,
+        spacing=spacing,
+        first_node=first_node,
+        direction=direction,
+        solver=solver,
+        dt=dt,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+    )
+    if json:
+        names = "estimate stderr intervals labels covariance residuals cost rank converged"
+        names += " identifiable fits fixed at_bound alternatives notes"
+        print_json(
+            {"model": result.model.title()}
+            | {name: getattr(result, name) for name in names.split()}
+        )
+    else:
+        print(result.report())
+    destinations.save_table(result.table)
+    destinations.save_picture(result)
+    if not result.converged:
+        typer.echo("Error: the fit did not converge.", err=True)
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""From observations to parameters, and from spikes to waves."""

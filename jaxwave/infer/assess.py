@@ -1,0 +1,161 @@
+"""From the optima that were found to a `Fit`, with all that should be said about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxwave.infer.observations import Observations
+from jaxwave.infer.polish import Optimum, Point, Polisher, errors, score
+from jaxwave.infer.result import Fit
+from jaxwave.infer.uncertainty import Uncertainty, combination, misfits, signal_of
+
+_LISTED = 6
+
+
+def assess(
+    polisher: Polisher,
+    observations: Observations,
+    optima: list[Optimum],
+    known: Uncertainty,
+    samples: np.ndarray | None,
+    notes: list[str],
+) -> Fit:
+    unknowns, best, frame = polisher.unknowns, optima[0], observations.frame
+    x, stderr = best.point.x[: polisher.count], np.sqrt(np.diag(known.covariance))
+    if best.missing:
+        stderr = np.full_like(x, np.nan)
+    quantile = stats.t.ppf(0.975, np.inf if "error" in frame else max(known.freedom, 1))
+    limits = np.clip([x - quantile * stderr, x + quantile * stderr], unknowns.lower, unknowns.upper)
+    if samples is not None and len(samples):
+        limits = np.where(np.isinf(stderr), limits, np.quantile(samples, [0.025, 0.975], axis=0))
+    near = 1e-9 * unknowns.scales(x)
+    on_bound = (x - unknowns.lower <= near) | (unknowns.upper - x <= near)
+    at_bound = [label for label, flag in zip(unknowns.labels, on_bound, strict=True) if flag]
+    fixed = [combination(row, unknowns.symbols, x) for row in known.fixed] * (known.rank < len(x))
+    others = [other[: len(x)] for other in _rivals(polisher, optima, known)]
+    model = unknowns.model
+    for block, value in zip(unknowns.blocks, unknowns.named(x).values(), strict=True):
+        model = block.path.put(model, value)
+
+    table = frame.drop(columns="clock", errors="ignore").assign(
+        residual=-errors(best.objective, best.point)
+    )
+    table.insert(len(table.columns) - 1, "fitted", table.observed - table.residual)
+    alike = [
+        "quantity",
+        *observations.conditions,
+        *(n for n in ("node", "position", "firing") if n in frame),
+    ]
+    if "period" in frame:
+        table["branch"] = [
+            model.speed_branches().name(speed, int(period)) if period > 0 else ""
+            for speed, period in zip(table.observed, table.period, strict=True)
+        ]
+        alike.append("branch")
+    signs = list(_signs(best, known, frame.assign(branch=table.get("branch")), alike))
+
+    notes = [*observations.notes, *notes, *(f"The model does not fit: {sign}." for sign in signs)]
+    if not best.converged and not best.missing:
+        notes.append("The search stopped short of a minimum, perhaps where the wave dies or jumps.")
+    if known.rank < len(x):
+        notes.append(_what_is_fixed(fixed, known, unknowns.labels, unknowns.symbols))
+    if np.isnan(known.variance) and known.rank:
+        notes.append(
+            "No observation is left over to show the noise. For standard errors, give errors."
+        )
+    if at_bound:
+        notes.append(f"On a bound, where standard errors are only a guide: {_listed(at_bound)}.")
+    for other in others:
+        values = (
+            f"{name} = {value:.6g}" for name, value in zip(unknowns.labels, other, strict=True)
+        )
+        notes.append(f"Another optimum fits equally well: {_listed(list(values))}.")
+    columns = {"estimate": x, "stderr": stderr, "2.5 %": limits[0], "97.5 %": limits[1]}
+    low, high = (unknowns.named(limit, np.nan) for limit in limits)
+    return Fit(
+        model=model,
+        estimate=unknowns.named(x),
+        stderr=unknowns.named(stderr, np.nan),
+        intervals={name: (low[name], high[name]) for name in low},
+        covariance=known.covariance,
+        parameters=pd.DataFrame({"parameter": unknowns.labels, **columns}),
+        table=table,
+        cost=best.cost,
+        rank=known.rank,
+        converged=best.converged,
+        fits=not signs,
+        fixed=fixed,
+        at_bound=at_bound,
+        alternatives=[unknowns.named(other) for other in others],
+        samples=samples,
+        notes=notes,
+    )
+
+
+def _signs(
+    best: Optimum, known: Uncertainty, frame: pd.DataFrame, alike: list[str]
+) -> Iterator[str]:
+    if best.missing:
+        yield f"at the best point found it has no value for {best.missing} of the observations"
+        return
+    if best.point.values[len(frame) :].max(initial=0.0) > 1e-4:
+        yield "with these values it cannot carry a wave of each observed speed"
+    yield from misfits(best, known, frame, alike)
+
+
+def equal_within(best: Optimum, variance: float) -> float:
+    """A difference in cost that the data cannot tell."""
+    signal = signal_of(best)
+    return max(4 * np.nan_to_num(variance), 1e-14 * signal @ signal)
+
+
+def _rivals(polisher: Polisher, optima: list[Optimum], known: Uncertainty) -> list[np.ndarray]:
+    """Optima as good as the best, each beyond a ridge. Along a free direction there is none."""
+    best, *others = optima
+    found, margin = [best.point.x], equal_within(best, known.variance)
+    scales = polisher.scales(best.objective, best.point.x)
+
+    def as_good(point: Point) -> bool:
+        cost, missing = score(best.objective, point)
+        return missing <= best.missing and cost <= best.cost + margin
+
+    for other in others if known.rank == polisher.count else []:
+        x = other.point.x
+        if (
+            other.converged
+            and as_good(other.point)
+            and all(
+                np.abs((x - seen) / scales).max() > 1e-3
+                and not as_good(polisher.at(best.objective, (x + seen) / 2))
+                for seen in found
+            )
+        ):
+            found.append(x)
+    return found[1:]
+
+
+def _what_is_fixed(
+    fixed: list[str], known: Uncertainty, labels: list[str], symbols: list[str]
+) -> str:
+    if not fixed:
+        return "The data fix nothing: no prediction depends on the free parameters."
+    used = known.fixed != 0
+    idle = [labels[k] for k in np.flatnonzero(~used.any(axis=0))]
+    # With many, those that are fixed alone are plain from their standard errors.
+    joint = [text for text, row in zip(fixed, used, strict=True) if row.sum() > 1]
+    shown = (
+        fixed
+        if len(fixed) <= _LISTED
+        else [f"{len(fixed) - len(joint)} entries by themselves", *joint]
+    )
+    text = f"Near this estimate, the data fix only {_listed(shown, '; ')}."
+    if symbols != labels:
+        text += f" Here w1 is {labels[symbols.index('w1')]}, the nearest link."
+    return text + (f" Nothing depends on {_listed(idle)}." if idle else "")
+
+
+def _listed(items: list[str], separator: str = ", ") -> str:
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return separator.join(items[:_LISTED]) + more

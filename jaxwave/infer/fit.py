@@ -1,0 +1,230 @@
+"""Parameters with error bars, from a table of what was observed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.infer.assess import assess, equal_within
+from jaxwave.infer.objective import Objective
+from jaxwave.infer.observations import Observations, Reading, read_observations
+from jaxwave.infer.polish import ROBUST_WEIGHTS, Optimum, Polisher, errors
+from jaxwave.infer.prediction import predictor_for
+from jaxwave.infer.result import Fit
+from jaxwave.infer.search import ADAM, Effort, promising_starts
+from jaxwave.infer.uncertainty import resampler, uncertainty
+from jaxwave.infer.unknowns import Unknowns
+from jaxwave.limits import require_memory
+from jaxwave.media.fields import Spec, as_count, is_traced
+from jaxwave.media.model import Model, require_model
+from jaxwave.media.parameters import as_arrays
+from jaxwave.solvers import kinds
+from jaxwave.solvers.settings import Settings
+from jaxwave.sweeps.progress import progress_bar
+
+_PENALTY = Spec(shape="scalar", at_least=0)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: Sequence[str] | str,
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    loss: str = "squares",
+    sparsity: float = 0.0,
+    smoothness: float = 0.0,
+    bootstrap: int = 0,
+    starts: int | None = None,
+    steps: int | None = None,
+    optimizer: Any = None,
+    seed: int = 0,
+    progress: bool = True,
+    columns: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
+    sheet: str | None = None,
+    spacing: float | str | None = None,
+    first_node: int | None = None,
+    direction: str | None = None,
+    solver: Any = None,
+    dt: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+) -> Fit:
+    """Fit the `free` parameters of `model`, which gives their shapes and a first guess.
+
+    Args:
+        data: a file or DataFrame with a column for each measured output (`speed`, and perhaps
+            `speed_error`), or with arrivals (`node` or `position`, `time`, and perhaps `trial`).
+            A column named after a parameter sets it for its row.
+        free: names such as "J", "weights" or "weights.0".
+        bounds: (lowest, highest) for some of them, within their own ranges.
+        loss: "squares", or against outliers "huber" or "cauchy".
+        sparsity, smoothness: these times the sum of |values|, and of the squared differences of
+            neighbouring entries, are added to the sum of squared residuals.
+        bootstrap: how many resampled fits give the intervals; with 0, the standard errors do.
+        starts, steps, optimizer: how many starts take how many steps of which optax optimiser,
+            before the best are polished. By default, as many as suit the model's cost, with Adam.
+        columns, time_unit, sheet, spacing, first_node, direction: what a table may leave open;
+            see docs/tables.md.
+        solver, dt, rtol, atol, max_steps: as for `measure`.
+    """
+    require_model(model)
+    if is_traced(model):
+        raise InputError("fit cannot be traced. Under jit, vmap or grad, use measure.")
+    if loss not in ROBUST_WEIGHTS:
+        raise unknown("loss", loss, ROBUST_WEIGHTS)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError(
+            f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.40}."
+        )
+    bootstrap, rng = (
+        as_count("bootstrap", bootstrap, 0),
+        np.random.default_rng(as_count("seed", seed, 0)),
+    )
+    unknowns = Unknowns(model, free, bounds)
+    reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
+    observations = read_observations(model, data, reading)
+    settings = _settings(model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps)
+    objective = _objective(unknowns, observations, settings, sparsity, smoothness)
+    size, has_errors = len(objective.sparsity), "error" in observations.frame
+    effort = _effort(settings, size, starts, steps, optimizer)
+    polisher = Polisher(unknowns, size, costly=settings.takes_steps)
+    given, notes = _first_guesses(unknowns, observations), []
+
+    stages = 1 + bool(effort.steps) + effort.polished + bootstrap
+    with progress_bar(f"Fitting {model.title()}", stages, progress, "stages") as advance:
+        found = promising_starts(
+            objective, unknowns, given, effort, optimizer or ADAM, rng, advance
+        )
+        optima: list[Optimum] = []
+        for batch in _to_polish(given, found, effort, size):
+            for x in batch:
+                start = polisher.at(objective, x)
+                optima.append(polisher.robustly(objective, start, loss, has_errors, optima))
+            advance(1)
+        optima = _best_first(optima, objective, loss)
+        best = optima[0]
+        scales = polisher.scales(objective, best.point.x)
+        tolerance = max(
+            1e-6 if settings.takes_steps else 1e-9, 100 * np.finfo(best.point.values.dtype).eps
+        )
+        known = uncertainty(best, scales, polisher.count, has_errors, tolerance)
+
+        samples = None
+        draw = resampler(best, known, has_errors, rng) if bootstrap and not best.missing else None
+        if draw is not None:
+            refits = []
+            for _ in range(bootstrap):
+                refits.append(polisher.polish(best.objective.changed(**draw()), best.point))
+                advance(1)
+            samples = np.array([refit.point.x[: polisher.count] for refit in refits])
+            if short := sum(not refit.converged for refit in refits):
+                notes.append(
+                    f"{short} of the {bootstrap} bootstrap fits stopped short of a minimum."
+                )
+        elif bootstrap:
+            notes.append("There is no bootstrap, because nothing shows how noisy the data are.")
+    if sparsity or smoothness:
+        notes.append(
+            "Penalties shift the estimate, but ranks and standard errors are the data's alone."
+        )
+    return assess(polisher, observations, optima, known, samples, notes)
+
+
+def _settings(model: Model, **choices: Any) -> Settings:
+    settings = as_arrays(kinds.settings_for(model, **choices))
+    settings.require_feasible(as_arrays(model))
+    return as_arrays(settings.for_exploring(as_arrays(model), capped=choices["max_steps"] is None))
+
+
+def _objective(
+    unknowns: Unknowns,
+    observations: Observations,
+    settings: Settings,
+    sparsity: Any,
+    smoothness: Any,
+) -> Objective:
+    frame = observations.frame
+    predictor, corrections = predictor_for(unknowns, observations, settings)
+    size = len(unknowns.start) + corrections
+    require_memory(64 * size * (len(frame) + size), "This fit", "Use fewer unknowns or rows.")
+    observed, weights, clocks = frame.observed, np.ones(len(frame)), None
+    if observations.are_arrivals:
+        # A clock that started long before its trial would cost digits.
+        observed, clocks = (
+            observed - observed.groupby(frame.clock).transform("min"),
+            frame.clock.to_numpy(),
+        )
+    if "error" in frame:
+        weights = 1 / frame.error.to_numpy()
+    elif frame.quantity.nunique() > 1:
+        # Outputs of different kinds count by their relative errors.
+        typical = observed.abs().groupby(frame.quantity).transform("mean").to_numpy()
+        weights = 1 / np.where(typical > 0, typical, 1.0)
+    smoothness = _PENALTY.accept("smoothness", smoothness)
+    differences = unknowns.differences() if smoothness else np.zeros((0, len(unknowns.start)))
+    return Objective(
+        predictor,
+        observed.to_numpy(),
+        weights,
+        clocks,
+        _PENALTY.accept("sparsity", sparsity) * (np.arange(size) < len(unknowns.start)),
+        np.pad(np.sqrt(smoothness) * differences, [(0, 0), (0, corrections)]),
+    )
+
+
+def _effort(settings: Settings, size: int, starts: Any, steps: Any, optimizer: Any) -> Effort:
+    effort = Effort(starts=32, draws=8, steps=150, polished=8)
+    if settings.takes_steps:
+        # Among many unknowns, chance finds no better start, and a gradient step gains little.
+        effort = Effort(4, 4, 8, 2) if size <= 12 else Effort(1, 16, 8 * (optimizer is not None), 1)
+    if starts is not None:
+        starts = as_count("starts", starts)
+        effort = effort._replace(
+            starts=starts, polished=min(starts, max(effort.polished, starts // 4))
+        )
+    return effort if steps is None else effort._replace(steps=as_count("steps", steps, 0))
+
+
+def _first_guesses(unknowns: Unknowns, observations: Observations) -> list[np.ndarray]:
+    """The user's start, and whatever the model can work out from arrivals directly."""
+    model, frame, guess = unknowns.model, observations.frame, None
+    if observations.are_arrivals and "node" in frame and not observations.conditions:
+        first = frame[frame.firing == 0]
+        times = np.full((frame.clock.max() + 1, first.node.max() + 1), np.nan)
+        times[first.clock, first.node] = first.observed
+        guess = model.guess_from(times)
+    return [unknowns.start] + ([] if guess is None else [unknowns.vector(guess)])
+
+
+def _to_polish(given: list, found: np.ndarray, effort: Effort, size: int) -> list[list[np.ndarray]]:
+    """The best starts, and then those unlike them, which may lead to other optima."""
+    chosen, rest = (
+        list(found[: (effort.polished + 1) // 2]),
+        list(found[(effort.polished + 1) // 2 :]),
+    )
+    scale = np.abs(found).mean(axis=0) + 1e-300
+    while rest and len(chosen) < effort.polished:
+        distances = [min(np.abs((x - other) / scale).max() for other in chosen) for x in rest]
+        chosen.append(rest.pop(next((k for k, far in enumerate(distances) if far > 0.2), 0)))
+    batches = [[x] for x in chosen]
+    if effort.starts > 1:
+        # The user's start goes first, so that it wins a tie.
+        batches[0] = [*(np.pad(x, (0, size - len(x))) for x in given), *batches[0]]
+    return batches
+
+
+def _best_first(optima: list[Optimum], objective: Objective, loss: str) -> list[Optimum]:
+    def cost(optimum: Optimum) -> float:
+        # Reweighted costs cannot be compared, but the sizes of the residuals can.
+        sizes = np.abs(objective.weights * errors(optimum.objective, optimum.point))
+        return optimum.cost if loss == "squares" else float(np.nansum(np.sqrt(sizes)))
+
+    least = min(optima, key=lambda optimum: (optimum.missing, cost(optimum)))
+    margin = cost(least) * 1e-9 + equal_within(least, 0.0) * 1e-6
+    ties = [o for o in optima if o.missing == least.missing and cost(o) <= cost(least) + margin]
+    best = next((optimum for optimum in ties if optimum.converged), ties[0])
+    return [best, *(optimum for optimum in optima if optimum is not best)]

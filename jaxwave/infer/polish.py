@@ -1,0 +1,238 @@
+"""Levenberg-Marquardt within bounds, with the damped Gauss-Newton step of optimistix.
+
+The loop is on the host, so that a trial point that fails is only a rejected step, a bound can hold
+some unknowns still, and a costly Jacobian can serve several steps.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import lineax as lx
+import numpy as np
+import optimistix as optx
+from jax import Array
+
+from jaxwave.infer.objective import Objective, evaluated, linearised
+from jaxwave.infer.unknowns import Unknowns
+
+_ITERATIONS, _REWEIGHTINGS = 200, 40
+# Beyond this many unknowns a Jacobian costs many runs. It is then taken at a longer step, and
+# updated from the runs while that works. Its values may be this far off, and it serves as far.
+_MANY, _ROUGH = 12, 1e-3
+# Each loss has 95 % of the efficiency of least squares on normal errors.
+ROBUST_WEIGHTS: dict[str, Any] = {
+    "squares": None,
+    "huber": lambda z: 1.345 / np.maximum(np.abs(z), 1.345),
+    "cauchy": lambda z: 1 / (1 + (z / 2.385) ** 2),
+}
+
+
+class Point(NamedTuple):
+    """The predictor's values and strains at `x`, one after the other, and their Jacobian."""
+
+    x: np.ndarray
+    values: np.ndarray
+    jacobian: np.ndarray
+    # Where the Jacobian was computed, if it was carried over from there.
+    origin: np.ndarray
+
+
+class Optimum(NamedTuple):
+    point: Point
+    objective: Objective
+    cost: float
+    missing: int
+    converged: bool
+
+
+class Polisher:
+    def __init__(self, unknowns: Unknowns, size: int, costly: bool) -> None:
+        self.unknowns, self.count = unknowns, len(unknowns.start)
+        beyond = np.full(size - self.count, np.inf)
+        self.lower, self.upper = (
+            np.append(unknowns.lower, -beyond),
+            np.append(unknowns.upper, beyond),
+        )
+        self.costly, self.roughly = costly, costly and size > _MANY
+        # A move that is smaller than this may be lost in the model's own error.
+        self.resolution = 1e-5 if costly else 1e-10
+
+    def scales(self, objective: Objective, x: np.ndarray) -> np.ndarray:
+        time = np.ptp(objective.observed) / len(objective.observed) or 1.0
+        return np.append(self.unknowns.scales(x[: self.count]), np.full(len(x) - self.count, time))
+
+    def at(self, objective: Objective, x: np.ndarray, values: np.ndarray | None = None) -> Point:
+        """With a fresh Jacobian. `values` are those at `x`, if they are known."""
+        predictor = objective.predictor
+        if self.roughly:
+            values = np.concatenate(evaluated(predictor, x)) if values is None else values
+            rough, jacobian = map(np.concatenate, linearised(predictor.roughened(), x))
+            known = np.isfinite(values)
+            if (abs(rough - values)[known] <= _ROUGH * abs(values[known]).max(initial=0.0)).all():
+                return Point(x, values, _finite(jacobian), x)
+        values, jacobian = map(np.concatenate, linearised(predictor, x))
+        return Point(x, values, _finite(jacobian), x)
+
+    def _near(self, objective: Objective, point: Point, x: np.ndarray, scales: np.ndarray) -> Point:
+        if not self.roughly:
+            return self.at(objective, x)
+        values, move = np.concatenate(evaluated(objective.predictor, x)), (x - point.x) / scales
+        # Broyden's update, unless the move is so small that rounding would rule it.
+        surprise = _finite(values - point.values - point.jacobian @ (x - point.x))
+        update = np.outer(surprise, move / scales / (move @ move)) * (abs(move).max() > 1e-7)
+        return Point(x, values, point.jacobian + update, point.origin)
+
+    def _fresh(self, point: Point, scales: np.ndarray) -> bool:
+        return bool(np.abs((point.x - point.origin) / scales).max() <= _ROUGH)
+
+    def polish(self, objective: Objective, point: Point, known: Sequence[Optimum] = ()) -> Optimum:
+        """A search that comes to one of the `known` optima ends there."""
+        damping, share = 1e-6, 1.0
+        cost, missing = score(objective, point)
+        # A gain that is not worth another run, as a share of the cost.
+        slight = 1e-3 / len(objective.observed) if self.costly else 1e-12
+        for _ in range(_ITERATIONS):
+            scales = self.scales(objective, point.x)
+            for optimum in known:
+                near = np.abs((point.x - optimum.point.x) / scales).max() < _ROUGH
+                if near and optimum.converged and optimum.cost <= cost:
+                    return optimum
+            x, gain, reach = self._step(objective, point, scales, damping)
+            x = point.x + share * (x - point.x) if share < 1 else x
+            move = np.abs((x - point.x) / scales).max()
+            stalled = (
+                move < self.resolution / 1e3
+                or share < 1e-4
+                or (reach <= slight * cost and damping <= 1e-6)
+            )
+            if not stalled:
+                trial = self._near(objective, point, x, scales)
+                new_cost, new_missing = score(objective, trial)
+                if (new_missing, new_cost) < (missing, cost):
+                    damping *= 0.1 if cost - new_cost > 0.5 * share * gain else 2.0
+                    brisk, share = new_cost < 0.8 * cost, min(1.0, 3 * share)
+                    point, cost, missing = trial, new_cost, new_missing
+                    if brisk:
+                        continue
+                elif self._fresh(point, scales):
+                    damping, share = max(10 * damping, 1e-6), share / 3
+                    stalled = move < self.resolution
+            if not self._fresh(point, scales):
+                point = self.at(objective, point.x, point.values)
+            elif stalled:
+                break
+        if not self._fresh(point, scales):
+            point = self.at(objective, point.x, point.values)
+        converged = not missing and self._at_rest(objective, point, cost)
+        return Optimum(point, objective, cost, missing, converged)
+
+    def _at_rest(self, objective: Objective, point: Point, cost: float) -> bool:
+        """Whether a full step would gain less than one observation's share, or hardly move."""
+        scales = self.scales(objective, point.x)
+        x, _, reach = self._step(objective, point, scales, 1e-12)
+        return bool(
+            reach <= cost / len(objective.observed) * 0.5
+            or np.abs((x - point.x) / scales).max() < max(10 * self.resolution, 1e-6)
+        )
+
+    def _step(
+        self, objective: Objective, point: Point, scales: np.ndarray, damping: float
+    ) -> tuple[np.ndarray, float, float]:
+        """The next point, and the gain that the linear model expects with bounds and without."""
+        x, (rows, matrix) = point.x, residuals(objective, point)
+        slope = 2 * rows @ matrix
+        # With sparsity, 0 is a bound for each unknown on the side that it is on, or is drawn to.
+        side = np.where(x != 0, np.sign(x), -np.sign(slope)) * (objective.sparsity > 0)
+        lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
+        upper = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
+        pull = objective.sparsity * side
+        held = ((x <= lower) & (slope + pull >= 0)) | ((x >= upper) & (slope + pull <= 0))
+        size = float(np.sum((matrix * scales) ** 2)) / len(x) or 1.0
+        while True:
+            free = scales * ~held
+            move = free * np.asarray(
+                _damped(rows, matrix * free, pull * free, max(damping, 1e-15) * size)
+            )
+            blocked = ~held & (((x <= lower) & (move < 0)) | ((x >= upper) & (move > 0)))
+            if not blocked.any():
+                break
+            held |= blocked
+
+        def gain(move: np.ndarray) -> float:
+            change = matrix @ move
+            return float(-change @ (2 * rows + change) - pull @ move)
+
+        move = np.nan_to_num(move)
+        bounded = np.clip(x + move, lower, upper)
+        return bounded, gain(bounded - x), gain(move)
+
+    def robustly(
+        self,
+        objective: Objective,
+        point: Point,
+        loss: str,
+        has_errors: bool,
+        known: Sequence[Optimum],
+    ) -> Optimum:
+        """Least squares, reweighted until the weights are those of `loss`."""
+        best, weigh, weights = (
+            self.polish(objective, point),
+            ROBUST_WEIGHTS[loss],
+            objective.weights,
+        )
+        for _ in range(_REWEIGHTINGS if weigh and not best.missing else 0):
+            z = weights * errors(best.objective, best.point)
+            floor = 1e-11 * np.abs(weights * objective.centred(objective.observed, weights)).max()
+            spread = 1.0 if has_errors else max(1.4826 * np.median(np.abs(z)), floor, 1e-300)
+            before = best.point.x
+            best = self.polish(
+                objective.changed(weights=weights * np.sqrt(weigh(z / spread))), best.point
+            )
+            if np.abs((best.point.x - before) / self.scales(objective, before)).max() < 1e-9:
+                break
+        return best
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+
+def errors(objective: Objective, point: Point) -> np.ndarray:
+    """Fitted less observed, with the trials' origins removed; NaN where there is no value."""
+    difference = point.values[: len(objective.observed)] - objective.observed
+    known = np.isfinite(difference)
+    centred = objective.centred(np.where(known, difference, 0.0), objective.weights * known)
+    return np.where(known, centred, np.nan)
+
+
+def residuals(objective: Objective, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """All rows of the sum of squares, the data's first, and their Jacobian."""
+    count, own = len(objective.observed), errors(objective, point)
+    weights, strain = objective.weights * ~np.isnan(own), objective.strain_weight()
+    slopes = weights[:, None] * objective.centred(point.jacobian[:count], weights)
+    rows = [
+        weights * np.nan_to_num(own),
+        strain * point.values[count:],
+        objective.roughness @ point.x,
+    ]
+    return np.concatenate(rows), np.vstack(
+        [slopes, strain * point.jacobian[count:], objective.roughness]
+    )
+
+
+def score(objective: Objective, point: Point) -> tuple[float, int]:
+    rows, _ = residuals(objective, point)
+    cost = np.nan_to_num(rows @ rows + objective.sparsity @ np.abs(point.x), nan=np.inf)
+    return float(cost), int(np.isnan(errors(objective, point)).sum())
+
+
+@jax.jit
+def _damped(rows: Array, matrix: Array, pull: Array, damping: Any) -> Array:
+    """The move that minimises `|rows + matrix move|^2 + pull . move + damping |move|^2`."""
+    # Completing the square turns the pull into a shift of the move.
+    shift = -pull / (2 * damping)
+    model = optx.FunctionInfo.ResidualJac(rows + matrix @ shift, lx.MatrixLinearOperator(matrix))
+    descent: Any = optx.DampedNewtonDescent(lx.QR())
+    state = descent.query(shift, model, descent.init(shift, model))
+    return shift + descent.step(1 / damping, state)[0]

@@ -1,0 +1,248 @@
+"""What a model predicts for each observation, as a pure function of the unknowns."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxwave.errors import InputError
+from jaxwave.infer.observations import Observations
+from jaxwave.infer.unknowns import Placement, Unknowns
+from jaxwave.media.events import EventLine
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
+from jaxwave.media.parameters import as_arrays
+from jaxwave.media.paths import resolve
+from jaxwave.media.record import Plan
+from jaxwave.media.status import Status
+from jaxwave.observe import readout_of
+from jaxwave.runs.measure import outputs_of
+from jaxwave.solvers.settings import Settings
+from jaxwave.sweeps.grid import Family
+
+# Beyond this many, the observed launch times are taken as exact instead of being fitted.
+_MOST_LAUNCH_TIMES = 200
+
+
+class _Part(eqx.Module):
+    """Observations that are predicted in one way, from runs of one shape."""
+
+    family: Family
+    points: Any  # [runs, conditions]
+    run: Any  # for each observation
+
+    @abc.abstractmethod
+    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
+        """Each value, or NaN; and for a wave that is not run, how far it is from existing."""
+
+
+class _Outputs(_Part):
+    quantity: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
+        def of_run(point: Array) -> Array:
+            outputs = outputs_of(family.at(point), family.settings)
+            entries = (name.partition(".") for name in self.names)
+            return jnp.stack(
+                [outputs[name][int(k)] if k else outputs[name] for name, _, k in entries]
+            )
+
+        return jax.vmap(of_run)(self.points)[self.run, self.quantity], jnp.zeros(0)
+
+
+class _Speeds(_Part):
+    branches: Any
+
+    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
+        def of_row(point: Array, branch: Any) -> tuple[Array, Array]:
+            model = family.at(point)
+            speed, strain = model.speed_branches().speed(branch)
+            return jnp.where(model.valid(), speed, jnp.nan), strain
+
+        return jax.vmap(of_row)(self.points[self.run], self.branches)
+
+
+class _Firings(_Part):
+    place: Any
+    firing: Any
+    clock: Any
+    observed: Any
+    # [runs, launching nodes]: observed times, and which entry of x corrects each; or None.
+    launches: Array | None
+    corrections: Array | None
+    kept: int = eqx.field(static=True)
+
+    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
+        def of_run(point: Array, launch: Array | None) -> tuple[Array, Array]:
+            model: Any = family.at(point)
+            model = model if launch is None else model.launched_at(launch)
+            plan = Plan(self.kept + 1, earliest=True)
+            record = family.settings.run(model, plan, jnp.zeros((), int))
+            assert record.firings is not None
+            times = jnp.where(record.status == Status.OK, record.firings.latest, jnp.nan)
+            times = jnp.pad(times, [(0, 0), (0, self.kept + 1)], constant_values=jnp.nan)
+            return times, model.spacing() if self.place.dtype.kind == "f" else jnp.ones(())
+
+        launches = self.launches
+        if launches is not None and self.corrections is not None:
+            launches += jnp.append(x, 0.0)[self.corrections]
+        times, spacing = jax.vmap(of_run)(self.points, launches)
+        if self.place.dtype.kind != "f":
+            return self._at(times, self.place), jnp.zeros(0)
+        cells = self.place / spacing[self.run] - 0.5
+        left = jnp.clip(jnp.floor(cells), 0, times.shape[1] - 2).astype(int)
+        before, after = self._at(times, left), self._at(times, left + 1)
+        known = ~jnp.isnan(before + after)
+        before, after = jnp.where(known, before, 0.0), jnp.where(known, after, 0.0)
+        between = before + jnp.clip(cells - left, 0, 1) * (after - before)
+        return jnp.where(known, between, jnp.nan), jnp.zeros(0)
+
+    def _at(self, times: Array, node: Array) -> Array:
+        firing = self.firing
+        if isinstance(self.family.model, Lattice):
+            # A node that starts above the threshold fires at time 0, which data may leave out.
+            lifted, size = times[self.run, node, 0] == 0, len(node)
+            others = jax.ops.segment_min(
+                jnp.where(lifted, jnp.inf, self.observed), self.clock, size
+            )
+            # The rows of one node follow each other, in order of time.
+            first = self.observed[jnp.arange(size) - firing]
+            firing += lifted & (first > others[self.clock])
+        return times[self.run, node, firing]
+
+
+class Predictor(eqx.Module):
+    placement: Placement
+    parts: list[_Part]
+    order: Any
+
+    def roughened(self) -> "Predictor":
+        """The same function, cheaper and less accurate, with nothing more to compile."""
+        rough = [part.family.settings.roughened() for part in self.parts]
+        return eqx.tree_at(lambda own: [part.family.settings for part in own.parts], self, rough)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The values, in the observations' order, and what must be 0 for their waves to exist."""
+        results = []
+        for part in self.parts:
+            family = part.family
+            fitted = Family(self.placement.put(family.model, x), family.settings, family.paths)
+            results.append(part.predict(fitted, x))
+        values, strains = map(jnp.concatenate, zip(*results, strict=True))
+        return values[self.order], strains
+
+
+def predictor_for(
+    unknowns: Unknowns, observations: Observations, settings: Settings
+) -> tuple[Predictor, int]:
+    """The predictor, and how many corrections of launch times follow the unknowns in its vector."""
+    model, frame = unknowns.model, observations.frame
+    paths = {name: resolve(model, name) for name in observations.conditions}
+    for name, path in paths.items():
+        for block in unknowns.blocks:
+            if block.path.overlaps(path):
+                raise InputError(f"{block.name} is free, but the table's column {name} sets it.")
+    sizes = [name for name, path in paths.items() if path.spec.static]
+    floats = [name for name in paths if name not in sizes]
+    keys = frame[sizes].assign(_period=frame.get("period", 0.0)).fillna(0.0)
+    builder = _Builder(unknowns)
+    parts, rows = [], []
+    for (*values, period), group in frame.groupby([keys[name] for name in keys]):
+        sized = model
+        for name, value in zip(sizes, values, strict=True):
+            sized = paths[name].put(sized, value, checked=True)
+        if any(np.shape(block.path.get(sized)) != block.shape for block in unknowns.blocks):
+            raise InputError(f"A free parameter changes its shape with {', '.join(sizes)}.")
+        family = as_arrays(Family(sized, settings, tuple(resolve(sized, n) for n in floats)))
+        conditions = group[floats].to_numpy(float)
+        if observations.are_arrivals:
+            parts.append(builder.firings(family, conditions, group))
+        else:
+            points, run = np.unique(conditions, axis=0, return_inverse=True)
+            parts.append(builder.outputs(family, points, run.ravel(), group, int(period)))
+        rows.append(group.index.to_numpy())
+    return Predictor(
+        unknowns.placement, parts, np.argsort(np.concatenate(rows))
+    ), builder.corrections
+
+
+class _Builder:
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, self.corrections = unknowns, 0
+
+    def outputs(
+        self, family: Family, points: Any, run: Any, group: pd.DataFrame, period: int
+    ) -> _Part:
+        if period:
+            branches = family.model.speed_branches().assign(group.observed.to_numpy(), period)
+            return _Speeds(family, points, run, branches)
+        names, quantity = np.unique(group.quantity.to_numpy(str), return_inverse=True)
+        lists = readout_of(family.model).dimensions
+        for name in names:
+            output, _, entry = name.partition(".")
+            if (output in lists) != entry.isdecimal() or int(
+                entry or 0
+            ) >= family.model.node_count():
+                raise InputError(f"{family.model.title()} has no output {name} that is one number.")
+        return _Outputs(family, points, run, quantity, tuple(names.tolist()))
+
+    def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> _Part:
+        clocks, firsts, clock = np.unique(group.clock, return_index=True, return_inverse=True)
+        launches, corrections = self._launches(family.model, group, clock, len(clocks))
+        if launches is None:
+            points, run = np.unique(conditions, axis=0, return_inverse=True)
+        else:
+            points, run = conditions[firsts], clock
+        place = group.node if "node" in group else group.position
+        if "node" in group and place.max() >= family.model.node_count():
+            raise InputError(
+                f"Node {place.max()} is outside a model of {family.model.node_count()}."
+            )
+        # Only the order of a clock's times is used, which resampling leaves alone.
+        observed = group.observed - group.observed.groupby(group.clock).transform("min")
+        kept = int(group.firing.max()) + 1
+        return _Firings(
+            family,
+            points,
+            run.ravel(),
+            place.to_numpy(),
+            group.firing.to_numpy(),
+            clock,
+            observed.to_numpy(),
+            launches,
+            corrections,
+            kept,
+        )
+
+    def _launches(
+        self, model: Model, group: pd.DataFrame, clock: Any, count: int
+    ) -> tuple[Any, Any]:
+        """Where a line's launch is left open, each trial has the one that was observed."""
+        if not (isinstance(model, EventLine) and model.launch_is_open):
+            return None, None
+        reach = len(model.imposed())
+        seen, first = (
+            np.full((count, reach), np.nan),
+            ((group.node < reach) & (group.firing == 0)).to_numpy(),
+        )
+        seen[clock[first], group.node.to_numpy()[first]] = group.observed.to_numpy()[first]
+        complete = ~np.isnan(seen).any(axis=1)
+        if reach == 1 or not complete.any():
+            return None, None
+        launches = np.where(
+            complete[:, None], seen - seen[:, :1], np.asarray(model.imposed())[:, 0]
+        )
+        needed = int(complete.sum()) * (reach - 1)
+        if self.corrections + needed > _MOST_LAUNCH_TIMES:
+            return launches, None
+        corrections = np.full((count, reach), -1)
+        offset = len(self.unknowns.start) + self.corrections
+        corrections[complete, 1:] = offset + np.arange(needed).reshape(-1, reach - 1)
+        self.corrections += needed
+        return launches, corrections

@@ -1,0 +1,167 @@
+"""Finding where to polish: many starts are screened, and the best descend together under optax."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxwave.infer.objective import Objective
+from jaxwave.infer.unknowns import Unknowns
+
+ADAM = optax.adam(0.05)
+# Draws reach up to these factors from the start. A later one is tried while too few waves live.
+_SPREADS = (4.0, 30.0, 1e3)
+# Up to this many unknowns, forward mode is the cheaper way to the gradient.
+_FORWARD = 6
+
+
+class Effort(NamedTuple):
+    starts: int
+    # Draws that are screened for each start, steps of the optimiser, and starts that are polished.
+    draws: int
+    steps: int
+    polished: int
+
+
+def promising_starts(
+    objective: Objective,
+    unknowns: Unknowns,
+    given: list[np.ndarray],
+    effort: Effort,
+    optimizer: Any,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> np.ndarray:
+    """Vectors of unknowns, the most promising first. `given` are among those that are tried."""
+    extra = len(objective.sparsity) - len(unknowns.start)
+
+    def padded(rows: Any) -> np.ndarray:
+        return np.pad(np.asarray(rows), [(0, 0), (0, extra)])
+
+    def ranked(rows: np.ndarray, costs: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        return np.lexsort((np.nan_to_num(costs, nan=np.inf), missing))[: len(rows)]
+
+    pool, costs, missing = padded(np.zeros((0, len(unknowns.start)))), np.zeros(0), np.zeros(0)
+    for spread in _SPREADS:
+        # With one start, the user's own is screened alone, and others only if its wave dies.
+        count = 1 if effort.starts == 1 and not len(pool) else effort.starts * effort.draws
+        rows = _drawn(unknowns, count, spread, rng)
+        if not len(pool):
+            rows[: len(given)] = given[:count]
+        batches = padded(rows).reshape(-1, min(effort.starts, count), len(objective.sparsity))
+        for batch in batches:
+            cost, lacking = _scores(objective, batch)
+            pool, costs, missing = (
+                np.vstack([pool, batch]),
+                np.append(costs, cost),
+                np.append(missing, lacking),
+            )
+        if (missing == 0).sum() >= max(1, effort.starts // 2):
+            break
+    starts = pool[ranked(pool, costs, missing)[: effort.starts]]
+    advance(1)
+    if not effort.steps:
+        return starts
+
+    # Corrections of launch times stay at 0 until the polish.
+    scales = padded([unknowns.scales(x[: len(unknowns.start)]) for x in starts])
+    limits = (np.append(end, np.zeros(extra)) for end in (unknowns.lower, unknowns.upper))
+    starts, costs, missing = map(
+        np.asarray, _descend(objective, starts, scales, *limits, optimizer, effort.steps)
+    )
+    advance(1)
+    return starts[ranked(starts, costs, missing)]
+
+
+def _drawn(unknowns: Unknowns, count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
+    start, lower, upper = unknowns.start, unknowns.lower, unknowns.upper
+    scales, rows = unknowns.scales(start), np.empty((count, len(start)))
+    for block in unknowns.blocks:
+        span, size = block.span, len(block.entries)
+        # The entries of a parameter move together, and the few of a kernel also apart.
+        together = spread ** rng.uniform(-1, 1, (count, 1))
+        apart = np.exp(rng.normal(0, 0.8, (count, size))) if 1 < size <= 16 else 1.0
+        signs = np.where(lower[span] < 0, rng.choice([-1, 1], (count, 1)), 1)
+        level = np.where(
+            np.abs(start[span]) > 0.05 * scales[span], start[span], signs * 0.5 * scales[span]
+        )
+        rows[:, span] = level * together * apart
+    # Bounds that the user gave say where to look.
+    boxed = unknowns.bounded & np.isfinite(lower) & np.isfinite(upper)
+    anywhere = boxed & ((rows < lower) | (rows > upper) | (rng.random((count, 1)) < 0.5))
+    uniform = rng.uniform(np.where(boxed, lower, 0), np.where(boxed, upper, 1), rows.shape)
+    return np.clip(np.where(anywhere, uniform, rows), lower, upper)
+
+
+@jax.jit
+def _scores(objective: Objective, starts: Array) -> tuple[Array, Array]:
+    return jax.vmap(objective.score)(starts)
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _descend(
+    objective: Objective,
+    starts: Array,
+    scales: Array,
+    lower: Array,
+    upper: Array,
+    optimizer: Any,
+    steps: int,
+) -> tuple[Array, Array, Array]:
+    """The best point that each start meets, with its cost and count of missing values."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    derivative = jax.jacfwd if len(lower) <= _FORWARD else jax.grad
+
+    def from_start(start: Array, scale: Array) -> tuple[Array, Array, Array]:
+        def score(move: Array) -> tuple[Array, tuple[Array, Array]]:
+            cost, missing = objective.score(start + scale * move)
+            return cost, (cost, missing)
+
+        def step(done: Array, carry: tuple) -> tuple:
+            move, state, stride, best, least, fewest = carry
+            slope, (cost, missing) = derivative(score, has_aux=True)(move)
+            failed = (missing > fewest) | ~jnp.isfinite(cost)
+            better = ~failed & ((missing < fewest) | (cost < least))
+            best, least, fewest = jax.tree.map(
+                lambda new, old: jnp.where(better, new, old),
+                (move, cost, missing),
+                (best, least, fewest),
+            )
+            # Relative to the cost, so that any optimiser's rate suits data of any size.
+            size = jnp.where(cost > 0, cost, 1.0)
+            slope = jnp.where(jnp.isfinite(slope) & ~failed, slope / size, 0.0)
+            extras = {"value": cost / size, "grad": slope, "value_fn": lambda m: score(m)[0] / size}
+            change, state = optimizer.update(slope, state, move, **extras)
+            # A step that kills the wave is taken back, and later ones are shorter.
+            stride = jnp.where(failed, stride / 2, stride)
+            move = jnp.where(
+                failed, best, move + stride * (1 - done / steps) * jnp.nan_to_num(change)
+            )
+            within = jnp.clip(start + scale * move, lower, upper)
+            return (
+                (within - start) / jnp.where(scale > 0, scale, 1.0),
+                state,
+                stride,
+                best,
+                least,
+                fewest,
+            )
+
+        zero = jnp.zeros_like(start)
+        carry = (
+            zero,
+            optimizer.init(zero),
+            jnp.ones(()),
+            zero,
+            jnp.inf,
+            len(objective.observed) + 1,
+        )
+        *_, best, least, fewest = lax.fori_loop(0, steps, step, carry)
+        return jnp.clip(start + scale * best, lower, upper), least, fewest
+
+    return jax.vmap(from_start)(starts, scales)
