@@ -11,7 +11,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

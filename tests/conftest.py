@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -6,6 +7,10 @@ import pytest
 import jaxwave  # noqa: F401  (turns on 64-bit floats before any test imports JAX)
 
 matplotlib.use("agg")
+# Most of the tests' time goes into compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Tracing makes objects by the million, and collecting them at the usual rate is slow.
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -104,6 +104,7 @@ def test_two_delays_and_a_jump_have_order_four():
 
 
 @pytest.mark.parametrize("sigma", [2**0.5, 2.0, 1.0])
+@pytest.mark.slow
 def test_derivatives_in_each_of_two_delays(sigma):
     model = Echoes(sigma=sigma)
     got = jax.grad(lambda model: jw.simulate(model).final["x"][0])(model)
@@ -212,6 +213,7 @@ def test_a_run_can_be_continued():
         jw.measure(SHORT.replace(tau=30).continued(first))
 
 
+@pytest.mark.slow
 def test_a_ring_and_its_twin_map_to_each_other():
     ring = jw.FHNRing(nodes=100, J=0.5)
     twin, period = ring.delay_twin(), jw.measure(ring).period

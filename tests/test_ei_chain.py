@@ -62,6 +62,7 @@ def test_endless_crossings_overflow_and_give_no_width():
     assert np.isnan([outputs.width, outputs.speed]).all()
 
 
+@pytest.mark.slow
 def test_room_grows_outside_jit_and_in_a_sweep():
     crowded = chain([3], 1, 10, 1.5, pulse=2.5, nodes=20)
     assert jax.jit(jw.measure)(crowded).status == jw.Status.TOO_MANY_EVENTS
@@ -139,6 +140,7 @@ def test_derivatives():
         np.testing.assert_allclose(derivative(width)(x), expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_of_random_fronts_match_the_closed_form():
     def measured(x):
         return jw.measure(chain(x[0], x[1], 0.3, 0.3, u_th=x[2], nodes=4)).speed
@@ -173,6 +175,7 @@ def test_silent_nodes_put_no_nan_into_a_gradient():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_sigmoid_chain_of_figure_3(parameters, speed, width, rest):
     model = jw.model("ei-sigmoid", **parameters)
     outputs = jw.measure(model)

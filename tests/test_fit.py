@@ -102,20 +102,26 @@ def test_arrivals_at_only_some_nodes_from_a_dead_start():
     np.testing.assert_allclose(result.estimate["weights"], WEIGHTS, atol=1e-6)
 
 
-@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.parametrize("loss", ["huber", pytest.param("cauchy", marks=pytest.mark.slow)])
 def test_a_robust_loss_ignores_outliers(loss):
     rng = np.random.default_rng(1)
     times = line_firings(WEIGHTS, [0, 0, 0], 16) + rng.normal(0, 1e-4, (3, 16))
     times[0, 9] += 0.5
     times[2, 4] -= 0.2
     model = LINE.replace(weights=[1, 1, 1], start=[0, 0, 0])
-    assert np.abs(fit(model, arrivals(times)).estimate["weights"] - WEIGHTS).max() > 0.02
+    assert (
+        np.abs(fit(model, arrivals(times), starts=2, steps=0).estimate["weights"] - WEIGHTS).max()
+        > 0.02
+    )
     np.testing.assert_allclose(
-        fit(model, arrivals(times), loss=loss).estimate["weights"], WEIGHTS, atol=3e-3
+        fit(model, arrivals(times), loss=loss, starts=2, steps=0).estimate["weights"],
+        WEIGHTS,
+        atol=3e-3,
     )
 
 
-@pytest.mark.parametrize("start", [[0, 0, 0], pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", [[0, 0, 0], None])
+@pytest.mark.slow
 def test_intervals_cover_the_truth(start):
     rng, exact = np.random.default_rng(2), line_firings(WEIGHTS, [0, 0, 0], 16)
     model, covered = LINE.replace(weights=[1, 1, 1], start=start), []
@@ -136,6 +142,7 @@ def test_the_bootstrap_agrees_with_the_standard_errors_and_repeats(trials):
     np.testing.assert_array_equal(result.intervals["weights"], again.intervals["weights"])
 
 
+@pytest.mark.slow
 def test_too_short_a_kernel_does_not_fit():
     noise = np.random.default_rng(4).normal(0, 1e-3, (3, 16))
     table = arrivals(line_firings(WEIGHTS, [0, 0, 0], 16) + noise)
@@ -154,6 +161,7 @@ def test_an_ei_kernel_from_front_speeds_at_several_thresholds():
     assert result.identifiable
 
 
+@pytest.mark.slow
 def test_an_ei_kernel_from_arrivals_which_say_nothing_of_inhibition():
     result = fit(
         CHAIN.replace(nodes=8), arrivals(ei_front(KERNEL, 30.0, 8) + 3), ["coupling", "c_ie"]

@@ -14,6 +14,7 @@ def fit(model, data, free, **options):
     return result
 
 
+@pytest.mark.slow
 def test_ring_coupling_from_its_speed_with_a_start_that_launches_nothing():
     result = fit(jw.FHNRing(nodes=100, J=0.9, duration=20), {"speed": [100 / 3.291319]}, "J")
     assert result.estimate["J"] == pytest.approx(0.2, rel=1e-3)

@@ -48,7 +48,7 @@ def test_the_axon_matches_neuron(file):
     ("name", "changes", "axis"),
     [
         ("NagumoChain", [], "a=0.1,0.2"),
-        ("Axon", ["duration=5", "nodes=100"], "g_Na=100,120"),
+        pytest.param("Axon", ["duration=5", "nodes=100"], "g_Na=100,120", marks=pytest.mark.slow),
         ("MackeyGlass", ["duration=200"], "tau=9,10"),
         ("Relay", [], "current=2,3"),
     ],

@@ -161,11 +161,16 @@ def test_diverging_and_running_out_of_steps_differ_and_spoil_no_other_member():
     grid = sweep(Blowup(), {"leak": [0.15, 5.0]}, solver="kvaerno5")
     assert grid.status.values.tolist() == [jw.Status.OK, jw.Status.DIVERGED]
     np.testing.assert_allclose(grid.first_firing[0], 1 / 0.15, rtol=1e-6)
+    broken = jw.measure(
+        Blowup(leak=np.full(3, 1e308), stimulus=jw.Bump(height=9)), solver="kvaerno5"
+    )
+    assert broken.status == jw.Status.DIVERGED
     tired = sweep(Blowup(), {"leak": [0.15, 5.0]}, solver="kvaerno5", max_steps=10)
     assert (tired.status == jw.Status.OUT_OF_STEPS).all()
 
 
-@pytest.mark.parametrize("solver", ["tsit5", pytest.param("kvaerno3", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno3"])
+@pytest.mark.slow
 def test_a_rejected_step_that_overflows_leaves_the_gradient_finite(solver):
     class Steep(Integrator):
         def cell(self, state, coupled, drive):

@@ -111,6 +111,16 @@ def test_refusal(text, reading, cause, tmp_path):
         observed(written(tmp_path, text), **reading)
 
 
+def test_a_parameters_name_is_not_taken_for_a_unit():
+    class Timed(jw.TransmissionLine):
+        tau_s: float = 1.0
+        gain: float = 1.0
+
+    table = {"Speed": [1.2, 2.4], "tau_s": [2, 3], "GAIN": [None, 5]}
+    frame = read_observations(Timed(), table, Reading()).frame
+    assert (list(frame.tau_s), list(frame.gain)) == ([2, 3], [1, 5])
+
+
 def test_a_file_over_the_limit_is_refused(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(2**30 + 1)

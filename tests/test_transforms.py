@@ -12,6 +12,7 @@ RING = jw.FHNRing(nodes=100, J=0.3, duration=40)
 CHAIN = jw.FHNChain(nodes=4, realizations=2, t_in=5, window_start=60, window=30, D=0.1)
 
 
+@pytest.mark.slow
 def test_derivative_of_the_default_rings_speed():
     def speed(J):
         return jw.measure(jw.model("fhn-ring", J=J)).speed
@@ -19,7 +20,7 @@ def test_derivative_of_the_default_rings_speed():
     np.testing.assert_allclose(jax.grad(speed)(0.5), difference(speed, 0.5, 1e-3), rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["rk4", "tsit5"])
+@pytest.mark.parametrize("solver", ["rk4", pytest.param("tsit5", marks=pytest.mark.slow)])
 def test_both_modes_match_finite_differences_in_every_parameter(solver):
     def speed(x):
         return jw.measure(RING.replace(J=x[0], eps=x[1], a=x[2]), solver=solver).speed
@@ -41,6 +42,7 @@ def test_gradient_in_a_whole_model_with_a_weight_for_each_link():
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
+@pytest.mark.slow
 def test_chain_derivatives_reach_the_drive_its_onset_and_the_noise(noise):
     def c_max(x):
         return jw.measure(CHAIN.replace(omega=x[0], t_in=x[1], D=x[2], noise=x[3])).c_max
@@ -100,7 +102,7 @@ def test_new_floats_compile_once(compilations):
         (RING, "J", "speed", "rk4"),
         (RING, "J", "speed", "tsit5"),
         (CHAIN, "D", "c_max", "rk4"),
-        (CHAIN, "D", "c_max", "tsit5"),
+        pytest.param(CHAIN, "D", "c_max", "tsit5", marks=pytest.mark.slow),
         (RING, "J", "speed", "kvaerno5"),
         pytest.param(jw.PWLAdEx(nodes=16), "eps", "speed", "kvaerno3", marks=pytest.mark.slow),
         (jw.FHNDelay(), "tau", "gap", None),

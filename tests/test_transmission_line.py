@@ -158,6 +158,7 @@ def test_derivatives_of_arrivals_on_random_unequal_lines(reach):
         np.testing.assert_allclose(np.sum(gradient(x) * direction), expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_smooth_pulse_and_its_implicit_derivative():
     def hop(weights):
         ages = np.arange(1, 4)

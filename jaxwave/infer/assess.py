@@ -37,7 +37,7 @@ def assess(
     others = [other[: len(x)] for other in _rivals(polisher, optima, known)]
     model = unknowns.model
     for block, value in zip(unknowns.blocks, unknowns.named(x).values(), strict=True):
-        model = block.path.put(model, value)
+        model = block.path.put(model, np.asarray(value)[()])
 
     table = frame.drop(columns="clock", errors="ignore").assign(
         residual=-errors(best.objective, best.point)

@@ -52,7 +52,9 @@ def read_observations(model: Model, data: Any, reading: Reading) -> Observations
     outputs = [name for name in readout_of(model).meanings if name not in _NOT_MEASURED]
 
     def is_output(header: Header) -> bool:
-        return header.role.removesuffix("_error").partition(".")[0] in outputs
+        # An output such as c_max_std is a spread over realizations, and not an error.
+        spread = header.name in outputs and header.role != header.name
+        return header.role.removesuffix("_error").partition(".")[0] in outputs and not spread
 
     def known(header: Header) -> bool:
         return arrivals.is_known(header) or is_output(header) or bool(_parameter(model, header))
@@ -111,7 +113,9 @@ def _parameter(model: Model, header: Header) -> str:
 
 def _condition(model: Model, table: Table, column: int, name: str, rows: np.ndarray) -> np.ndarray:
     path, header = resolve(model, name), table.headers[column]
-    scale = TIMES.get(header.unit) or LENGTHS.get(header.unit) or 1.0
+    # The end of a name such as tau_s is no unit.
+    unit = "" if header.text.strip().lower() == name.lower() else header.unit
+    scale = TIMES.get(unit) or LENGTHS.get(unit) or 1.0
     values = table.numbers(column)[rows] * scale
     if np.isnan(values).any():
         if np.ndim(path.get(model)):
@@ -169,6 +173,7 @@ def _of_outputs(model: Model, table: Table, columns: list[int], reading: Reading
     for role in sorted(roles):
         column, errors = table.column(role), table.column(f"{role}_error")
         assert column is not None
+        errors = errors if errors in columns else None
         factor = _factor(model, table.headers[column], reading)
         values = table.numbers(column) * factor
         wanted = (

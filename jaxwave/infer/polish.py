@@ -147,14 +147,15 @@ class Polisher:
         lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
         upper = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
         pull = objective.sparsity * side
-        held = ((x <= lower) & (slope + pull >= 0)) | ((x >= upper) & (slope + pull <= 0))
+        low, high = (room <= 1e-10 * scales for room in (x - lower, upper - x))
+        held = (low & (slope + pull >= 0)) | (high & (slope + pull <= 0))
         size = float(np.sum((matrix * scales) ** 2)) / len(x) or 1.0
         while True:
             free = scales * ~held
             move = free * np.asarray(
                 _damped(rows, matrix * free, pull * free, max(damping, 1e-15) * size)
             )
-            blocked = ~held & (((x <= lower) & (move < 0)) | ((x >= upper) & (move > 0)))
+            blocked = ~held & ((low & (move < 0)) | (high & (move > 0)))
             if not blocked.any():
                 break
             held |= blocked
@@ -165,7 +166,13 @@ class Polisher:
 
         move = np.nan_to_num(move)
         bounded = np.clip(x + move, lower, upper)
-        return bounded, gain(bounded - x), gain(move)
+        # Clipping turns the step, so stopping at the first bound may be better.
+        shares = np.where(bounded != x + move, (bounded - x) / np.where(move == 0, 1, move), 1.0)
+        stopped = np.where(
+            shares == shares.min(), bounded, np.clip(x + shares.min() * move, lower, upper)
+        )
+        best = max(bounded, stopped, key=lambda end: gain(end - x))
+        return best, gain(best - x), gain(move)
 
     def robustly(
         self,

@@ -23,7 +23,7 @@ _REAL_REACH, _SAFE_REACH = 2.785, 2.5
 # number of variables that diffuse, and four times that if a switch limits its steps too.
 _STIFF = 30.0
 # A switch moves by about this share of a cell in an adaptive step.
-_SWITCH_MOVE = 0.4
+_SWITCH_MOVE = 0.2
 
 
 class Cable(Lattice):

@@ -25,6 +25,10 @@ class Flow(Model):
         """A fixed step that is accurate: one number, or one for each node. None if unknown."""
         return None
 
+    @property
+    def has_time_step(self) -> bool:
+        return type(self).time_step is not Flow.time_step
+
     def stability_limit(self) -> Any:
         """The fixed step beyond which answers are known to be wrong."""
         return jnp.inf

@@ -68,7 +68,7 @@ class Lattice(Flow):
         return None
 
     def default_solver(self) -> str:
-        return "kvaerno5" if self.explicit_step() is None else "rk4"
+        return "rk4" if self.has_time_step else "kvaerno5"
 
     def own_stimuli(self) -> Sequence[Stimulus]:
         """The stimuli that are part of the model."""

@@ -41,7 +41,7 @@ class Collocation(Settings):
             raise InputError(
                 "A delay equation is solved at a fixed step: give dt, not a tolerance."
             )
-        if dt is None and jax.eval_shape(model.time_step) is None:
+        if dt is None and not model.has_time_step:
             raise InputError(f"{model.title()} has no time_step, so it needs dt.")
         settings = cls(
             None if dt is None else POSITIVE.accept("dt", dt),

@@ -104,7 +104,8 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     unfinished = progress.t < system.end
     finite = jnp.isfinite(jnp.stack(progress.state)).all()
     # An adaptive step shrinks to nothing where the solution blows up.
-    stalled = unfinished & (progress.dt < 4 * jnp.finfo(progress.t.dtype).eps * progress.t)
+    rounding = jnp.finfo(progress.t.dtype).eps
+    stalled = unfinished & (progress.dt < 4 * rounding * (progress.t + rounding * system.end))
     spent = (progress.steps >= max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
     status = first_failure(
         run.status,

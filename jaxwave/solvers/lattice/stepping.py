@@ -60,7 +60,7 @@ class Stepping(Settings):
         if max_steps is None:
             max_steps = _ADAPTIVE_STEPS if stepper.adaptive else MAX_STEPS
         dt = None if dt is None else POSITIVE.accept("dt", dt)
-        if dt is None and not stepper.adaptive and jax.eval_shape(model.explicit_step) is None:
+        if dt is None and not stepper.adaptive and not model.has_time_step:
             raise InputError(
                 f"{model.title()} has no time_step, so {stepper.name} needs dt. "
                 "Or leave solver out."
