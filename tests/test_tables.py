@@ -24,6 +24,9 @@ FORMS = {
     "headers": " Trial , NODE ,Arrival Time (ms)\n" + BODY,
     "titles": "Arrival time of wave 3, node by node\nDate:,2026\n\n# note\n" + LONG + "\n,,\n",
     "spaces": "Run 3 time list\ntrial  node   Time (ms)\n" + BODY.replace(",", "   "),
+    "units twice": "trial,node,time_ms\n,,ms\n" + BODY,
+    "two lines": "note,trial,node,time,time_error\n"
+    + "".join(f'"a\nb, c",{row},\n' for row in BODY.split()),
     "numpy": "# trial node time\n" + BODY.replace(",", " "),
     "units row": "trial,node,time\n,,ms\n" + BODY,
     "untidy": "note,time,node,trial\nx,2.125,2,1\n,,2,0\n,1.5,2,0\n\n"

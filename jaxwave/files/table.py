@@ -40,7 +40,12 @@ class Table:
                 f"In {self.sheet.source}, the columns {clash} could each be the {role}. "
                 "Rename the columns with --columns."
             )
-        return found[0] if found else None
+        # An optional column that is left empty is as good as none.
+        optional = role.endswith("_error") or role == "trial"
+        return None if not found or (optional and self.is_empty(found[0]).all()) else found[0]
+
+    def is_empty(self, column: int) -> np.ndarray:
+        return np.array([cell.lower() in _MISSING for cell in self.labels(column)])
 
     def labels(self, column: int) -> np.ndarray:
         cells = (row.cells[column] if column < len(row.cells) else "" for row in self.rows)
@@ -50,7 +55,7 @@ class Table:
     def numbers(self, column: int) -> np.ndarray:
         """NaN where a cell is empty."""
         cells = self.labels(column)
-        filled = [k for k, cell in enumerate(cells) if cell.lower() not in _MISSING]
+        filled = np.flatnonzero(~self.is_empty(column)).tolist()
         for k in filled:
             if not is_number(cells[k]):
                 raise self.fault(k, column, f"{cells[k]!r:.40} is not a plain number")
@@ -158,7 +163,7 @@ def _split(sheet: Sheet, known: Callable[[Header], bool], named: bool) -> tuple[
     units = [Header.of(f"x ({cell.strip('()[]')})").unit for cell in rows[0].cells] if rows else []
     if any(u in TIMES or u in LENGTHS or "_per_" in u for u in units) and not is_data(rows[0]):
         for k, unit in enumerate(units[: len(found)]):
-            found[k] += f" ({unit})" if unit.strip("-") else ""
+            found[k] += f" ({unit})" if unit.strip("-") and not Header.of(found[k]).unit else ""
         rows = rows[1:]
     # Files that were joined repeat their header.
     return found, [row for row in rows if row.cells != header.cells]

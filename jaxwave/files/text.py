@@ -23,6 +23,8 @@ _MARKS = (
 )
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"""[ "]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```|sep=)""")
+# In lines.
+_LONGEST_CELL = 20
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
@@ -70,7 +72,7 @@ def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
         rows = [Row(*row) for row in enumerate(workbook_rows(path, sheet), start=1)]
         rows = [row for row in rows if not _COMMENT.match("".join(row.cells))]
     else:
-        lines = list(enumerate(_decoded(path).splitlines(), start=1))
+        lines = _records(_decoded(path))
         kept = [
             (number, line) for number, line in lines if line.strip() and not _COMMENT.match(line)
         ]
@@ -93,19 +95,15 @@ def to_floats(
     sheet: Sheet, lines: list[int], cells: list[str], others: Iterable[str] = ()
 ) -> list[float]:
     """Cells that are numbers, with either decimal mark. `others` may show which mark is meant."""
-    # Thousands are grouped by commas in any file, and by points where semicolons part the cells.
-    for mark in ",." if sheet.delimiter == ";" else ",":
-        marked = [k for k, cell in enumerate(cells) if mark in cell]
-        if marked and all(_GROUPED.fullmatch(cells[k]) for k in marked):
-            if any(
-                mark in cell and is_number(cell) and not _GROUPED.fullmatch(cell) for cell in others
-            ):
-                continue
-            raise InputError(
-                f"{sheet.place(lines[marked[0]])}: in {cells[marked[0]]!r}, the mark may be "
-                "decimal or may group thousands. Save the file with commas between values and "
-                "points for decimals."
-            )
+    # Where semicolons part the cells, a comma is decimal and a point may group thousands.
+    mark = "." if sheet.delimiter == ";" else ","
+    marked = [k for k, cell in enumerate(cells) if mark in cell]
+    decimals = (c for c in others if mark in c and is_number(c) and not _GROUPED.fullmatch(c))
+    if marked and all(_GROUPED.fullmatch(cells[k]) for k in marked) and not any(decimals):
+        raise InputError(
+            f"{sheet.place(lines[marked[0]])}: in {cells[marked[0]]!r}, the mark may be decimal or "
+            "may group thousands. Save the file with commas between values and points for decimals."
+        )
     commas, points = ([k for k, cell in enumerate(cells) if mark in cell] for mark in ",.")
     for k in (k for k in commas + points if commas and points and _GROUPED.fullmatch(cells[k])):
         raise InputError(
@@ -113,6 +111,20 @@ def to_floats(
             "Save the file without marks for thousands."
         )
     return [float(cell.replace(",", ".")) for cell in cells]
+
+
+def _records(text: str) -> list[tuple[int, str]]:
+    """Numbered lines. One that ends inside a quoted cell is joined to those that close it."""
+    records: list[tuple[int, str]] = []
+    lines, k = text.splitlines(), 0
+    while k < len(lines):
+        end = k
+        if lines[k].count('"') % 2 and re.search(r'(^|[,;|\t]) *"([^"]|"")*$', lines[k]):
+            later = range(k + 1, min(k + _LONGEST_CELL, len(lines)))
+            end = next((j for j in later if lines[j].count('"') % 2), k)
+        records.append((k + 1, " ".join(lines[k : end + 1])))
+        k = end + 1
+    return records
 
 
 def _decoded(path: Path) -> str:

@@ -107,7 +107,6 @@ def _trials(table: Table, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray
     column = table.column("trial")
     if column is None:
         return otherwise[rows]
-    labels = table.labels(column)[rows]
-    for row in rows[labels == ""][:1]:
+    for row in rows[table.is_empty(column)[rows]][:1]:
         raise table.fault(row, column, "the cell is empty")
-    return labels
+    return table.labels(column)[rows]
