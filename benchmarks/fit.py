@@ -120,10 +120,8 @@ def recoveries() -> None:
 
 def coverage() -> None:
     rng, truth = np.random.default_rng(0), np.array([1.2, 0.6, 0.3])
-    exact, line = (
-        line_firings(truth, [0, 0, 0], 16),
-        jw.TransmissionLine(weights=[1, 1, 1], nodes=16),
-    )
+    exact = line_firings(truth, [0, 0, 0], 16)
+    line = jw.TransmissionLine(weights=[1, 1, 1], nodes=16)
     covered = []
     for _ in range(200):
         table = pd.DataFrame(arrivals(exact + rng.normal(0, 2e-3, 16)))

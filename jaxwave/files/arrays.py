@@ -84,8 +84,6 @@ def _numbers(sheet: Sheet, rows: list[Row]) -> np.ndarray:
             if not is_number(cell):
                 found = f"{cell!r:.40} is not a plain number" if cell else "the cell is empty"
                 raise InputError(f"{sheet.place(line)}, value {column}: {found}.")
-    lines, cells = (
-        [row.line for row in rows for _ in row.cells],
-        [c for row in rows for c in row.cells],
-    )
+    lines = [row.line for row in rows for _ in row.cells]
+    cells = [c for row in rows for c in row.cells]
     return np.reshape(to_floats(sheet, lines, cells), (len(rows), -1))

@@ -80,10 +80,8 @@ def fit(
         raise InputError(
             f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.40}."
         )
-    bootstrap, rng = (
-        as_count("bootstrap", bootstrap, 0),
-        np.random.default_rng(as_count("seed", seed, 0)),
-    )
+    bootstrap = as_count("bootstrap", bootstrap, 0)
+    rng = np.random.default_rng(as_count("seed", seed, 0))
     unknowns = Unknowns(model, free, bounds)
     reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
     observations = read_observations(model, data, reading)
@@ -92,7 +90,7 @@ def fit(
     size, has_errors = len(objective.sparsity), "error" in observations.frame
     effort = _effort(settings, size, starts, steps, optimizer)
     polisher = Polisher(unknowns, size, costly=settings.takes_steps)
-    given, notes = _first_guesses(unknowns, observations), []
+    given, notes = _first_guesses(unknowns, observations), list[str]()
 
     stages = 1 + bool(effort.steps) + effort.polished + bootstrap
     with progress_bar(f"Fitting {model.title()}", stages, progress, "stages") as advance:
@@ -108,30 +106,33 @@ def fit(
         optima = _best_first(optima, objective, loss)
         best = optima[0]
         scales = polisher.scales(objective, best.point.x)
-        tolerance = max(
-            1e-6 if settings.takes_steps else 1e-9, 100 * np.finfo(best.point.values.dtype).eps
-        )
-        known = uncertainty(best, scales, polisher.count, has_errors, tolerance)
-
+        known = uncertainty(best, scales, polisher.count, has_errors, settings.takes_steps)
         samples = None
-        draw = resampler(best, known, has_errors, rng) if bootstrap and not best.missing else None
-        if draw is not None:
-            refits = []
-            for _ in range(bootstrap):
-                refits.append(polisher.polish(best.objective.changed(**draw()), best.point))
-                advance(1)
-            samples = np.array([refit.point.x[: polisher.count] for refit in refits])
-            if short := sum(not refit.converged for refit in refits):
-                notes.append(
-                    f"{short} of the {bootstrap} bootstrap fits stopped short of a minimum."
-                )
-        elif bootstrap:
-            notes.append("There is no bootstrap, because nothing shows how noisy the data are.")
+        if bootstrap and not best.missing:
+            draw = resampler(best, known, has_errors, rng)
+            samples = _refitted(polisher, best, draw, bootstrap, advance, notes)
     if sparsity or smoothness:
         notes.append(
             "Penalties shift the estimate, but ranks and standard errors are the data's alone."
         )
     return assess(polisher, observations, optima, known, samples, notes)
+
+
+def _refitted(
+    polisher: Polisher, best: Optimum, draw: Any, count: int, advance: Any, notes: list[str]
+) -> np.ndarray | None:
+    if draw is None:
+        notes.append("There is no bootstrap, because nothing shows how noisy the data are.")
+        return None
+    samples, short = [], 0
+    for _ in range(count):
+        refit = polisher.polish(best.objective.changed(**draw()), best.point)
+        samples.append(refit.point.x[: polisher.count])
+        short += not refit.converged
+        advance(1)
+    if short:
+        notes.append(f"{short} of the {count} bootstrap fits stopped short of a minimum.")
+    return np.array(samples)
 
 
 def _settings(model: Model, **choices: Any) -> Settings:
@@ -154,10 +155,8 @@ def _objective(
     observed, weights, clocks = frame.observed, np.ones(len(frame)), None
     if observations.are_arrivals:
         # A clock that started long before its trial would cost digits.
-        observed, clocks = (
-            observed - observed.groupby(frame.clock).transform("min"),
-            frame.clock.to_numpy(),
-        )
+        observed = observed - observed.groupby(frame.clock).transform("min")
+        clocks = frame.clock.to_numpy()
     if "error" in frame:
         weights = 1 / frame.error.to_numpy()
     elif frame.quantity.nunique() > 1:
@@ -202,10 +201,8 @@ def _first_guesses(unknowns: Unknowns, observations: Observations) -> list[np.nd
 
 def _to_polish(given: list, found: np.ndarray, effort: Effort, size: int) -> list[list[np.ndarray]]:
     """The best starts, and then those unlike them, which may lead to other optima."""
-    chosen, rest = (
-        list(found[: (effort.polished + 1) // 2]),
-        list(found[(effort.polished + 1) // 2 :]),
-    )
+    chosen = list(found[: (effort.polished + 1) // 2])
+    rest = list(found[(effort.polished + 1) // 2 :])
     scale = np.abs(found).mean(axis=0) + 1e-300
     while rest and len(chosen) < effort.polished:
         distances = [min(np.abs((x - other) / scale).max() for other in chosen) for x in rest]

@@ -50,10 +50,8 @@ class Polisher:
     def __init__(self, unknowns: Unknowns, size: int, costly: bool) -> None:
         self.unknowns, self.count = unknowns, len(unknowns.start)
         beyond = np.full(size - self.count, np.inf)
-        self.lower, self.upper = (
-            np.append(unknowns.lower, -beyond),
-            np.append(unknowns.upper, beyond),
-        )
+        self.lower = np.append(unknowns.lower, -beyond)
+        self.upper = np.append(unknowns.upper, beyond)
         self.costly, self.roughly = costly, costly and size > _MANY
         # A move that is smaller than this may be lost in the model's own error.
         self.resolution = 1e-5 if costly else 1e-10
@@ -183,11 +181,8 @@ class Polisher:
         known: Sequence[Optimum],
     ) -> Optimum:
         """Least squares, reweighted until the weights are those of `loss`."""
-        best, weigh, weights = (
-            self.polish(objective, point),
-            ROBUST_WEIGHTS[loss],
-            objective.weights,
-        )
+        weigh, weights = ROBUST_WEIGHTS[loss], objective.weights
+        best = self.polish(objective, point, () if weigh else known)
         for _ in range(_REWEIGHTINGS if weigh and not best.missing else 0):
             z = weights * errors(best.objective, best.point)
             floor = 1e-11 * np.abs(weights * objective.centred(objective.observed, weights)).max()

@@ -227,10 +227,8 @@ class _Builder:
         if not (isinstance(model, EventLine) and model.launch_is_open):
             return None, None
         reach = len(model.imposed())
-        seen, first = (
-            np.full((count, reach), np.nan),
-            ((group.node < reach) & (group.firing == 0)).to_numpy(),
-        )
+        seen = np.full((count, reach), np.nan)
+        first = ((group.node < reach) & (group.firing == 0)).to_numpy()
         seen[clock[first], group.node.to_numpy()[first]] = group.observed.to_numpy()[first]
         complete = ~np.isnan(seen).any(axis=1)
         if reach == 1 or not complete.any():

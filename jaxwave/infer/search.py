@@ -56,11 +56,9 @@ def promising_starts(
         batches = padded(rows).reshape(-1, min(effort.starts, count), len(objective.sparsity))
         for batch in batches:
             cost, lacking = _scores(objective, batch)
-            pool, costs, missing = (
-                np.vstack([pool, batch]),
-                np.append(costs, cost),
-                np.append(missing, lacking),
-            )
+            pool = np.vstack([pool, batch])
+            costs = np.append(costs, cost)
+            missing = np.append(missing, lacking)
         if (missing == 0).sum() >= max(1, effort.starts // 2):
             break
     starts = pool[ranked(pool, costs, missing)[: effort.starts]]

@@ -13,6 +13,8 @@ from jaxwave.infer.polish import Optimum, errors, residuals
 _SIGNIFICANCE = 1e-3
 # With no measure of the noise, residuals of this share of the data's size count as a misfit.
 _LARGE = 0.1
+# A direction is fixed if a move of the parameters' own size changes the predictions by this share.
+_EXACT, _STEPPED = 1e-9, 1e-6
 
 
 class Uncertainty(NamedTuple):
@@ -26,12 +28,11 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    best: Optimum, scales: np.ndarray, count: int, has_errors: bool, tolerance: float
+    best: Optimum, scales: np.ndarray, count: int, has_errors: bool, stepped: bool
 ) -> Uncertainty:
     """From the data alone: penalties and bounds add nothing to what is known.
 
-    The first `count` unknowns are the user's. A direction is fixed if moving along it by the
-    parameters' own size changes the predictions by more than `tolerance` of theirs.
+    The first `count` unknowns are the user's. The others are corrections of launch times.
     """
     objective = best.objective
     size, known = len(objective.observed), ~np.isnan(errors(objective, best.point))
@@ -40,6 +41,7 @@ def uncertainty(
     nuisance = linalg.orth(launch) if launch.size else launch
     own = own - nuisance @ (nuisance.T @ own)
     _, values, directions = np.linalg.svd(own, full_matrices=False)
+    tolerance = max(_STEPPED if stepped else _EXACT, 100 * np.finfo(best.point.values.dtype).eps)
     signal = np.linalg.norm(signal_of(best))
     rank = int((values > tolerance * max(values.max(initial=0.0), signal)).sum())
     origins = 0 if objective.clocks is None else len(np.unique(objective.clocks[known]))

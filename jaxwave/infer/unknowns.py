@@ -83,10 +83,8 @@ class Unknowns:
         if spec.above is not None:
             low += 1e-9 * np.abs(value).max()
         start = value.ravel()[entries]
-        lower, upper = (
-            np.full_like(start, low),
-            np.full_like(start, np.inf if spec.at_most is None else spec.at_most),
-        )
+        lower = np.full_like(start, low)
+        upper = np.full_like(start, np.inf if spec.at_most is None else spec.at_most)
         if bounds is not None:
             given = _as_bounds(name, bounds, value.shape)[:, entries]
             lower, upper = np.maximum(lower, given[0]), np.minimum(upper, given[1])

@@ -181,7 +181,8 @@ def _step(
     if stepper.adaptive:
         factor = system.model.step_factor(now.state, step.knots[-1])
         if factor is not None:
-            longest = jnp.fmin(longest, lax.stop_gradient(factor * (t1 - t0)))
+            paced = jnp.where(good, lax.stop_gradient(factor * (t1 - t0)), jnp.inf)
+            longest = jnp.minimum(longest, paced)
     dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
     return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
 

@@ -32,11 +32,9 @@ class LatticeProgram(Program):
         mesh = isinstance(system.coupling, Mesh)
         if model.resets or (system.channels() > 1 and not mesh):
             raise NativeUnavailableError("it takes cells that emit one number and have no reset")
-        local, bands, sampling = (
-            model.node_parameters(),
-            uniform_bands(system.coupling),
-            plan.sampling,
-        )
+        local = model.node_parameters()
+        bands = uniform_bands(system.coupling)
+        sampling = plan.sampling
         functions = _functions(system, list(local), outlook.dt, [weight for _, weight in bands])
         self._layout, weights = lay_out(system, () if sampling is None else sampling.nodes)
         self._offsets, self._kept = [offset for offset, _ in bands], plan.firings
