@@ -12,6 +12,10 @@ class NativeUnavailableError(RuntimeError):
     """The native path cannot run this job; the message says why."""
 
 
+class NotConvergedError(RuntimeError):
+    """A solver gave up, so it is not known whether there is an answer."""
+
+
 def unknown(what: str, name: object, known: Iterable[str], owner: str = "") -> InputError:
     """An error for a misspelt name, with the nearest right one."""
     known = list(known)

@@ -10,6 +10,7 @@ from jaxwave.errors import InputError, unknown
 from jaxwave.media.fields import is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import brief
+from jaxwave.waves.equations import Solution
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -18,9 +19,8 @@ class Wave:
 
     Attributes:
         multiplier: how much the worst disturbance grows in one period; below 1 for a stable wave.
-        stimulus: the parameters that launch it: `model.replace(**wave.stimulus)`.
-        profile: from times since a node's firing to a dict of that node's variables.
-        extent: the times since firing between which the profile is worth seeing.
+        profile: from values of `coordinate` to a dict of the variables there.
+        extent: the values of `coordinate` between which the profile is worth seeing.
         fault: why this candidate is not a wave, or "" if it is one.
     """
 
@@ -28,11 +28,18 @@ class Wave:
     speed: float
     stable: bool
     multiplier: float
-    stimulus: dict[str, Any]
+    launch: Callable[[], dict[str, Any]]
     profile: Callable[[Any], dict[str, np.ndarray]]
     extent: tuple[float, float]
     details: dict[str, Any]
     fault: str = ""
+    coordinate: str = "time since firing"
+    solution: Solution | None = None
+
+    @property
+    def stimulus(self) -> dict[str, Any]:
+        """The parameters that launch it: `model.replace(**wave.stimulus)`."""
+        return self.launch()
 
     @property
     def admissible(self) -> bool:

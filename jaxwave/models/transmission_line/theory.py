@@ -165,7 +165,7 @@ class _Theory:
             speed=float(1 / guess[0]),
             stable=bool(multiplier < 1 - 1e-9 and not on_edge),
             multiplier=multiplier,
-            stimulus={"start": nodes * guess[0] + offsets[nodes % period]},
+            launch=lambda: {"start": nodes * guess[0] + offsets[nodes % period]},
             profile=functools.partial(self._profile, ages),
             extent=(-1.1 * float(ages.max()), 0.1 * float(ages.max())),
             details={"period": period, "offsets": offsets},
