@@ -4,14 +4,19 @@ import abc
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.cable import Cable
 from jaxwave.media.fields import Number, as_flag, option, scalar, size
 from jaxwave.media.flow import State
 from jaxwave.media.parameters import Constraint
+from jaxwave.waves.matching import search
+from jaxwave.waves.matching.medium import Medium
+from jaxwave.waves.wave import Waves
 
 # The default cable, in diffusion lengths: long enough to settle, with a front over ten cells.
 _LENGTHS = 110.0
@@ -56,6 +61,22 @@ class _Switching(Cable):
 
     def time_step(self) -> Array:
         return 0.05 / self.rate()
+
+    def medium(self) -> Medium:
+        """The two linear branches, read from the reaction."""
+
+        def rates(w: Array, above: Array) -> Array:
+            return jnp.stack(self.reaction((w[0], w[1]), above, jnp.zeros(())))
+
+        origins, sides = jnp.zeros((2, 2)), jnp.arange(2.0)
+        J, k = jax.vmap(jax.jacfwd(rates))(origins, sides), jax.vmap(rates)(origins, sides)
+        D = self.diffusion_matrix()
+        return Medium(J, k, jnp.pad(D, (0, 2 - len(D))), self.a)
+
+    def waves(self, max_period: int | None) -> Waves:
+        if max_period is not None:
+            raise InputError(f"max_period is for transmission lines, not for {self.title()}.")
+        return search.find(self)
 
     def _switch_rate(self, jump: Array) -> Array:
         # The nearer the switch is to rest, the steeper the front.
