@@ -62,7 +62,8 @@ class Matching(Equations):
         size = x.shape[1]
         stepped = (x[:, None] + 1j * _STEP * np.eye(size)).reshape(-1, size)
         values = self.residuals(medium, stepped).reshape(-1, size, size)
-        return values[:, 0].real, values.imag.swapaxes(1, 2) / _STEP
+        with np.errstate(over="ignore"):
+            return values[:, 0].real, values.imag.swapaxes(1, 2) / _STEP
 
     def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear:
         medium, slopes = describe(self.model, p)

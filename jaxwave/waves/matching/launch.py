@@ -7,7 +7,7 @@ import numpy as np
 from jaxwave.waves.matching.medium import LOWER, UPPER
 from jaxwave.waves.matching.profile import Profile
 
-# Cells to the length over which u leaves rest for the switch, and the fewest to a pulse.
+# Cells to the leading edge's rise from rest to the switch, and the fewest to a pulse.
 _CELLS_TO_RISE, _CELLS_TO_WIDTH = 8, 20
 _MOST_CELLS = 20_000
 # The way ahead, in widths and in rises, and the share of it that is travelled.
@@ -18,7 +18,7 @@ _LONGEST_RUN = 400.0  # in the reaction's slowest time
 def launch(model: Any, profile: Profile, speed: float) -> dict[str, Any]:
     medium, width = profile.medium, np.nan_to_num(profile.width)
     gaps = [medium.gap(branch) for branch in ((LOWER, UPPER) if profile.front else [profile.rest])]
-    rise = np.abs(gaps).min() / np.abs(profile.slopes()).max()
+    rise = np.abs(gaps).min() / abs(profile.slopes()[-1])
     spacing = min(rise / _CELLS_TO_RISE, (width or np.inf) / _CELLS_TO_WIDTH)
     way = max(_WIDTHS_AHEAD * width, _RISES_AHEAD * rise)
     # Each end is far enough not to be felt, unless a tail is much longer than the way.

@@ -10,7 +10,7 @@ from jaxwave.waves.equations import with_floats
 
 LOWER, UPPER = 0, 1
 # Below this ratio of its eigenvalues, rounding costs more than treating D as singular does.
-_SINGULAR = 1e-10
+_SINGULAR = 1e-8
 
 
 class Medium(NamedTuple):
@@ -64,7 +64,7 @@ class Medium(NamedTuple):
             return 4
         if moving:
             return 3 if trace else 2
-        return 0 if self.D[1, 1] else 2
+        return 0 if abs(self.D[1, 1]) > _SINGULAR * trace else 2
 
     def rates(self) -> tuple[float, float]:
         """The slowest and the fastest rate of the reaction."""

@@ -10,7 +10,9 @@ from jaxwave.waves.matching.medium import Medium
 from jaxwave.waves.matching.modes import solve
 
 _ITERATIONS, _LONGEST_STEP = 40, 0.4
-_CONVERGED, _SAME = 1e-9, 1e-6
+# A step ends the search if it is below the first, or below the second and no longer shrinks.
+_CONVERGED, _STALLED = 1e-9, 2e-7
+_SAME = 1e-6
 # A free residual is in units of the gap between rest and the switch.
 _ROUNDING = 1e-12
 _ZOOMS, _ZOOM = 4, 4
@@ -42,7 +44,7 @@ def on_line(equations: Matching, medium: Medium, grid: np.ndarray) -> Iterator[n
         residual, slope = equations.jacobians(medium, x)
         ends = np.abs(equations.residuals(medium, np.array([[low], [high]]))).max()
         # The sign also changes at a jump, and where the factor that clears poles has none to clear.
-        if abs(residual.item()) <= min(1e-6 * ends, np.fmin(_CONVERGED * abs(slope.item()), ends)):
+        if abs(residual.item()) <= np.fmin(1e-2 * ends, _STALLED * abs(slope.item())):
             yield x[0]
 
 
@@ -59,10 +61,10 @@ def newton(equations: Matching, medium: Medium, x: np.ndarray, box: np.ndarray) 
             sizes = np.abs(new).max(axis=1)
             new *= np.minimum(1, _LONGEST_STEP / sizes)[:, None]
         # From where the residual is undefined, go half of the way back.
-        lost = ~np.isfinite(sizes)
+        lost, before = ~np.isfinite(sizes), np.abs(steps).max(axis=1)
         steps = np.where(lost[:, None], steps / 2, new)
         x = x + np.where(lost[:, None], -steps, steps)
-        done = sizes < _CONVERGED
+        done = (sizes < _CONVERGED) | ((before <= sizes) & (sizes < _STALLED))
         roots[rows[done]] = x[done]
         going = ~done & steps.any(axis=1) & ((box[0] < x) & (x < box[1])).all(axis=1)
         rows, x, steps = rows[going], x[going], steps[going]
@@ -74,9 +76,10 @@ def in_plane(
 ) -> tuple[list[tuple[Matching, np.ndarray]], int]:
     """The roots in two unknowns, and the number of cells with a root that was not reached.
 
-    `forms` are the pinned and the free conditions, whose poles differ. `grid` is [rows, columns, 2].
+    `forms` are the pinned and free conditions, whose poles differ. `grid` is [rows, columns, 2],
+    and a row of NaN divides it where the conditions jump.
     """
-    box = np.array([grid.min(axis=(0, 1)) - 1, grid.max(axis=(0, 1)) + 1])
+    box = np.array([np.nanmin(grid, axis=(0, 1)) - 1, np.nanmax(grid, axis=(0, 1)) + 1])
     found: list[tuple[Matching, np.ndarray]] = []
 
     def add(form: Matching, starts: np.ndarray) -> None:
@@ -84,9 +87,8 @@ def in_plane(
             if any(np.abs(root - x).max() < _SAME for _, x in found):
                 continue
             # Newton's step is small beside a pole too, where the residual is not.
-            misses = [np.abs(f.residuals(medium, root[None])).max() for f in forms]
-            around = np.abs(form.residuals(medium, root + 1e-3 * np.eye(2))).max()
-            if misses[forms.index(form)] < 1e-4 * around:
+            misses = np.abs(form.residuals(medium, root + 1e-3 * np.eye(3, 2, k=-1)))
+            if misses[0].max() < 1e-2 * misses[1:].max():
                 found.append((form, root))
 
     cells = _corners(grid)

@@ -13,8 +13,12 @@ from jaxwave.waves.matching.roots import in_plane, on_line
 from jaxwave.waves.wave import Waves
 
 _SPEEDS_PER_E_FOLD, _WIDTHS = 7, 130
+# Further speeds lie this near to each one at which a tail gains or loses modes.
+_BESIDE = np.array([1e-5, 3e-3, 3e-2])
 # A pulse that is wider than this many of its longest lengths is two fronts that no longer interact.
 _WIDEST = 24.0
+# An inner mode that is this little damped gives a root, nearly always false, in every period.
+_UNDAMPED, _MOST_PERIODS = 0.1, 8
 
 
 def find(model: Any) -> Waves:
@@ -31,6 +35,9 @@ def find(model: Any) -> Waves:
         return Waves([], model, "No steady state lies strictly on its own side of the switch.")
 
     speeds, unresolved = _speeds(medium, rests), 0
+    breaks = [_breaks(medium, branch, speeds) for branch in (LOWER, UPPER)]
+    beside = np.outer(np.concatenate(breaks), 1 + np.append(-_BESIDE, _BESIDE))
+    speeds = np.union1d(speeds, beside[beside < speeds[-1]])
     roots: list[tuple[Matching, np.ndarray]] = []
     if np.isfinite(medium.gap(UPPER)) and medium.gap(LOWER):
         front = Matching(bare, "front", unit=_speed_unit(medium))
@@ -46,6 +53,7 @@ def find(model: Any) -> Waves:
             forms = [Matching(bare, "pulse", rest, pinned) for pinned in (True, False)]
             widths = _log_widths(medium, rest, speeds, _WIDTHS)
             grid = np.stack(np.broadcast_arrays(np.log(speeds)[:, None], widths), axis=-1)
+            grid = np.insert(grid, np.searchsorted(speeds, breaks[rest]), np.nan, axis=0)
             found, missed = in_plane(forms, medium, grid)
             roots, unresolved = roots + found, unresolved + missed
 
@@ -82,15 +90,37 @@ def _speeds(medium: Medium, rests: list[int]) -> np.ndarray:
     return np.append(speeds[speeds < 0.75 * signal], signal * (1 - np.geomspace(0.2, 1e-6, 40)))
 
 
+def _breaks(medium: Medium, branch: int, speeds: np.ndarray) -> np.ndarray:
+    """The speeds at which the number of decaying modes changes, as it can at an unstable state."""
+
+    def changes(speeds: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            P = symbols(medium, branch, medium.order(moving=True), speeds).rest
+        if not np.isfinite(P).all():
+            return np.zeros((0, 2))
+        at = np.flatnonzero(np.diff((exponents(P).real < 0).sum(axis=1)))
+        return np.stack([speeds[at], speeds[at + 1]], axis=1)
+
+    breaks = []
+    for ends in changes(speeds):
+        for _ in range(4):
+            ends = changes(np.linspace(ends[0], ends[1], 33))[0]
+        breaks.append(ends.mean())
+    return np.array(breaks)
+
+
 def _log_widths(medium: Medium, rest: int, speeds: np.ndarray, count: int) -> np.ndarray:
     """For each speed, from well within the steepest rise to well beyond the slowest mode."""
     with np.errstate(all="ignore"):
-        own = symbols(medium, rest, medium.order(moving=speeds.any()), speeds)
+        own = symbols(medium, rest, medium.order(moving=bool(speeds.any())), speeds)
     if not np.isfinite(own.other).all():
         # As for a standing pulse where v integrates u: there are no modes to match.
         return np.zeros((len(speeds), 0))
-    outer, inner = (own.wavenumber * np.abs(exponents(P)).min(1) for P in (own.rest, own.other))
-    widest = _WIDEST / np.clip(inner, outer / 20, None)
+    outer, inner = (own.wavenumber[:, None] * exponents(P) for P in (own.rest, own.other))
+    # An inner exponent can be 0.
+    widest = _WIDEST / np.maximum(np.abs(inner).min(axis=1), np.abs(outer).min(axis=1) / 20)
+    ringing = np.where(np.abs(inner.real) < _UNDAMPED * inner.imag, inner.imag, 0).max(axis=1)
+    widest /= np.maximum(1, widest * ringing / (2 * np.pi * _MOST_PERIODS))
     unit = _speed_unit(medium)
     carrying = np.where((speeds > 0) & (medium.order(moving=False) < 4), speeds, unit)
     narrowest = 0.03 * np.minimum(carrying, unit) / _switch_rate(medium, rest)
