@@ -246,7 +246,7 @@ def test_units_do_not_matter(spread, rate, size):
     np.testing.assert_allclose(found / units, expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 40))])
+@pytest.mark.parametrize("seed", [*range(2), *map(slow, range(2, 40))])
 def test_random_media(seed):
     random = np.random.default_rng(seed)
     alpha, ratio, eps, push, other = np.exp(
@@ -271,11 +271,11 @@ EQUAL_SLOPES = printed(1, 0, 0.01, 0.05, 0.05, 0.1, shift=-0.25, D_v=0.1)
     ("name", "values"),
     [
         ("pwl-adex", {}),
-        ("pwl-adex", CONTINUOUS),
+        slow("pwl-adex", CONTINUOUS),
         ("pwl-adex", CROSS_ONLY),
-        ("pwl-adex", REPEATED),
+        slow("pwl-adex", REPEATED),
         ("pwl-adex", EQUAL_SLOPES),
-        ("mckean", {}),
+        slow("mckean", {}),
         ("mckean", {"a": 0.5, "b": 0}),
     ],
 )
@@ -338,6 +338,7 @@ def test_other_singular_diffusion(diffusion):
         assert_solves(jw.model("pwl-adex", **values), wave)
 
 
+@pytest.mark.slow
 def test_runaway_is_the_limit_of_little_self_diffusion():
     assert waves(kind="front", **CROSS_ONLY)[0].growth_rate == np.inf
     (front,) = (w for w in waves(**CROSS_ONLY | {"D_u": 1e-5}) if abs(w.speed - 0.2) < 1e-4)
