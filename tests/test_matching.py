@@ -384,7 +384,7 @@ def test_profile_takes_any_shape_and_max_period_is_refused():
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("mckean", {"a": 0.7, "b": 0}),
+        slow("mckean", {"a": 0.7, "b": 0}),
         slow("mckean", {}),
         slow("mckean", {"a": 0.02, "b": 0}),
         slow("pwl-adex", {}),
