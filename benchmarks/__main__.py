@@ -17,6 +17,7 @@ CORES = {
     "delay": 1,
     "axon": 1,
     "fit": 1,
+    "waves": 1,
     "scaling": 2,
 }
 

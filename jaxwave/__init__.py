@@ -17,7 +17,7 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
-    "errors": ["InputError", "NativeUnavailableError"],
+    "errors": ["InputError", "NativeUnavailableError", "NotConvergedError"],
     "files.arrays": ["read_array"],
     "files.signals": ["read_stimulus"],
     "infer.fit": ["fit"],
@@ -48,12 +48,13 @@ _HOMES = {
     "runs.measure": ["measure"],
     "runs.simulate": ["simulate"],
     "sweeps.sweep": ["sweep"],
-    "waves.wave": ["find_waves"],
+    "waves.branch": ["follow"],
+    "waves.find": ["find_waves"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
-    from jaxwave.errors import InputError, NativeUnavailableError
+    from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
     from jaxwave.files.arrays import read_array
     from jaxwave.files.signals import read_stimulus
     from jaxwave.infer.fit import fit
@@ -84,7 +85,8 @@ if TYPE_CHECKING:
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate
     from jaxwave.sweeps.sweep import sweep
-    from jaxwave.waves.wave import find_waves
+    from jaxwave.waves.branch import follow
+    from jaxwave.waves.find import find_waves
 
 
 def __getattr__(name: str) -> Any:

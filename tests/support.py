@@ -182,3 +182,19 @@ class Blowup(Integrator):
 
     def initial_state(self, key):
         return (0.5,)
+
+
+def ring_multipliers(wave, nodes, J, eps=0.01, a=1.3):
+    """All Floquet multipliers of a FitzHugh-Nagumo ring's pulse, from the map over one hop."""
+
+    def variation(t, y):
+        du, dv = y.reshape(2, nodes, -1)
+        u = wave.profile(t - wave.hop * np.arange(nodes))["u"][:, None]
+        return np.ravel([((1 - u**2 - J) * du - dv + J * np.roll(du, 1, axis=0)) / eps, du])
+
+    start = np.eye(2 * nodes).ravel()
+    end = solve_ivp(variation, (0, wave.hop), start, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+    hop_map = np.roll(end.reshape(2, nodes, -1), -1, axis=1).reshape(2 * nodes, -1)
+    multipliers = np.linalg.eigvals(hop_map) ** nodes
+    multipliers = np.delete(multipliers, np.argmin(np.abs(multipliers - 1)))
+    return multipliers[np.argsort(-np.abs(multipliers))]

@@ -39,7 +39,7 @@ CROSS_ONLY = printed(0, 0, 1, 0.2, 1, 0.6, shift=-1, h_v=1)
 
 @functools.cache
 def _candidates(name, values):
-    return jw.find_waves(jw.model(name, **dict(values)), inadmissible=True)
+    return jw.find_waves(jw.model(name, **dict(values)), inadmissible=True, standing=True)
 
 
 def candidates(name="pwl-adex", **values):

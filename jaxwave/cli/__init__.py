@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 import jaxwave
-from jaxwave.cli import demo, fit, models, run, speeds, sweep, waves
+from jaxwave.cli import demo, fit, follow, models, run, speeds, sweep, waves
 from jaxwave.cli.options import examples
-from jaxwave.errors import InputError, NativeUnavailableError
+from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
 
 app = typer.Typer(
     help="Travelling waves in excitable media: run a model, sweep it, find its waves, or fit it.",
@@ -18,6 +18,7 @@ app = typer.Typer(
         "jaxwave run fhn-ring J=0.5 nodes=100",
         "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --out ring.csv",
         "jaxwave waves transmission-line weights=1.2,0.6,0.3",
+        "jaxwave follow fhn-ring nodes=100 --along J=0.04:2",
         "jaxwave fit transmission-line speeds.csv --free weights",
     ),
     no_args_is_help=True,
@@ -26,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (models, run, sweep, waves, fit, speeds, demo):
+for module in (models, run, sweep, waves, follow, fit, speeds, demo):
     app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
 
 
@@ -52,9 +53,9 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for bad input, and with 1 for a computation that failed."""
     try:
         app(arguments, prog_name="jaxwave")
-    except (InputError, NativeUnavailableError, OSError, MemoryError) as error:
+    except (InputError, NativeUnavailableError, NotConvergedError, OSError, MemoryError) as error:
         print(f"Error: {error or type(error).__name__}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, OSError | MemoryError) else 2)
+        sys.exit(2 if isinstance(error, InputError | NativeUnavailableError) else 1)
     except Exception as error:
         from jaxwave.models.loading import fault_in_a_loaded_file
 

@@ -30,6 +30,9 @@ def command(
     bounds: Annotated[
         list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Limits for a free parameter.")
     ] = None,
+    solve: Annotated[
+        bool, Option("--solve", help="Predict from the solved wave in place of runs.")
+    ] = False,
     loss: Annotated[str, Option(help="squares, or against outliers huber or cauchy.")] = "squares",
     sparsity: Annotated[float, Option(help="Penalty on the sum of |values|.")] = 0.0,
     smoothness: Annotated[float, Option(help="Penalty on differences of neighbours.")] = 0.0,
@@ -70,6 +73,7 @@ def command(
         Path(files[0]).expanduser(),
         [name.strip() for names in free for name in names.split(",")],
         bounds={name: [end or None for end in text.split(":")] for name, text in limits.items()},
+        solve=solve,
         loss=loss,
         sparsity=sparsity,
         smoothness=smoothness,

@@ -31,6 +31,7 @@ MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]
+Shown = Annotated[str | None, Option("--show", metavar="OUTPUT", help="The output to draw.")]
 Columns = Annotated[
     str | None,
     Option(metavar="NAMES", help="Name the file's columns, as in node,time_ms; or wide."),

@@ -71,6 +71,18 @@ def _numbers(text: str) -> list[float]:
     return [float(word) for word in text.strip("[]").removesuffix(",").split(",")]
 
 
+def bounded(text: str, example: str) -> tuple[str, tuple[float, float]]:
+    """The name and ends in `name=low:high`."""
+    ((name, ends),) = pairs([text], example).items()
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise InputError(
+            f"Expected a name and two bounds, as in {example}, not {text!r}."
+        ) from None
+    return name, (low, high)
+
+
 def axis_values(name: str, text: str) -> np.ndarray:
     """The values of `start:stop:count`, `start:stop:count:log` or `a,b,c`."""
     parts = text.split(":")

@@ -39,6 +39,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], wrap: bool
     Console(markup=False, highlight=False, width=None if wrap else _UNLIMITED_WIDTH).print(table)
 
 
+def print_frame(frame: Any) -> None:
+    rows = (list(map(cell, frame, row)) for row in frame.itertuples(index=False))
+    print_table(list(frame), rows, wrap=False)
+
+
 def print_json(document: Any) -> None:
     print(json.dumps(_strict(document), allow_nan=False))
 

@@ -33,7 +33,7 @@ def command(
     parameters: options.Assignments = None,
     out: options.Csv = None,
     plot: options.Picture = None,
-    show: Annotated[str | None, Option(metavar="OUTPUT", help="The output to draw.")] = None,
+    show: options.Shown = None,
     backend: Annotated[str, Option(help="auto, native or xla.")] = "auto",
     batch_size: Annotated[int | None, Option(help="Runs computed together.")] = None,
     solver: options.Solver = None,
@@ -79,7 +79,7 @@ def report(
     grid: Any, destinations: Destinations, json: bool, output: str | None, rows: int | None
 ) -> None:
     """Save and print a sweep. The exit code is 1 only if every point failed."""
-    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.cli.printing import cell, print_frame, print_json
     from jaxwave.sweeps.table import as_table
 
     table = as_table(grid)
@@ -94,8 +94,7 @@ def report(
             shown = table[[name for name in table if name in grid.variables]]
             if rows is not None and len(shown) > rows:
                 shown = shown.iloc[[k * (len(shown) - 1) // (rows - 1) for k in range(rows)]]
-            lines = (list(map(cell, shown, row)) for row in shown.itertuples(index=False))
-            print_table(list(shown), lines, wrap=False)
+            print_frame(shown)
             if len(shown) < len(table):
                 print(f"({len(shown)} of {len(table):,} rows)")
     if "native path cannot" in grid.attrs["backend_reason"]:

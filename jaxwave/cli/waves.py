@@ -1,6 +1,6 @@
 """`jaxwave waves`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -12,6 +12,8 @@ EXAMPLES = options.examples(
     "jaxwave waves transmission-line weights=1.2,0.6,0.3 --plot profiles.png",
     "jaxwave waves transmission-line --totals 1.7:2.5:41 --plot branches.png",
     "jaxwave waves ei-chain coupling=1 c_ie=4 c_ei=0.6 --json",
+    "jaxwave waves pwl-adex --inadmissible",
+    "jaxwave waves fhn-delay J=1.5 eps=1e-6",
 )
 
 
@@ -20,6 +22,9 @@ def command(
     parameters: options.Assignments = None,
     inadmissible: Annotated[
         bool, Option("--inadmissible", help="Also list candidates that are not waves.")
+    ] = False,
+    standing: Annotated[
+        bool, Option("--standing", help="Also list a cable's pulses that do not move.")
     ] = False,
     max_period: Annotated[int | None, Option(help="The longest period to search in full.")] = None,
     plot: options.Picture = None,
@@ -43,32 +48,33 @@ def command(
 
     weights = None if totals is None else axis_values("totals", totals)
     built = build_model(model, pairs(parameters, "weights=1.2,0.6"))
-    waves = find_waves(built, inadmissible=inadmissible, max_period=max_period)
+    waves = find_waves(built, inadmissible=inadmissible, standing=standing, max_period=max_period)
     if json:
         listed = [
-            wave.summary()
-            | {"admissible": wave.admissible, "fault": wave.fault, "stimulus": wave.stimulus}
+            wave.summary() | {"admissible": wave.admissible, "fault": wave.fault} | _more(wave)
             for wave in waves
         ]
         print_json(
             {"model": built.title(), "parameters": plain(built.parameters()), "waves": listed}
-            | {"search": waves.search, **waves.facts}
+            | {"search": waves.search, "complete": waves.complete, **waves.facts}
         )
     else:
         rows = [wave.summary() | ({"fault": wave.fault} if inadmissible else {}) for wave in waves]
         for row, wave in zip(rows, waves, strict=True):
-            # In full, since an unstable wave needs every digit.
-            launch = (
-                f"{k}=" + ",".join(f"{x:.15g}" for x in np.ravel(v))
-                for k, v in wave.stimulus.items()
-            )
-            row["launched by"] = " ".join(launch)
+            if wave.solution is None:
+                # In full, since an unstable wave needs every digit.
+                row["launched by"] = " ".join(
+                    f"{k}=" + ",".join(f"{x:.15g}" for x in np.ravel(v))
+                    for k, v in wave.stimulus.items()
+                )
+            elif len(wave.multipliers):
+                row["leading"] = f"{wave.multipliers[0]:.4g}".replace("+0j", "").replace("j", "i")
         if rows:
             print_table(
                 list(rows[0]), ([cell(*item) for item in row.items()] for row in rows), wrap=False
             )
         else:
-            print("No travelling wave.")
+            print("No travelling wave was found.")
         print(f"\nSearch: {waves.search}")
         for name, fact in waves.facts.items():
             parts = fact.items() if isinstance(fact, dict) else [("", fact)]
@@ -77,3 +83,11 @@ def command(
                     f"{name} {key}".strip() + ":", ", ".join(cell("", x) for x in np.ravel(value))
                 )
     destinations.save_picture(waves, totals=weights)
+
+
+def _more(wave: Any) -> dict[str, Any]:
+    """A solved wave is launched by a whole state, which is too long to print."""
+    if wave.solution is None:
+        return {"stimulus": wave.stimulus}
+    pairs = [[value.real, value.imag] for value in wave.multipliers]
+    return {"multipliers": pairs} if pairs else {}

@@ -22,6 +22,8 @@ from jaxwave.media.parameters import as_arrays
 from jaxwave.solvers import kinds
 from jaxwave.solvers.settings import Settings
 from jaxwave.sweeps.progress import progress_bar
+from jaxwave.waves.find import leading_wave
+from jaxwave.waves.wave import Wave
 
 _PENALTY = Spec(shape="scalar", at_least=0)
 
@@ -32,6 +34,7 @@ def fit(
     free: Sequence[str] | str,
     *,
     bounds: Mapping[str, Any] | None = None,
+    solve: bool | Wave = False,
     loss: str = "squares",
     sparsity: float = 0.0,
     smoothness: float = 0.0,
@@ -61,6 +64,8 @@ def fit(
             A column named after a parameter sets it for its row.
         free: names such as "J", "weights" or "weights.0".
         bounds: (lowest, highest) for some of them, within their own ranges.
+        solve: predict speeds, periods and widths from a solved wave in place of runs: the fastest
+            stable one, or one from `find_waves`.
         loss: "squares", or against outliers "huber" or "cauchy".
         sparsity, smoothness: these times the sum of |values|, and of the squared differences of
             neighbouring entries, are added to the sum of squared residuals.
@@ -85,8 +90,10 @@ def fit(
     unknowns = Unknowns(model, free, bounds)
     reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
     observations = read_observations(model, data, reading)
-    settings = _settings(model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps)
-    objective = _objective(unknowns, observations, settings, sparsity, smoothness)
+    choices = {"solver": solver, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
+    wave = None if solve is False else _wave(solve, unknowns, observations, choices)
+    settings = as_arrays(kinds.settings_for(model)) if wave else _settings(model, **choices)
+    objective = _objective(unknowns, observations, settings, wave, sparsity, smoothness)
     size, has_errors = len(objective.sparsity), "error" in observations.frame
     effort = _effort(settings, size, starts, steps, optimizer)
     polisher = Polisher(unknowns, size, costly=settings.takes_steps)
@@ -141,15 +148,31 @@ def _settings(model: Model, **choices: Any) -> Settings:
     return as_arrays(settings.for_exploring(as_arrays(model), capped=choices["max_steps"] is None))
 
 
+def _wave(solve: Any, unknowns: Unknowns, observations: Observations, choices: dict) -> Wave:
+    if not (solve is True or isinstance(solve, Wave)):
+        raise InputError(f"solve must be true, false or a wave from find_waves, not {solve!r:.40}.")
+    if observations.are_arrivals:
+        raise InputError("A solved wave has outputs such as its speed, but no arrival times.")
+    for name in (name for name, value in choices.items() if value is not None):
+        raise InputError(f"{name} applies to runs, and with solve there are none.")
+    model = unknowns.model
+    wave = solve if solve is not True else leading_wave(model) or leading_wave(model.at_defaults())
+    if wave is None:
+        raise InputError(f"{model.title()} has no wave to start from. Give other starting values.")
+    wave.tracker.floats(model)
+    return wave
+
+
 def _objective(
     unknowns: Unknowns,
     observations: Observations,
     settings: Settings,
+    wave: Wave | None,
     sparsity: Any,
     smoothness: Any,
 ) -> Objective:
     frame = observations.frame
-    predictor, corrections = predictor_for(unknowns, observations, settings)
+    predictor, corrections = predictor_for(unknowns, observations, settings, wave)
     size = len(unknowns.start) + corrections
     require_memory(64 * size * (len(frame) + size), "This fit", "Use fewer unknowns or rows.")
     observed, weights, clocks = frame.observed, np.ones(len(frame)), None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxwave.errors import InputError
+from jaxwave.errors import InputError, unknown
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.unknowns import Placement, Unknowns
 from jaxwave.media.events import EventLine
@@ -24,6 +24,7 @@ from jaxwave.observe import readout_of
 from jaxwave.runs.measure import outputs_of
 from jaxwave.solvers.settings import Settings
 from jaxwave.sweeps.grid import Family
+from jaxwave.waves.wave import Wave
 
 # Beyond this many, the observed launch times are taken as exact instead of being fitted.
 _MOST_LAUNCH_TIMES = 200
@@ -44,10 +45,13 @@ class _Part(eqx.Module):
 class _Outputs(_Part):
     quantity: Any
     names: tuple[str, ...] = eqx.field(static=True)
+    # The solved wave that takes the place of a run.
+    wave: Wave | None = eqx.field(static=True)
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
         def of_run(point: Array) -> Array:
-            outputs = outputs_of(family.at(point), family.settings)
+            model = family.at(point)
+            outputs = self.wave.at(model) if self.wave else outputs_of(model, family.settings)
             entries = (name.partition(".") for name in self.names)
             return jnp.stack(
                 [outputs[name][int(k)] if k else outputs[name] for name, _, k in entries]
@@ -139,7 +143,7 @@ class Predictor(eqx.Module):
 
 
 def predictor_for(
-    unknowns: Unknowns, observations: Observations, settings: Settings
+    unknowns: Unknowns, observations: Observations, settings: Settings, wave: Wave | None
 ) -> tuple[Predictor, int]:
     """The predictor, and how many corrections of launch times follow the unknowns in its vector."""
     model, frame = unknowns.model, observations.frame
@@ -151,7 +155,7 @@ def predictor_for(
     sizes = [name for name, path in paths.items() if path.spec.static]
     floats = [name for name in paths if name not in sizes]
     keys = frame[sizes].assign(_period=frame.get("period", 0.0)).fillna(0.0)
-    builder = _Builder(unknowns)
+    builder = _Builder(unknowns, wave)
     parts, rows = [], []
     for (*values, period), group in frame.groupby([keys[name] for name in keys]):
         sized = model
@@ -173,8 +177,8 @@ def predictor_for(
 
 
 class _Builder:
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, self.corrections = unknowns, 0
+    def __init__(self, unknowns: Unknowns, wave: Wave | None) -> None:
+        self.unknowns, self.wave, self.corrections = unknowns, wave, 0
 
     def outputs(
         self, family: Family, points: Any, run: Any, group: pd.DataFrame, period: int
@@ -190,7 +194,9 @@ class _Builder:
                 entry or 0
             ) >= family.model.node_count():
                 raise InputError(f"{family.model.title()} has no output {name} that is one number.")
-        return _Outputs(family, points, run, quantity, tuple(names.tolist()))
+            if self.wave and name not in self.wave.tracker.names:
+                raise unknown("output", name, self.wave.tracker.names, "a solved wave")
+        return _Outputs(family, points, run, quantity, tuple(names.tolist()), self.wave)
 
     def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> _Part:
         clocks, firsts, clock = np.unique(group.clock, return_index=True, return_inverse=True)

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,16 @@ from jax import Array
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Coupling, Mesh
-from jaxwave.media.fields import REQUIRED, Number, as_flag, is_traced, option, scalar, size
+from jaxwave.media.fields import (
+    REQUIRED,
+    Number,
+    as_flag,
+    is_traced,
+    option,
+    scalar,
+    size,
+    uses_first_argument,
+)
 from jaxwave.media.flow import State
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.parameters import Constraint
@@ -125,9 +133,7 @@ class Cable(Lattice):
             rates = self.replace_unchecked(**local).reaction(state, above, zero)
             return self.per_variable("reaction", rates)
 
-        jaxpr = jax.make_jaxpr(reaction)(0.0, 0.0).jaxpr
-        used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-        return any(var is jaxpr.invars[0] for var in used)
+        return uses_first_argument(reaction, 0.0, 0.0)
 
     def step_factor(self, before: State, after: State) -> Any:
         # A step over several cells can have an accurate value, but not an accurate derivative.

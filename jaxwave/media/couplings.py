@@ -8,6 +8,7 @@ where `outflow[n]` is the node's outgoing weight, or 0 if the coupling is not `d
 """
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -77,6 +78,12 @@ class Stencil(Coupling):
     def gather(self, emitted: Array) -> Array:
         terms = [weight * self._shifted(emitted, offset) for offset, weight in self.bands()]
         return sum(terms[1:], terms[0])
+
+    def hear_alike(self, own: Array, senders: Sequence[Array], strength: Array) -> Any:
+        """`hear` at one of equal nodes, from a sender for each band, with scaled weights."""
+        lost = own if self.diffusive else 0.0
+        bands = zip(self.bands(), senders, strict=True)
+        return strength * sum(weight * (sent - lost) for (_, weight), sent in bands)
 
     def _shifted(self, values: Array, offset: int) -> Array:
         def moved(by: int) -> Array:
@@ -166,6 +173,9 @@ class Mesh(Stencil):
         return jnp.where(node == 0, emitted, left), jnp.where(
             node == self.nodes - 1, emitted, right
         )
+
+    def hear_alike(self, own: Array, senders: Sequence[Array], strength: Array) -> Any:
+        return tuple(own + strength * (sent - own) for sent in senders)
 
     def ports(self) -> list[Links]:
         own = np.arange(self.nodes)

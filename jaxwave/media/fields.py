@@ -23,6 +23,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def uses_first_argument(function: Callable, *arguments: Any) -> bool:
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+    return any(var is jaxpr.invars[0] for var in used)
+
+
 def as_floats(name: str, value: Any) -> Any:
     """`value` as a NumPy float or read-only array, or as a JAX one if it is being traced."""
     if is_traced(value):

@@ -41,8 +41,8 @@ class Model(Parameters):
         return None
 
     def waves(self, max_period: int | None) -> Any:
-        """All that `find_waves` can find, inadmissible candidates included."""
-        raise InputError(f"find_waves cannot solve for the waves of {self.title()}; use measure.")
+        """The waves from the model's own theory, inadmissible ones included; else None."""
+        return None
 
     def speed_branches(self) -> Any:
         """If waves of several speeds coexist, what tells `fit` the speed of each; else None."""

@@ -88,6 +88,20 @@ class Parameters(eqx.Module):
         """A checked copy with some parameters changed."""
         return type(self)(**(self.parameters() | changes))
 
+    def at_defaults(self) -> Self:
+        """With every float that can at its default, or as it is if that would not be valid."""
+        defaults = self.defaults()
+        floats = {
+            name: defaults[name]
+            for name, spec in self.specs().items()
+            if spec.convert is None and not spec.static and defaults[name] is not REQUIRED
+            if np.shape(defaults[name]) == np.shape(getattr(self, name))
+        }
+        try:
+            return self.replace(**floats)
+        except InputError:
+            return self
+
     def replace_unchecked(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))
         for name, value in (self.parameters() | changes).items():

@@ -18,7 +18,7 @@ class Past(Parameters):
     values: Number = parameter(REQUIRED, "[pieces, 4, variables]", shape="array")
 
     @classmethod
-    def through(cls, times: Array, values: Array) -> Self:
+    def through(cls, times: Any, values: Any) -> Self:
         """From samples [3 pieces + 1] and [3 pieces + 1, variables]."""
         points = np.arange(0, len(times) - 1, 3)[:, None] + np.arange(4)
         return cls(times=times[points], values=values[points])

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxwave.errors import InputError
 from jaxwave.infer.result import Fit
-from jaxwave.plots import fits, grids, recordings, runs, waves
+from jaxwave.plots import branches, fits, grids, recordings, runs, waves
 from jaxwave.plots.style import DPI
 from jaxwave.runs.simulate import Run
 from jaxwave.waves.wave import Wave
@@ -26,19 +26,21 @@ def plot(
     ax: Axes | None = None,
     file: str | os.PathLike | None = None,
 ) -> Figure:
-    """Draw the result of `simulate`, `sweep`, `find_waves`, `fit` or `speeds`; return the figure.
+    """Draw the result of `simulate`, `sweep`, `find_waves`, `follow`, `fit` or `speeds`.
 
     Args:
         kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
             "profiles" or "branches" for waves, and "observed", "residuals" or "estimates" for a
             fit. By default, what suits the result.
-        output: the output of a sweep to draw; by default, the model's main one.
+        output: the output of a sweep or branch to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.
         file: where to save the figure.
     """
     if isinstance(result, Run):
         panels = runs.panels(result, kind, output)
+    elif isinstance(result, xr.Dataset) and "along" in result.attrs:
+        panels = branches.panels(result, kind, output)
     elif isinstance(result, xr.Dataset):
         panels = grids.panels(result, kind, output)
     elif isinstance(result, Wave | list):
@@ -49,7 +51,7 @@ def plot(
         panels = recordings.panels(result)
     else:
         raise InputError(
-            "plot draws the result of simulate, sweep, find_waves, fit or speeds, "
+            "plot draws the result of simulate, sweep, find_waves, follow, fit or speeds, "
             f"not {result!r:.60}."
         )
     axes: Any = [ax]

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.plots.style import COLOURS, Panel
-from jaxwave.waves.wave import Wave, Waves, find_waves
+from jaxwave.waves.find import find_waves
+from jaxwave.waves.wave import Wave, Waves
 
 _MOST_PROFILES = 8
 _MARKERS = "os^Dv"
@@ -42,13 +43,15 @@ def _profile(wave: Wave, ax: Axes) -> None:
             label = f"{name}, node {phase}" if len(rows) > 1 else name
             ax.plot(times, row, color=next(colours), label=label)
     verdict = "inadmissible" if wave.fault else "stable" if wave.stable else "not stable"
-    ax.set(xlabel="time since firing", ylabel=", ".join(wave.profile(times[:1])))
+    ax.set(xlabel=wave.coordinate, ylabel=", ".join(wave.profile(times[:1])))
     ax.set_title(f"{wave.kind}, speed {wave.speed:.6g}, {verdict}", loc="left", fontsize="medium")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
 def _scan(model: Any, totals: Any) -> list[tuple[float, Wave]]:
     name = model.kernel_name()
+    if name is None:
+        raise InputError(f"{model.title()} has no list of weights to scale. Use follow.")
     weights = getattr(model, name)
     if weights.ndim != 1 or not weights.sum():
         raise InputError(f"Branches need one list of {name}, not all 0, to scale.")

@@ -14,6 +14,7 @@ from jaxwave.solvers.settings import Settings
 
 def settings_for(model: Model, **choices: Any) -> Settings:
     """Check the user's `solver`, `dt`, `rtol`, `atol` and `max_steps`, and fill in the defaults."""
+    choices = dict.fromkeys(["solver", "dt", "rtol", "atol", "max_steps"]) | choices
     if isinstance(model, EventLine):
         return Exact.of(model, **choices)
     if isinstance(model, Delay):

@@ -80,8 +80,11 @@ class Settings(eqx.Module):
         settings: Any = self.with_room(_LONGER_DELAY * float(self.room_needed(model)))
         if not capped or "rtol" in self.describe():
             return settings
-        steps = np.ceil(_LONGER_RUN * float(_outlook(self, model).steps))
+        steps = np.ceil(_LONGER_RUN * self.expected_steps(model))
         return dataclasses.replace(settings, max_steps=min(steps, MAX_STEPS))
+
+    def expected_steps(self, model: Any) -> float:
+        return float(_outlook(self, model).steps)
 
     def bytes_per_run(self, model: Any, plan: Plan) -> int:
         """A generous estimate of one realization's working memory."""

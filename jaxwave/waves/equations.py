@@ -25,11 +25,12 @@ def with_floats(model: Model, p: Any) -> Any:
     """The inverse of `floats_of`, unchecked. Any further entries of `p` are ignored."""
     leaves, structure = jax.tree.flatten(model)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    return structure.unflatten(
+    return jax.tree.unflatten(
+        structure,
         [
             p[end - np.size(leaf) : end].reshape(np.shape(leaf))[()]
             for leaf, end in zip(leaves, ends, strict=True)
-        ]
+        ],
     )
 
 
@@ -57,6 +58,10 @@ class Equations(abc.ABC):
     def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear:
         """F and its derivatives. Where they do not exist, NaN and no error."""
 
+    def floats(self, model: Model) -> Any:
+        """`p` for another unstimulated model of the same structure."""
+        return floats_of(model)
+
     def metric(self, x: np.ndarray) -> np.ndarray:
         """Weights for which a change `dx` with `norm(weights * dx)` = 1 is a large one."""
         return np.ones(len(x))
@@ -80,7 +85,7 @@ class Equations(abc.ABC):
         """The root with its stability and profile."""
 
     def refined(
-        self, x: np.ndarray, p: np.ndarray, dx: np.ndarray, rough: bool
+        self, x: np.ndarray, p: np.ndarray, dx: np.ndarray
     ) -> tuple["Equations", np.ndarray, np.ndarray] | None:
         """`x` and the direction `dx` on a better mesh, or None if this one will do."""
         return None

@@ -1,16 +1,18 @@
 """What `find_waves` returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.media.fields import is_traced
-from jaxwave.media.model import Model, require_model
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import brief
+from jaxwave.runs.outputs import Outputs
 from jaxwave.waves.equations import Solution
+from jaxwave.waves.tracking import Tracker
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -21,6 +23,7 @@ class Wave:
         multiplier: how much the worst disturbance grows in one period; below 1 for a stable wave.
         profile: from values of `coordinate` to a dict of the variables there.
         extent: the values of `coordinate` between which the profile is worth seeing.
+        multipliers: a periodic wave's largest Floquet multipliers, without the trivial 1.
         fault: why this candidate is not a wave, or "" if it is one.
     """
 
@@ -35,6 +38,7 @@ class Wave:
     fault: str = ""
     coordinate: str = "time since firing"
     solution: Solution | None = None
+    multipliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, complex))
 
     @property
     def stimulus(self) -> dict[str, Any]:
@@ -44,6 +48,24 @@ class Wave:
     @property
     def admissible(self) -> bool:
         return not self.fault
+
+    @functools.cached_property
+    def tracker(self) -> Tracker:
+        if self.solution is None:
+            raise InputError(
+                "The waves of an event line cannot be continued. Use find_waves at each value, "
+                "or measure for derivatives."
+            )
+        if self.fault:
+            raise InputError(f"This is not a wave, so it cannot be continued: {self.fault}.")
+        return Tracker(self.solution)
+
+    def at(self, model: Model) -> Outputs:
+        """This wave's outputs at other parameters. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+        Beyond a fold, `propagates` is false. If the solver fails, `status` says so.
+        """
+        return self.tracker.outputs(model)
 
     def __getattr__(self, name: str) -> Any:
         details = vars(self).get("details", {})
@@ -61,31 +83,22 @@ class Wave:
 
 
 class Waves(list[Wave]):
-    """A list of waves. `search` says how far the search went; `facts` holds what else is known."""
+    """A list of waves. `search` says how far the search went; `facts` holds what else is known.
+
+    `complete` is false if some part of the search did not converge.
+    """
 
     def __init__(
-        self, waves: Iterable[Wave], model: Model, search: str, facts: dict[str, Any] | None = None
+        self,
+        waves: Iterable[Wave],
+        model: Model,
+        search: str,
+        facts: dict[str, Any] | None = None,
+        complete: bool = True,
     ) -> None:
         super().__init__(waves)
         self.model, self.search, self.facts = model, search, facts or {}
-
-
-def find_waves(model: Model, *, inadmissible: bool = False, max_period: int | None = None) -> Waves:
-    """The travelling waves that `model` can carry, stable or not, slowest first.
-
-    This runs on the host, and cannot be traced.
-
-    Args:
-        inadmissible: also list candidates that solve the equations but are not waves, each with
-            its `fault`.
-        max_period: on a transmission line, the longest period to search exhaustively.
-    """
-    require_model(model)
-    if is_traced(model):
-        raise InputError("find_waves cannot be traced. Under jit, vmap or grad, use measure.")
-    found = model.waves(max_period)
-    kept = sorted((w for w in found if inadmissible or w.admissible), key=lambda wave: wave.speed)
-    return Waves(kept, model, found.search, found.facts)
+        self.complete = complete
 
 
 def leading_multiplier(matrices: Iterable[np.ndarray]) -> float:

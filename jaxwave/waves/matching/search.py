@@ -64,7 +64,7 @@ def find(model: Any) -> Waves:
         if not any(wave.admissible for wave in waves):
             raise NotConvergedError(f"{failure}, so it is not known whether there is a wave.")
         search += f" {failure}, so a pulse may be missing."
-    return Waves(waves, model, search)
+    return Waves(waves, model, search, complete=not unresolved)
 
 
 def _speed_unit(medium: Medium) -> float:

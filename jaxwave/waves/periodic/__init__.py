@@ -1,0 +1,1 @@
+"""Periodic waves of rings and delay equations, by collocation."""

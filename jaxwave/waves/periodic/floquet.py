@@ -1,0 +1,107 @@
+"""The logarithms of Floquet multipliers, largest first, without the trivial one.
+
+A ring and its delay twin share an orbit, but their disturbances obey different equations.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxwave.waves.equations import Solution
+from jaxwave.waves.factors import Factors
+from jaxwave.waves.periodic.arnoldi import CONVERGED, arnoldi, noise
+from jaxwave.waves.periodic.echoes import SIZE, RingEchoes
+from jaxwave.waves.periodic.gauge import displacements
+from jaxwave.waves.periodic.operator import Operator
+from jaxwave.waves.periodic.wavenumbers import ring_logarithms
+
+_KEPT = 8
+# A disturbance grows by at most this exponent within a piece, if so many pieces allow it.
+_GROWTH, _MOST_PIECES = 4.0, 1500
+
+
+def logarithms_of(solution: Solution) -> np.ndarray:
+    equations: Any = solution.equations
+    echoes, operator = equations.echoes, equations.operator(solution.x, solution.p)
+    growth = np.linalg.eigvals(operator.in_states[:, ::3, :, 0]).real.max(axis=(1, 2)).clip(0)
+    parts = np.ceil(growth / max(_GROWTH, growth.sum() / _MOST_PIECES)).astype(int).clip(1)
+    if (growth / parts).max() > 2 * _GROWTH:
+        # The mesh would hide the growth, and so call a canard stable.
+        return np.array([np.nan], complex)
+    finer = operator
+    if parts.max() > 1:
+        finer = equations.operator(solution.x, solution.p, operator.orbit.divided(parts))
+    if isinstance(echoes, RingEchoes):
+        nodes = round(solution.p[SIZE])
+        found, error = ring_logarithms(finer, echoes.offsets(), nodes, echoes.winding, _KEPT)
+    else:
+        found, error = _delay_logarithms(finer, echoes.laps)
+    unclear = np.abs(found) < min(1000 * error, 1.0 if isinstance(echoes, RingEchoes) else 1e-3)
+    if unclear.any():
+        found[unclear] = _nearly_neutral(solution, operator, int(unclear.sum()))
+    return found[np.lexsort((-np.sin(found.imag), -found.real))]
+
+
+def _delay_logarithms(operator: Operator, laps: np.ndarray) -> tuple[np.ndarray, float]:
+    """From the map over one period, with how far its trivial multiplier is from 1."""
+    parts = list(zip(operator.entries(), [0, *laps.astype(int)], strict=True))
+    depth = max(int((lap - entries.laps).max(initial=1)) for entries, lap in parts)
+    present, *earlier = (
+        sum(entries.matrix(lap - entries.laps == back) for entries, lap in parts)
+        for back in range(depth + 1)
+    )
+    solve, memory = Factors(present), sparse.hstack(earlier, format="csr")
+    sizes = np.resize(operator.orbit.sizes, memory.shape[1])
+
+    def lap_later(past: np.ndarray) -> np.ndarray:
+        latest = -solve(memory @ (past * sizes)) / sizes[: operator.size]
+        return np.r_[latest, past[: -operator.size]]
+
+    for steps in (60, 150, 400):
+        multipliers, _, residuals = arnoldi(lap_later, noise(len(sizes)), steps)
+        order = np.argsort(-np.abs(multipliers))[: _KEPT + 1]
+        if (residuals[order[:2]] < CONVERGED**2).all():
+            break
+    order = order[(np.cumsum(residuals[order] > CONVERGED) == 0) | (np.arange(len(order)) < 2)]
+    with np.errstate(divide="ignore"):
+        logarithms = np.log(multipliers[order].astype(complex))
+    trivial = np.argmin(np.abs(logarithms))
+    if abs(logarithms[trivial]) > 0.1 and logarithms[0].real > 1:
+        # Beside a vast multiplier, the rest are lost in rounding.
+        return logarithms[logarithms.real > max(1, logarithms[0].real - 20)], 0.0
+    # Where two multipliers are both within rounding of 1, either may seem exact.
+    return np.delete(logarithms, trivial), max(float(abs(logarithms[trivial])), 1e-9)
+
+
+def _nearly_neutral(solution: Solution, operator: Operator, count: int) -> np.ndarray:
+    """The logarithms nearest 0, to a relative accuracy, however small they are.
+
+    A fixed mesh pins each front a little, which blurs them. In the wave's own Jacobian the mesh
+    moves with the fronts, and the trivial one can be left out exactly.
+    """
+    equations: Any = solution.equations
+    echoes, orbit, size = equations.echoes, operator.orbit, operator.size
+    mesh = orbit.mesh
+    # A small rate enters through this, which on a delay equation is its first-order part.
+    inertia = sparse.diags_array(np.repeat(mesh.widths, size // mesh.count))
+    if not isinstance(echoes, RingEchoes):
+        timing = echoes.timed(solution.p)[0]
+        for j, delay in enumerate(timing.slope * timing.base - timing.intercept):
+            inertia = inertia - delay * operator.echo(j).matrix()
+    slopes = orbit.rises / mesh.widths[:, None, None]
+    shifts = displacements(mesh.widths[:, None] * equations.gauge.stretches)
+    sliding = (slopes[..., None] * shifts[:, :, None]).reshape(size, -1)
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        return np.pad(column, (0, len(solution.x) - size))
+
+    # The period is fixed, and its column is taken by the drift along the orbit.
+    jacobian = sparse.csc_array(equations.linearise(solution.x, solution.p).in_x)[:, :-1]
+    solve = Factors(sparse.hstack([jacobian, padded(inertia @ slopes.ravel())[:, None]]))
+
+    def inverse(y: np.ndarray) -> np.ndarray:
+        return np.r_[-solve(padded(inertia @ (y[:size] - sliding @ y[size:])))[:-1]]
+
+    inverses = arnoldi(inverse, inverse(noise(len(solution.x) - 1)), 4 + 4 * count)[0]
+    return mesh.period / inverses[np.argsort(-np.abs(inverses))[:count]]
