@@ -118,6 +118,7 @@ def test_false_printed_pulses_are_listed_only_on_request(figure, root, fault):
     assert fault in false.fault
     assert not false.stable
     assert not [w for w in found if w.admissible and w.speed]
+    assert jw.find_waves(jw.model("pwl-adex", **FIGURES[figure])) == []
 
 
 @pytest.mark.parametrize("figure", ["4a", "4b", "4c"])
@@ -255,7 +256,7 @@ def test_random_media(seed):
     kinds = [{"D_v": other}, {"D_v": 0, "h_v": other}, {"h_u": -other, "h_v": other}, {"D_v": 0}]
     values = printed(1, 0, eps, alpha, alpha * ratio, alpha * (1 + ratio), **kinds[seed % 4])
     model = jw.model("pwl-adex", **values, shift=-push * (alpha + np.sqrt(eps * alpha * ratio)))
-    found = jw.find_waves(model)
+    found = jw.find_waves(model, standing=True)
     assert found
     assert "converge" not in found.search
     for wave in found:
