@@ -1,37 +1,39 @@
 """Waves solved directly: against a run to convergence, and whole branches."""
 
-import dataclasses
 import json
 import resource
 import sys
 
-import jax
 import numpy as np
 
 import jaxwave as jw
-from benchmarks.timing import in_new_process, print_table, race, timed
+from benchmarks.timing import in_new_process, print_table, race
 from jaxwave.waves.wave import Wave
 
 EPS, TOLERANCE = 1e-4, 1e-5
-LAPS_A_RUN = 500
+LAPS = 2400
 
 
-def run_to_convergence(model: jw.FHNDelay, exact: float, dt: float) -> tuple[int, float]:
-    """The laps and seconds until the gap is within the tolerance, for a run that is told when."""
-    model, laps, seconds = model.replace(duration=LAPS_A_RUN * model.tau), 0, 0.0
-    for start in (model, model.continued(jw.simulate(model.replace(duration=3), dt=dt))):
-        jw.simulate(start.replace(duration=3), dt=dt, max_firings=2 * LAPS_A_RUN)
-    while True:
-        run, took = timed(
-            lambda model=model: jax.block_until_ready(
-                jw.simulate(model, dt=dt, max_firings=2 * LAPS_A_RUN)
-            )
-        )
-        laps, seconds = laps + LAPS_A_RUN, seconds + took
-        times = np.asarray(run.firing_times[0, : int(run.firing_counts[0])])
-        if abs((times[-1] - times[-2] - model.tau) / exact - 1) < TOLERANCE:
-            return laps, seconds
-        model = model.continued(run)
+def cost_of_running(model: jw.FHNDelay, exact: float, dt: float) -> tuple[float, float, float]:
+    """The laps that a run needs, and the seconds a lap on the native path and on XLA.
+
+    That is more steps than one run may take, so two shorter runs give the error's rate of decay.
+    """
+
+    def native(laps: int) -> float:
+        run = jw.sweep(model.replace(duration=laps), dt=dt, backend="native", progress=False)
+        return abs(run.gap.item() / exact - 1)
+
+    timings = race(
+        {
+            "native": lambda: native(LAPS // 2),
+            "xla": lambda: jw.measure(model.replace(duration=10), dt=dt).gap.item(),
+        },
+        2,
+    )
+    halfway, error = timings["native"].result, native(LAPS)
+    laps = LAPS + LAPS / 2 * np.log(error / TOLERANCE) / np.log(halfway / error)
+    return laps, timings["native"].seconds / (LAPS / 2), timings["xla"].seconds / 10
 
 
 def longest_accurate_step(model: jw.FHNDelay, wave: Wave) -> float:
@@ -45,24 +47,25 @@ def longest_accurate_step(model: jw.FHNDelay, wave: Wave) -> float:
 
 def gap() -> None:
     model = jw.FHNDelay(J=1.5, eps=EPS)
-    near = jw.find_waves(model.replace(eps=0.01))[-1]
-    solvers = {
-        "`find_waves`, with the unstable partner": lambda: jw.find_waves(model)[-1],
-        # A copy, so that nothing is remembered from one round to the next.
-        "`find_waves`, `near` the wave at eps = 0.01": lambda: jw.find_waves(
-            model, near=dataclasses.replace(near)
-        )[0],
-    }
-    timings = race(solvers, 3)
+    timings = race(
+        {
+            "`find_waves`, `partner=False`": lambda: jw.find_waves(model, partner=False)[-1],
+            "`find_waves`, with the unstable partner": lambda: jw.find_waves(model)[-1],
+        },
+        5,
+    )
     wave = next(iter(timings.values())).result
     dt = longest_accurate_step(model, wave)
-    laps, seconds = run_to_convergence(model, wave.gap, dt)
-    rows = [(f"run of {laps:,} laps, dt = {dt / EPS:.2f} eps", seconds, "", 1.0)]
-    rows += [(name, t.seconds, t.compiling, seconds / t.seconds) for name, t in timings.items()]
+    laps, *paces = cost_of_running(model, wave.gap, dt)
+    native, xla = (laps * pace for pace in paces)
     print_table(
-        f"fhn-delay, J = 1.5, eps = {EPS:g}: the gap {wave.gap:.9g} to {TOLERANCE:g}",
-        ["How", "Seconds", "Compiling", "Times as fast"],
-        rows,
+        f"fhn-delay, J = 1.5, eps = {EPS:g}: the gap {wave.gap:.9g} to {TOLERANCE:g}. A run needs "
+        f"{laps:,.0f} laps at dt = {dt / EPS:.2f} eps: {native:.0f} s native, {xla:.0f} s on XLA",
+        ["How", "Seconds", "Compiling", "Native run / this", "XLA run / this"],
+        [
+            (k, t.seconds, t.compiling, native / t.seconds, xla / t.seconds)
+            for k, t in timings.items()
+        ],
     )
 
 

@@ -23,6 +23,7 @@ def find_waves(
     inadmissible: bool = False,
     standing: bool = False,
     max_period: int | None = None,
+    partner: bool = True,
     near: Wave | None = None,
 ) -> Waves:
     """The travelling waves that `model` can carry, stable or not, slowest first.
@@ -35,6 +36,8 @@ def find_waves(
             its `fault`.
         standing: on a cable, also list pulses that do not move.
         max_period: on a transmission line, the longest period to search exhaustively.
+        partner: on a ring or a delay equation, also seek the wave beyond a fold, which takes most
+            of the time.
         near: a wave at other parameters. It is continued to `model`, with no other search.
 
     Returns:
@@ -45,7 +48,7 @@ def find_waves(
     """
     require_model(model)
     known = _untraced(model)
-    found = _search(known, max_period) if near is None else _continued(near, known)
+    found = _search(known, max_period, partner) if near is None else _continued(near, known)
     kept, search = [wave for wave in found if inadmissible or wave.admissible], found.search
     if near is None and not standing and any(map(_stands, kept)):
         kept = [wave for wave in kept if not _stands(wave)]
@@ -59,8 +62,7 @@ def find_waves(
 
 def leading_wave(model: Model) -> Wave | None:
     """The fastest stable wave, or else the fastest of all, without seeking partners."""
-    waves = [wave for wave in _search(model, None, partner=False) if wave.admissible]
-    waves = [wave for wave in waves if not _stands(wave)]
+    waves = find_waves(model, partner=False)
     return max(waves, key=lambda wave: (wave.stable, abs(wave.speed)), default=None)
 
 
@@ -68,7 +70,7 @@ def _stands(wave: Wave) -> bool:
     return wave.kind == "standing pulse"
 
 
-def _search(model: Model, max_period: int | None, partner: bool = True) -> Waves:
+def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
     own = model.waves(max_period)
     if own is not None:
         return own

@@ -22,6 +22,7 @@ from jaxwave.waves.wave import Waves
 _MOST_NODES, _FEWER_NODES = 400, 250
 # A run of more steps than this is the last resort.
 _SHORT_RUN = 1_500_000
+_GLANCE = 0.04
 # A fold is sought until a knob is down to this share of its value.
 _LEAST = {SIZE: 1e-16, STRENGTH: 1e-4}
 
@@ -59,7 +60,7 @@ def _from_a_run(model: Any) -> tuple[Solution | None, str]:
         )
         run = f"a run with {changes}" if changes else "the model's own run"
         try:
-            start = _solved_from(source, model)
+            start = _after_a_glance(source, model) or _solved_from(source, model)
             if start is None:
                 endings.append(f"{run} does not keep firing")
                 continue
@@ -104,6 +105,19 @@ def _is_short(model: Any) -> bool:
     except InputError:
         return False
     return as_arrays(settings).expected_steps(as_arrays(model)) <= _SHORT_RUN
+
+
+def _after_a_glance(source: Any, model: Any) -> Solution | None:
+    """The wave from the first part of a run, if that is enough to find a stable one."""
+    if "duration" not in source.specs():
+        return None
+    try:
+        found = _solved_from(source.replace(duration=_GLANCE * source.duration), model)
+    except (NotConvergedError, InputError):
+        return None
+    if found is None or not found.wave().stable:
+        return None
+    return found._replace(p=found.equations.floats(unstimulated(source)))
 
 
 def _solved_from(source: Any, model: Any) -> Solution | None:
