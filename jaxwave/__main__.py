@@ -1,3 +1,5 @@
 from jaxwave.cli import main
 
-main()
+# A local cluster's workers import this module again.
+if __name__ == "__main__":
+    main()

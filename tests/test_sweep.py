@@ -8,7 +8,7 @@ import xarray as xr
 from support import Integrator, assert_same, sweep
 
 import jaxwave as jw
-from jaxwave.sweeps import batches
+from jaxwave.sweeps import results
 
 RING = jw.FHNRing(nodes=100, duration=6)
 # Undriven and noisy, this chain is chaotic: any difference between batches would grow.
@@ -39,7 +39,7 @@ def test_a_member_does_not_depend_on_its_batch(backend):
 def test_a_grid_of_many_slabs(monkeypatch):
     over = {"J": np.linspace(0.1, 0.5, 5), "a": [1.2, 1.25, 1.3]}
     whole = sweep(RING, over)
-    monkeypatch.setattr(batches, "_SLAB_MEMBERS", 4)
+    monkeypatch.setattr(results, "_SLAB_UNITS", 4)
     assert_same(whole, sweep(RING, over), 1e-13)
 
 

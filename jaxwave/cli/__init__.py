@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxwave
-from jaxwave.cli import demo, fit, follow, models, run, speeds, sweep, waves
+from jaxwave.cli import demo, export, fit, follow, models, plot, run, speeds, sweep, waves
 from jaxwave.cli.options import examples
 from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
 
@@ -27,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (models, run, sweep, waves, follow, fit, speeds, demo):
+for module in (models, run, sweep, plot, export, waves, follow, fit, speeds, demo):
     app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
 
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from jaxwave.cli import options
+from jaxwave.cli.reporting import report
 from jaxwave.cli.saving import Destinations
-from jaxwave.cli.sweep import report
 
 EXAMPLES = options.examples("jaxwave demo", "jaxwave demo --plot map.png --out map.csv")
 

@@ -53,7 +53,7 @@ def command(
     finally:
         if json:
             attrs = branch.attrs | {"parameters": json_module.loads(branch.attrs["parameters"])}
-            print_json(attrs | {"points": table.to_dict("records")})
+            print_json(attrs, points=table.to_dict("records"))
         elif len(table):
             print_frame(table)
             print(f"\nFirst end: {branch.first_end}.\nLast end: {branch.last_end}.")

@@ -32,6 +32,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON document in place o
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]
 Shown = Annotated[str | None, Option("--show", metavar="OUTPUT", help="The output to draw.")]
+StorePath = Annotated[Path, Argument(metavar="STORE", help="From `jaxwave sweep --out`.")]
+Device = Annotated[str | None, Option(help="cpu, gpu or tpu. By default JAX chooses.")]
 Columns = Annotated[
     str | None,
     Option(metavar="NAMES", help="Name the file's columns, as in node,time_ms; or wide."),

@@ -44,8 +44,15 @@ def print_frame(frame: Any) -> None:
     print_table(list(frame), rows, wrap=False)
 
 
-def print_json(document: Any) -> None:
-    print(json.dumps(_strict(document), allow_nan=False))
+def print_json(document: dict[str, Any], points: Iterable[Any] | None = None) -> None:
+    """`points` becomes the document's last entry, and is printed as it comes."""
+    if points is None:
+        print(json.dumps(_strict(document), allow_nan=False))
+        return
+    print(json.dumps(_strict(document | {"points": []}), allow_nan=False)[:-2], end="")
+    for k, point in enumerate(points):
+        print(", " * (k > 0) + json.dumps(_strict(point), allow_nan=False), end="")
+    print("]}")
 
 
 def _strict(value: Any) -> Any:

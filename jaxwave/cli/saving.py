@@ -1,6 +1,7 @@
 """Saving a command's table and picture."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,31 @@ from jaxwave.files.writing import replacing, require_writable, write_csv
 class Destinations:
     """Creating this checks the names, before any work is done."""
 
-    def __init__(self, table: Path | None, picture: Path | None, force: bool) -> None:
+    def __init__(
+        self,
+        table: Path | None,
+        picture: Path | None,
+        force: bool,
+        formats: tuple[str, ...] = (".csv",),
+    ) -> None:
         self.table, self.picture, self.force = table, picture, force
         if table is not None:
-            require_writable(table, [".csv"], force)
+            require_writable(table, formats, force)
         if picture is not None:
             require_writable(picture, PICTURES, force)
 
     def save_table(self, frame: Any) -> None:
+        self._save(write_csv, frame)
+
+    def save_sweep(self, grid: Any) -> None:
+        from jaxwave.sweeps.table import export
+
+        self._save(export, grid)
+
+    def _save(self, write: Callable[[Any, Path], None], result: Any) -> None:
         if self.table is not None:
             with replacing(self.table, self.force) as scratch:
-                write_csv(frame, scratch)
+                write(result, scratch)
             print(f"Wrote {self.table}", file=sys.stderr)
 
     def save_picture(self, result: Any, output: str | None = None, **options: Any) -> None:

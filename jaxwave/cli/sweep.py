@@ -1,20 +1,25 @@
 """`jaxwave sweep`."""
 
-import json as json_module
-import sys
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Option
 
 from jaxwave.cli import options
+from jaxwave.cli.reporting import report
 from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError, unknown
 
 EXAMPLES = options.examples(
-    "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --over eps=0.01,0.02 --out ring.csv",
+    "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --over eps=0.01,0.02 --out ring.zarr",
     "jaxwave sweep fhn-chain realizations=16 --over omega=0.1:3:30 --plot bands.png",
     "jaxwave sweep fhn-network weights=brain.csv normalize=true --over J=0.01:1:40:log",
+    "jaxwave sweep fhn-ring nodes=100 --sobol 256 --over J=0.05:0.6 --over eps=0.003:0.05:log",
+    "jaxwave sweep fhn-ring nodes=100 --over eps=0.01:0.05:9 --boundary J=0.02:0.3",
 )
 
 # With the whole table in a file, the screen gets this many rows.
@@ -23,17 +28,45 @@ _ROWS_SHOWN = 20
 
 def command(
     model: options.ModelName,
+    parameters: options.Assignments = None,
     over: Annotated[
-        list[str],
+        list[str] | None,
         Option(
             metavar="NAME=RANGE",
             help="An axis: start:stop:count, with :log for geometric steps, or a,b,c. Repeatable.",
         ),
-    ],
-    parameters: options.Assignments = None,
-    out: options.Csv = None,
+    ] = None,
+    points: Annotated[
+        Path | None, Option(metavar="FILE", help="A table with a column for each parameter.")
+    ] = None,
+    sobol: Annotated[
+        int | None, Option(metavar="COUNT", help="Sample the axes given as low:high[:log].")
+    ] = None,
+    seeds: Annotated[int | None, Option(metavar="COUNT", help="Repeat with so many seeds.")] = None,
+    gradient: Annotated[
+        str | None, Option(metavar="OUTPUT", help="Keep this output's derivatives too.")
+    ] = None,
+    wrt: Annotated[
+        str | None, Option(metavar="NAMES", help="In these parameters, not the swept ones.")
+    ] = None,
+    boundary: Annotated[
+        str | None, Option(metavar="NAME=LOW:HIGH", help="Find where propagation fails.")
+    ] = None,
+    tolerance: Annotated[float | None, Option(help="To within this much.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write a store that resumes (.zarr), or a .csv or .nc file."),
+    ] = None,
     plot: options.Picture = None,
     show: options.Shown = None,
+    device: options.Device = None,
+    precision: Annotated[str | None, Option(help="double or single.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(min=1, help="Run on a new local cluster of so many processes.")
+    ] = None,
     backend: Annotated[str, Option(help="auto, native or xla.")] = "auto",
     batch_size: Annotated[int | None, Option(help="Runs computed together.")] = None,
     solver: options.Solver = None,
@@ -44,64 +77,86 @@ def command(
     json: options.Json = False,
     force: options.Force = False,
 ) -> None:
-    """Run a model at every point of a grid, and print a table."""
-    destinations = Destinations(out, plot, force)
+    """Run a model at every point of a grid or a table, and print the results."""
+    store = out if out is not None and out.suffix.lower() == ".zarr" else None
+    destinations = Destinations(None if store else out, plot, force, (".csv", ".nc", ".zarr"))
+    if not (over or points or seeds or boundary):
+        raise InputError("Say what to vary, with --over, --points, --seeds or --boundary.")
+    if scheduler is not None and workers is not None:
+        raise InputError("--scheduler joins a cluster and --workers starts one. Give only one.")
     from jaxwave import sweep
-    from jaxwave.cli.parsing import axis_values, build_model, pairs
+    from jaxwave.cli.parsing import axis_values, bounded, build_model, pairs
 
     fixed, ranges = pairs(parameters, "J=0.5"), pairs(over, "J=0.1:1:10")
-    for name in fixed.keys() & ranges.keys():
-        raise InputError(f"{name} is both fixed and swept.")
-    axes = {name: axis_values(name, text) for name, text in ranges.items()}
+    edge = None if boundary is None else dict([bounded(boundary, "J=0.02:0.3")])
     built = build_model(model, fixed)
+    table = _table(built, points, sobol, ranges)
+    for name in fixed.keys() & {*ranges, *table, *(edge or ())}:
+        raise InputError(f"{name} is both fixed and swept.")
+    axes = {
+        name: axis_values(name, text)
+        for name, text in ranges.items()
+        if not sobol or name not in table
+    }
     if plot is not None:
-        _require_picture(built, axes, show)
-    grid = sweep(
-        built, axes, backend=backend, batch_size=batch_size,
-        solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps,
-    )  # fmt: skip
+        _require_picture(built, axes, table, None if gradient or edge else show)
+    with _client(scheduler, workers) as client, _stopped_gently():
+        grid = sweep(
+            built, axes, points=table or None, seeds=seeds, store=store, client=client,
+            gradient=gradient, wrt=wrt and [name.strip() for name in wrt.split(",")],
+            boundary=edge, tolerance=tolerance, device=device, precision=precision,
+            backend=backend, batch_size=batch_size,
+            solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps,
+        )  # fmt: skip
     report(grid, destinations, json, show, rows=None if out is None else _ROWS_SHOWN)
 
 
-def _require_picture(model: Any, axes: dict[str, Any], output: str | None) -> None:
+def _table(model: Any, points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:
+    from jaxwave.cli.parsing import bounded
+    from jaxwave.sweeps.samples import columns_of, sobol
+
+    if count is None:
+        return {} if points is None else columns_of(model, points.expanduser())
+    if points is not None:
+        raise InputError("--sobol makes the table of points, so leave --points out.")
+    boxes = {
+        name: (*bounded(f"{name}={text.removesuffix(':log')}", "J=0.1:1")[1], *text.split(":")[2:])
+        for name, text in ranges.items()
+        if text.removesuffix(":log").count(":") == 1
+    }
+    if not boxes:
+        raise InputError("--sobol needs axes with no count, as in --over J=0.1:1.")
+    return columns_of(model, sobol(boxes, count))
+
+
+def _client(scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager:
+    from jaxwave.sweeps import cluster
+
+    if scheduler is not None:
+        return cluster.joined(scheduler)
+    return contextlib.nullcontext() if workers is None else cluster.local_cluster(workers)
+
+
+@contextlib.contextmanager
+def _stopped_gently() -> Iterator[None]:
+    """A batch system's warning before its time limit acts like Ctrl-C, and saves what is done."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _require_picture(model: Any, axes: dict[str, Any], table: dict, output: str | None) -> None:
     from jaxwave.observe import readout_of
     from jaxwave.plots.grids import require_drawable
 
-    varied = [name for name, values in axes.items() if len(set(values)) > 1]
+    varied = [name for name, values in (axes | table).items() if len(set(values)) > 1]
     require_drawable(max(1, len(set(varied) - {"seed"})))
     readout = readout_of(model)
     drawable = [name for name in readout.all_meanings() if name not in readout.dimensions]
     if output is not None and output not in drawable:
         raise unknown("output", output, drawable)
-
-
-def report(
-    grid: Any, destinations: Destinations, json: bool, output: str | None, rows: int | None
-) -> None:
-    """Save and print a sweep. The exit code is 1 only if every point failed."""
-    from jaxwave.cli.printing import cell, print_frame, print_json
-    from jaxwave.sweeps.table import as_table
-
-    table = as_table(grid)
-    try:
-        destinations.save_table(table)
-    finally:
-        # Even if the disk is full, the work reaches the screen.
-        if json:
-            attrs = grid.attrs | {"parameters": json_module.loads(grid.attrs["parameters"])}
-            print_json(attrs | {"points": table.to_dict("records")})
-        else:
-            shown = table[[name for name in table if name in grid.variables]]
-            if rows is not None and len(shown) > rows:
-                shown = shown.iloc[[k * (len(shown) - 1) // (rows - 1) for k in range(rows)]]
-            print_frame(shown)
-            if len(shown) < len(table):
-                print(f"({len(shown)} of {len(table):,} rows)")
-    if "native path cannot" in grid.attrs["backend_reason"]:
-        print(f"Ran on XLA, because {grid.attrs['backend_reason']}.", file=sys.stderr)
-    failures = table.status[table.status != 0]
-    for status, count in failures.value_counts().items():
-        print(f"{count} of {len(table)} points failed: {cell('status', status)}.", file=sys.stderr)
-    destinations.save_picture(grid, output)
-    if len(failures) == len(table):
-        raise typer.Exit(1)

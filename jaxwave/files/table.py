@@ -14,6 +14,11 @@ from jaxwave.files.text import Row, Sheet, is_number, load_npy, read_sheet, to_f
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>", "inf", "+inf", "infinity"}
 
+_NAME_THEM = (
+    "Name its columns with --columns, as in node,time or speed; --columns wide means a row for "
+    "each wave and a column for each node."
+)
+
 
 class Table:
     """Cells stay text until they are asked for, so that a column that is not used does no harm."""
@@ -84,6 +89,7 @@ def read_table(
     known: Callable[[Header], bool],
     columns: str | Sequence[str] | None = None,
     sheet: str | None = None,
+    if_headless: str = _NAME_THEM,
 ) -> Table:
     """`known` says which headers the caller can use, which tells the header from a title.
 
@@ -107,10 +113,7 @@ def read_table(
         )
         names = [str(name).strip() for name in given]
     if names is None and rows:
-        raise InputError(
-            f"{cells.source} has no header. Name its columns with --columns, as in node,time or "
-            "speed; --columns wide means a row for each wave and a column for each node."
-        )
+        raise InputError(f"{cells.source} has no header. {if_headless}")
     if len(names or []) == 1 and cells.delimiter == ",":
         # One column may have decimal commas.
         joined = [Row(row.line, [",".join(row.cells)]) for row in rows]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.errors import InputError
-from jaxwave.files.headers import LENGTHS, TIMES, Header, time_factor
+from jaxwave.files.headers import LENGTHS, Header, time_factor
 from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
 from jaxwave.infer.places import as_nodes, length_in_mm
@@ -14,6 +14,7 @@ from jaxwave.media.cable import Cable
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.observe import readout_of
+from jaxwave.sweeps.samples import parameter_in, unit_of
 
 _NOT_MEASURED = ("propagates", "settled")
 # Outputs in units of time, which --time-unit converts.
@@ -57,12 +58,12 @@ def read_observations(model: Model, data: Any, reading: Reading) -> Observations
         return header.role.removesuffix("_error").partition(".")[0] in outputs and not spread
 
     def known(header: Header) -> bool:
-        return arrivals.is_known(header) or is_output(header) or bool(_parameter(model, header))
+        return arrivals.is_known(header) or is_output(header) or bool(parameter_in(model, header))
 
     if reading.direction not in (None, "forward", "backward"):
         raise InputError(f"direction must be forward or backward, not {reading.direction!r}.")
     table = read_table(data, known, reading.columns, reading.sheet)
-    named = {k: _parameter(model, header) for k, header in enumerate(table.headers)}
+    named = {k: parameter_in(model, header) for k, header in enumerate(table.headers)}
     conditions = {k: name for k, name in named.items() if name}
     if len(set(conditions.values())) < len(conditions):
         raise table.lacks("one column for each parameter")
@@ -97,26 +98,9 @@ def read_observations(model: Model, data: Any, reading: Reading) -> Observations
     return Observations(frame.drop(columns="row"), list(conditions.values()), notes)
 
 
-def _parameter(model: Model, header: Header) -> str:
-    """The parameter that a column is named after, or ""."""
-    specs = {name: spec for name, spec in model.specs().items() if name != "start_state"}
-    for text in (header.text.strip(), header.name):
-        head, dot, rest = text.partition(".")
-        matches = [head] if head in specs else [n for n in specs if n.lower() == head.lower()]
-        if len(matches) == 1 and (dot or specs[matches[0]].convert is None):
-            # A column of nodes is where firings were seen, and not the lattice's size.
-            return (
-                "" if header.role == "node" and header.name != "nodes" else matches[0] + dot + rest
-            )
-    return ""
-
-
 def _condition(model: Model, table: Table, column: int, name: str, rows: np.ndarray) -> np.ndarray:
     path, header = resolve(model, name), table.headers[column]
-    # The end of a name such as tau_s is no unit.
-    unit = "" if header.text.strip().lower() == name.lower() else header.unit
-    scale = TIMES.get(unit) or LENGTHS.get(unit) or 1.0
-    values = table.numbers(column)[rows] * scale
+    values = table.numbers(column)[rows] * unit_of(header, name)
     if np.isnan(values).any():
         if np.ndim(path.get(model)):
             raise table.fault(rows[np.isnan(values)][0], column, "the cell is empty")

@@ -66,6 +66,12 @@ class Readout(eqx.Module):
     meanings: ClassVar[dict[str, str]]
     # The outputs that are lists, with the name of their dimension; the others are scalars.
     dimensions: ClassVar[dict[str, str]] = {}
+    # The outputs that are true or false.
+    flags: ClassVar[tuple[str, ...]] = ("propagates", "settled")
+
+    def extent(self, output: str, nodes: int) -> dict[str, int]:
+        """The dimension and length of an output that is a list, on so many nodes."""
+        return {self.dimensions[output]: nodes} if output in self.dimensions else {}
 
     def all_meanings(self) -> dict[str, str]:
         failures = ", ".join(f"{status.value} {status.label}" for status in Status)

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     BAD_PARAMETER = 4
     NOT_CONVERGED = 5
     HISTORY_TOO_LONG = 6
+    NOT_COMPUTED = 7
 
     @property
     def label(self) -> str:

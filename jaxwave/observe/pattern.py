@@ -31,6 +31,9 @@ class Pattern(Readout):
     reach: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
+    def extent(self, output: str, nodes: int) -> dict[str, int]:
+        return super().extent(output, LONGEST_PERIOD)
+
     def plan(self) -> Plan:
         needed = max(self.reach, _LEAST_COMPARED) + LONGEST_PERIOD + 1
         return Plan(firings=1, tail=max(2, self.reach, min(needed, (self.nodes + 1) // 2)))

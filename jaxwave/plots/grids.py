@@ -12,10 +12,15 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxwave.errors import InputError, unknown
+from jaxwave.media.record import Readout
+from jaxwave.media.status import Status
+from jaxwave.plots.samples import scatter
 from jaxwave.plots.style import COLOURS, DEAD, FAILED, Panel
+from jaxwave.sweeps.grid import POINT
 
 # A second axis this short is drawn as a few curves, if the first is long enough to make one.
 _FEW, _MANY = 4, 8
+_MOST_POINTS = 250_000
 
 
 def panels(grid: xr.Dataset, kind: str | None, output: str | None) -> list[Panel]:
@@ -23,12 +28,18 @@ def panels(grid: xr.Dataset, kind: str | None, output: str | None) -> list[Panel
         raise unknown("kind of picture", kind, ["curve", "map"], "a sweep")
     if "status" not in grid:
         raise InputError("This Dataset has no status, so it is not the result of a sweep.")
-    drawable = [str(name) for name in grid if grid[name].dims == grid.status.dims]
+    # Zarr keeps no order among its arrays.
+    names = [name for name in grid.attrs.get("outputs", "").split() if name in grid] + list(grid)
+    drawable = [str(k) for k in dict.fromkeys(names) if grid[k].dims == grid.status.dims]
     if output is None:
-        output = next((name for name in drawable if grid[name].dtype.kind == "f"), "status")
+        # A flag of an unfinished store is a float too.
+        numbers = (k for k in drawable if grid[k].dtype.kind == "f" and k not in Readout.flags)
+        output = next(numbers, "status")
     if output not in drawable:
         raise unknown("output", output, drawable)
-    shown = _shown(grid, output)
+    if POINT in grid.status.dims:
+        return [_samples(grid, output)]
+    shown = _shown(_thinned(grid), output)
     sizes = shown.value.shape
     require_drawable(len(sizes))
     if kind == "map" and len(sizes) != 2:
@@ -42,36 +53,57 @@ def require_drawable(axes: int) -> None:
     if not 1 <= axes <= 2:
         raise InputError(
             f"A picture needs one or two axes that vary, and this sweep has {axes}. "
-            "In Python, pick values of the others with .sel()."
+            "Hold the others with `jaxwave plot STORE --at NAME=VALUE`, or in Python with .sel()."
         )
 
 
-def _shown(grid: xr.Dataset, output: str) -> xr.Dataset:
-    """The value, its error and the failures, on sorted axes. Seeds are averaged as repeats."""
-    value = grid[output].astype(float)
-    failed = grid.status != 0
-    shown = xr.Dataset(
+def _thinned(grid: xr.Dataset) -> xr.Dataset:
+    """No more points than a picture can show, since a store may not fit in memory."""
+    lengths = {axis: n for axis, n in grid.status.sizes.items() if n > 1 and axis != "seed"}
+    require_drawable(max(1, len(lengths)))
+    most = _MOST_POINTS ** (1 / max(1, len(lengths)))
+    return grid.isel(
+        {axis: slice(None, None, int(np.ceil(n / most))) for axis, n in lengths.items()}
+    )
+
+
+def _marked(grid: xr.Dataset, output: str) -> xr.Dataset:
+    """The value, its error, and why a point has none. Seeds are averaged as repeats."""
+    value, good = grid[output].astype(float), grid.status == Status.OK
+    waiting = grid.status == Status.NOT_COMPUTED
+    marks = xr.Dataset(
         {
-            "value": value.where(~failed | (output == "status")),
-            "error": grid.get(f"{output}_std", value * np.nan),
-            "failed": failed,
-            "dead": ~grid.get("propagates", ~failed) & ~failed,
+            "failed": ~good & ~waiting,
+            "dead": (grid.get("propagates", good) == 0) & good,
+            "waiting": waiting,
         },
         attrs={"title": grid.attrs.get("model", "")},
     )
+    value = value.where(good | ((output == "status") & ~waiting))
+    error = grid.get(f"{output}_std", value * np.nan)
+    if value.sizes.get("seed", 1) > 1 and value.size > value.sizes["seed"]:
+        value, error = value.mean("seed", skipna=False), value.std("seed", skipna=False)
+        marks = marks.any("seed", keep_attrs=True)
+    return marks.assign(value=value, error=error)
+
+
+def _samples(grid: xr.Dataset, output: str) -> Panel:
+    """The rows of a table, and any other axes, as dots."""
+    shown = _marked(_thinned(grid), output)
+    names = [str(k) for k in shown.coords if k != POINT and len(np.unique(shown[k])) > 1]
+    require_drawable(len(names))
+    return partial(scatter, shown, names, output)
+
+
+def _shown(grid: xr.Dataset, output: str) -> xr.Dataset:
+    """The marks on sorted axes, without those that do not vary."""
+    shown = _marked(grid, output)
     for axis in shown.value.dims:
         shown = (
             shown.isel({axis: np.isfinite(shown[axis].values)}).sortby(axis).drop_duplicates(axis)
         )
     single = [axis for axis in shown.value.dims if shown.sizes[axis] == 1]
-    shown = shown.squeeze(single[shown.value.size == 1 :], drop=True)
-    if "seed" in shown.dims and shown.value.ndim > 1:
-        mean = shown.value.mean("seed", skipna=False)
-        error = shown.value.std("seed", skipna=False)
-        shown = (
-            shown[["failed", "dead"]].any("seed", keep_attrs=True).assign(value=mean, error=error)
-        )
-    return shown
+    return shown.squeeze(single[shown.value.size == 1 :], drop=True)
 
 
 def _is_geometric(values: np.ndarray) -> bool:
@@ -110,6 +142,7 @@ def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
         for marker, missing in (
             ("o", dead & np.isnan(line.value.values)),
             ("x", line.failed.values),
+            ("|", line.waiting.values),
         ):
             foot = np.full(missing.sum(), 0.02 + 0.02 * k)
             ax.plot(
@@ -124,6 +157,7 @@ def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
     for marker, label, name in (
         ("o", "no propagation", "dead"),
         ("x", "computation failed", "failed"),
+        ("|", "not computed yet", "waiting"),
     ):
         if shown[name].any():
             ax.plot([], [], marker, color="0.3", mfc="white", ms=4, label=label)
@@ -168,6 +202,8 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
     if failed.any():
         rows, columns = np.nonzero(failed)
         legend += ax.plot(x[columns], y[rows], "x", color=FAILED, label="computation failed")
+    if shown.waiting.any():
+        legend.append(Patch(facecolor="white", edgecolor="0.6", label="not computed yet"))
     _label_axis(ax, "x", shown[across])
     _label_axis(ax, "y", shown[up])
     ax.set_title(shown.title, loc="left")
@@ -176,7 +212,9 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
             handles=legend,
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=2,
+            ncols=3,
+            columnspacing=1,
+            fontsize="small",
             frameon=False,
             borderaxespad=0,
         )

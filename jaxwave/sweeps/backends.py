@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array
 
 from jaxwave.errors import NativeUnavailableError, unknown
-from jaxwave.limits import usable_cores
 from jaxwave.media.record import Record, Values
 from jaxwave.observe import readout_of
 from jaxwave.runs.measure import read, run_and_read
 from jaxwave.solvers.native.kernel import LANES, Kernel, program_for
 from jaxwave.solvers.native.program import Program
+from jaxwave.sweeps.devices import Hardware, in_precision
 from jaxwave.sweeps.grid import Family
 
 # A GPU wants this many cells at once.
 _ACCELERATOR_CELLS = 2**22
 _LARGEST_NATIVE_BATCH = 256
-# Each core gets at least this many native batches, so that the last ones end together.
-_BATCHES_PER_CORE = 16
+# Sizes do not depend on the number of cores or workers, so neither does a result's last bit. A
+# sweep has at least this many batches, if it can, so that they end together.
+_NATIVE_BATCHES, _XLA_BATCHES = 128, 4
+
+jit_for_batches = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 class Members(NamedTuple):
@@ -32,51 +35,64 @@ class Members(NamedTuple):
 class Backend(NamedTuple):
     name: str
     reason: str
-    compute: Callable[[Family, Members, np.ndarray], Values]
-    workers: int
-    lanes: int
+    hardware: Hardware
+    precision: str
+
+    @property
+    def lanes(self) -> int:
+        return LANES if self.name == "native" else 1
 
     def batch_size(self, members: int, family: Family) -> int:
         """A size that runs well, before memory is considered."""
         if self.name == "native":
-            size = members // (_BATCHES_PER_CORE * self.workers)
-            return min(_power_of_two(size), _LARGEST_NATIVE_BATCH)
-        size = family.settings.cpu_batch_size(family.model)
-        if jax.default_backend() != "cpu":
-            size = _ACCELERATOR_CELLS // family.model.node_count()
-        share = -(-members // self.workers)
-        return min(_power_of_two(size), _power_of_two(2 * share - 1))
+            return min(power_of_two(members // _NATIVE_BATCHES), _LARGEST_NATIVE_BATCH)
+        size, parts = family.settings.cpu_batch_size(family.model), _XLA_BATCHES
+        if self.hardware.platform != "cpu":
+            size, parts = _ACCELERATOR_CELLS // family.model.node_count(), self.hardware.count
+        return min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
+
+    def values(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
+        if self.name == "xla":
+            return _xla(family, members)
+        return _read(family, members.points, _native(family)(family, members, cancelled))
 
 
-def _power_of_two(at_most: int) -> int:
+def power_of_two(at_most: int) -> int:
     return 1 << (max(at_most, 1).bit_length() - 1)
 
 
-def choose(wanted: str, families: list[Family]) -> list[Backend]:
-    """A backend for each family. All are of one kind, so that one name describes the sweep."""
+def choose(
+    wanted: str, families: list[Family], device: str | None, precision: str, gradient: bool
+) -> Backend:
+    """The backend for all families, on the machine that calls this."""
     if wanted not in ("auto", "xla", "native"):
         raise unknown("backend", wanted, ["auto", "xla", "native"])
-    on_cpu = jax.default_backend() == "cpu"
+    hardware = Hardware.here("cpu" if wanted == "native" and device is None else device)
     reason = "requested"
-    if wanted == "auto" and not on_cpu:
-        reason = f"JAX has a {jax.default_backend()} device"
+    if wanted == "auto" and hardware.platform != "cpu":
+        reason = f"JAX has a {hardware.platform} device"
     elif wanted == "auto" and not families[0].settings.takes_steps:
         reason = "event maps have no other path"
+    elif wanted == "auto" and (gradient or precision == "single"):
+        reason = f"only XLA computes {'gradients' if gradient else 'in 32-bit floats'}"
     elif wanted != "xla":
         try:
-            reason = "requested" if wanted == "native" else "fastest on a CPU"
-            # A spare thread keeps the cores busy while another waits for XLA to read its batch.
-            threads = usable_cores() + (usable_cores() > 1)
-            return [Backend("native", reason, _native(f), threads, LANES) for f in families]
+            if gradient or hardware.platform != "cpu":
+                raise NativeUnavailableError("it computes only values, and only on a CPU")
+            with in_precision(precision):
+                for family in families:
+                    _native(family)
         except NativeUnavailableError as error:
             reason = f"the native path cannot run: {error}"
             if wanted == "native":
                 raise NativeUnavailableError(f"The native path cannot run: {error}.") from None
-    workers = usable_cores() if on_cpu else 1
-    return [Backend("xla", reason, lambda f, m, _: _xla(f, m), workers, 1)] * len(families)
+        else:
+            reason = "requested" if wanted == "native" else "fastest on a CPU"
+            return Backend("native", reason, hardware, precision)
+    return Backend("xla", reason, hardware, precision)
 
 
-@functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
+@jit_for_batches
 def _xla(family: Family, members: Members) -> Values:
     def one(member: Members) -> Values:
         return run_and_read(family.at(member.points), family.settings, member.realizations)
@@ -84,22 +100,19 @@ def _xla(family: Family, members: Members) -> Values:
     return jax.vmap(one)(members)
 
 
-def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Values]:
+def _native(family: Family) -> Callable[[Family, Members, np.ndarray], Record]:
     leaves, structure = jax.tree.flatten(family)
     shapes = tuple(leaf.shape for leaf in leaves)
-    integrate = _kernel(structure, shapes, jax.config.read("jax_enable_x64")).compiled()
-    return lambda family, members, cancelled: _read(
-        family, members.points, integrate(family, members, cancelled)
-    )
+    return _kernel(structure, shapes, jax.numpy.result_type(float)).compiled()
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], x64: bool) -> Kernel:
+def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], floats: Any) -> Kernel:
     def program(family: Family, member: Members) -> Program:
         model = family.at(member.points)
         return program_for(model, family.settings, readout_of(model).plan(), member.realizations)
 
-    family = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
+    family = structure.unflatten([jax.ShapeDtypeStruct(shape, floats) for shape in shapes])
     return Kernel(program, family, Members(np.zeros(len(family.paths)), np.int64(0)))
 
 

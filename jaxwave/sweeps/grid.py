@@ -1,8 +1,8 @@
-"""The points of a sweep, grouped by the shape of their arrays."""
+"""The points of a sweep, numbered in C order and grouped by the shape of their arrays."""
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +18,8 @@ from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import Path, resolve
 from jaxwave.solvers.settings import Settings
 
+# The dimension along which the rows of a table lie.
+POINT = "point"
 _CHUNK = 2**12
 
 
@@ -25,6 +27,34 @@ class Axis(NamedTuple):
     name: str
     path: Path
     values: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, name: str, values: Any) -> "Axis":
+        path = resolve(model, name)
+        values = np.atleast_1d(as_floats(f"The axis {name}", values))
+        if values.ndim != 1 or not values.size:
+            raise InputError(
+                f"The axis {name} must be a list of numbers, not shape {values.shape}."
+            )
+        if path.spec.whole:
+            for value in values[(values != values.round()) | ~(abs(values) < 2**53)][:1]:
+                Spec(whole=True, at_least=-(2**53), at_most=2**53 - 1).require(name, value)
+            values = values.astype(np.int64)
+        return cls(name, path, values)
+
+
+class Dimension:
+    """One axis, or the columns of a table, which vary together."""
+
+    def __init__(self, name: str, axes: list[Axis]) -> None:
+        self.name, self.axes, self.length = name, axes, len(axes[0].values)
+        self.sizes = [axis for axis in axes if axis.path.spec.static]
+        # The distinct rows of sizes, and which of them each position has.
+        self.rows, self.row_of = np.zeros((1, 0)), np.broadcast_to(0, self.length)
+        if self.sizes:
+            table = np.transpose([axis.values for axis in self.sizes])
+            self.rows, inverse = np.unique(table, axis=0, return_inverse=True)
+            self.row_of = inverse.ravel()
 
 
 class Family(eqx.Module):
@@ -41,92 +71,95 @@ class Family(eqx.Module):
         return model
 
 
-class Group(NamedTuple):
-    """The points that share their sizes: `where` indexes them in the grid."""
-
-    where: tuple[int | slice, ...]
-    family: Family
-
-
 class Grid:
-    def __init__(self, model: Model, over: Mapping[str, Any]) -> None:
-        if not isinstance(over, Mapping):
-            raise InputError("over must map parameter names to values, as in {'J': [0.1, 0.2]}.")
+    def __init__(self, model: Model, over: Mapping[str, Any], table: Mapping[str, Any]) -> None:
         if is_traced((model, list(over.values()))):
             raise InputError("sweep cannot be traced. Under jit, vmap or grad, use measure.")
         self.model = model
-        self.axes = [_axis(model, name, values) for name, values in over.items()]
-        for one, other in itertools.combinations(self.axes, 2):
-            if one.path.overlaps(other.path):
-                raise InputError(f"The axes {one.name!r} and {other.name!r} set the same number.")
-        self.shape = tuple(len(axis.values) for axis in self.axes)
-        if math.prod(self.shape) > MAX_POINTS:
-            raise InputError(
-                f"The grid has {math.prod(self.shape):,} points, and the limit is {MAX_POINTS:,}."
-            )
-        self._traced = [axis for axis in self.axes if not axis.path.spec.static]
-        self.group_shape = tuple(len(axis.values) for axis in self._traced)
+        self.dimensions = [Dimension(name, [Axis.of(model, name, over[name])]) for name in over]
+        if table:
+            columns = [Axis.of(model, name, values) for name, values in table.items()]
+            if len({len(column.values) for column in columns}) > 1:
+                raise InputError("The columns of points must be of one length.")
+            self.dimensions.insert(0, Dimension(POINT, columns))
+        self.axes = [axis for dimension in self.dimensions for axis in dimension.axes]
+        require_apart(self.axes)
+        self.shape = tuple(dimension.length for dimension in self.dimensions)
+        self.size = math.prod(self.shape)
+        if self.size > MAX_POINTS:
+            raise InputError(f"The grid has {self.size:,} points, and the limit is {MAX_POINTS:,}.")
+        self.floats = [axis for axis in self.axes if not axis.path.spec.static]
+
+    def _positions(self, numbers: np.ndarray) -> Any:
+        return zip(self.dimensions, np.unravel_index(numbers, self.shape or 1), strict=False)
 
     def points(self, numbers: np.ndarray) -> np.ndarray:
-        """The floats of some of a group's points, a row for each."""
-        if not self._traced:
-            return np.zeros((len(numbers), 0))
-        indices = np.unravel_index(numbers, self.group_shape)
-        columns = [axis.values[index] for axis, index in zip(self._traced, indices, strict=True)]
-        return np.stack(columns, axis=1, dtype=float)
+        """The floats of some points, a row for each."""
+        columns = [
+            axis.values[position]
+            for dimension, position in self._positions(numbers)
+            for axis in dimension.axes
+            if not axis.path.spec.static
+        ]
+        return np.stack(columns, axis=1, dtype=float) if columns else np.zeros((len(numbers), 0))
 
-    def groups(self, settings: Settings) -> list[Group]:
-        """The groups whose sizes are valid. If none is, the first one's fault is raised."""
-        groups, faults = [], []
-        for where in self._size_combinations():
-            try:
-                model = self._sized(where)
-                paths = tuple(resolve(model, axis.name) for axis in self._traced)
-            except InputError as fault:
-                faults.append(fault)
-            else:
-                family = as_arrays(Family(model, settings, paths))
-                groups.append(Group(where, self._with_room(family)))
-        if not groups:
-            raise faults[0]
+    def groups(self, numbers: np.ndarray) -> np.ndarray:
+        """For some points, their places in `families`."""
+        groups = np.zeros(len(numbers), int)
+        for dimension, position in self._positions(numbers):
+            if dimension.sizes:
+                groups = groups * len(dimension.rows) + dimension.row_of[position]
         return groups
 
-    def _with_room(self, family: Family) -> Family:
+    def group_counts(self) -> list[int]:
+        counts = (np.bincount(d.row_of) if d.sizes else [d.length] for d in self.dimensions)
+        return [int(math.prod(each)) for each in itertools.product(*counts)]
+
+    def families(self, settings: Settings, free: Axis | None = None) -> list[Family | None]:
+        """One for each group, or None if its sizes are invalid. If all are, the fault is raised.
+
+        `free` is one more float, after the grid's own, which stays between the values given.
+        """
+        families, faults = list[Family | None](), []
+        varied = self.floats + ([] if free is None else [free])
+        for rows in itertools.product(*(dimension.rows for dimension in self.dimensions)):
+            try:
+                model = self.model
+                for dimension, row in zip(self.dimensions, rows, strict=True):
+                    for axis, value in zip(dimension.sizes, row, strict=True):
+                        model = axis.path.put(model, value, checked=True)
+                paths = tuple(resolve(model, axis.name) for axis in varied)
+            except InputError as fault:
+                faults.append(fault)
+                families.append(None)
+            else:
+                families.append(self._with_room(as_arrays(Family(model, settings, paths)), free))
+        if len(faults) == len(families):
+            raise faults[0]
+        return families
+
+    def _with_room(self, family: Family, free: Axis | None) -> Family:
         """The family with buffers that are large enough for every point."""
         if not family.settings.needs_room:
             return family
-        count = math.prod(self.group_shape)
-        chunks = (np.arange(start, start + _CHUNK) % count for start in range(0, count, _CHUNK))
-        needed = max(float(_room_needed(family, self.points(numbers))) for numbers in chunks)
+        needed = 0.0
+        for start in range(0, self.size, _CHUNK):
+            points = self.points(np.arange(start, start + _CHUNK) % self.size)
+            ends = [points] if free is None else [with_column(points, end) for end in free.values]
+            needed = max(needed, *(float(_room_needed(family, each)) for each in ends))
         return Family(family.model, family.settings.with_room(needed), family.paths)
 
-    def _size_combinations(self) -> Iterator[tuple[int | slice, ...]]:
-        choices: list[Any] = [
-            range(len(axis.values)) if axis.path.spec.static else [slice(None)]
-            for axis in self.axes
-        ]
-        return itertools.product(*choices)
 
-    def _sized(self, where: tuple[int | slice, ...]) -> Model:
-        model = self.model
-        for axis, position in zip(self.axes, where, strict=True):
-            if axis.path.spec.static:
-                model = axis.path.put(model, axis.values[position], checked=True)
-        return model
+def with_column(points: np.ndarray, values: Any) -> np.ndarray:
+    return np.c_[points, np.broadcast_to(values, len(points))]
+
+
+def require_apart(axes: list[Axis]) -> None:
+    for one, other in itertools.combinations(axes, 2):
+        if one.path.overlaps(other.path):
+            raise InputError(f"The axes {one.name!r} and {other.name!r} set the same number.")
 
 
 @jax.jit
 def _room_needed(family: Family, points: Array) -> Array:
     return jax.vmap(lambda point: family.settings.room_needed(family.at(point)))(points).max()
-
-
-def _axis(model: Model, name: str, values: Any) -> Axis:
-    path = resolve(model, name)
-    values = np.atleast_1d(as_floats(f"The axis {name}", values))
-    if values.ndim != 1 or not values.size:
-        raise InputError(f"The axis {name} must be a list of numbers, not shape {values.shape}.")
-    if path.spec.whole:
-        for value in values[(values != values.round()) | ~(abs(values) < 2**53)][:1]:
-            Spec(whole=True, at_least=-(2**53), at_most=2**53 - 1).require(name, value)
-        values = values.astype(np.int64)
-    return Axis(name, path, values)

@@ -1,25 +1,51 @@
-"""A model's outputs at every point of a grid."""
+"""A model's outputs at every point of a grid or a table."""
 
-from collections.abc import Mapping
+import contextlib
+import functools
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax
+import jax.numpy as jnp
+import numpy as np
 import xarray as xr
 
+from jaxwave.errors import InputError
 from jaxwave.media.fields import as_count
 from jaxwave.media.model import Model, require_model
+from jaxwave.media.parameters import plain
+from jaxwave.observe import readout_of
 from jaxwave.solvers import kinds
-from jaxwave.sweeps import backends
-from jaxwave.sweeps.batches import GroupRun, require_room
-from jaxwave.sweeps.grid import Grid
+from jaxwave.sweeps import backends, batches
+from jaxwave.sweeps.boundary import Bisecting, Boundary
+from jaxwave.sweeps.cluster import Cluster
+from jaxwave.sweeps.devices import in_precision, precision_of
+from jaxwave.sweeps.gradients import Differentiating, Gradient
+from jaxwave.sweeps.grid import Family, Grid
+from jaxwave.sweeps.identity import identity_of
+from jaxwave.sweeps.jobs import Measuring, require_room
 from jaxwave.sweeps.progress import progress_bar
-from jaxwave.sweeps.results import Results
+from jaxwave.sweeps.results import InMemory, Layout, Variable
+from jaxwave.sweeps.samples import columns_of
+from jaxwave.sweeps.workers import Threads
 
 
 def sweep(
     model: Model,
-    over: Mapping[str, Any],
+    over: Mapping[str, Any] | None = None,
     *,
+    points: Any = None,
+    seeds: int | None = None,
+    gradient: str | None = None,
+    wrt: Sequence[str] | str | None = None,
+    boundary: Mapping[str, tuple[float, float]] | None = None,
+    tolerance: float | None = None,
+    store: str | os.PathLike | None = None,
+    client: Any = None,
+    device: str | None = None,
+    precision: str | None = None,
     backend: str = "auto",
     batch_size: int | None = None,
     progress: bool = True,
@@ -29,12 +55,22 @@ def sweep(
     atol: Any = None,
     max_steps: Any = None,
 ) -> xr.Dataset:
-    """`measure` at every combination of the values in `over`.
+    """`measure` at every combination of the values in `over`, the rows of `points` and the seeds.
 
     A point that is invalid or diverges gets its `status` and spoils no other.
 
     Args:
         over: values for each parameter ("J"), entry ("weights.0") or part ("stimulus.omega").
+        points: a DataFrame, dict or file with a column for each parameter; see also `sobol`.
+        seeds: how many times to repeat each point, with seeds counted on from the model's.
+        gradient, wrt: an output whose derivatives to keep too, as in `dspeed_dJ`, and in which
+            parameters; by default, the swept floats.
+        boundary, tolerance: in place of the outputs, find where propagation fails between one
+            parameter's two ends, to this tolerance; by default, a thousandth of the range.
+        store: a Zarr folder that takes the results as they come. The same call resumes it.
+        client: a Dask client, whose workers do the work.
+        device: "cpu", "gpu" or "tpu"; by default JAX's own choice. All of that kind are used.
+        precision: "double" or "single".
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
         batch_size: runs computed together. It changes memory and speed, not results.
         progress: whether to show progress on standard error.
@@ -44,32 +80,136 @@ def sweep(
         A variable for each output, with the model, settings and versions as attributes.
     """
     require_model(model)
-    settings = kinds.settings_for(
-        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
-    )
-    if batch_size is not None:
-        batch_size = as_count("batch_size", batch_size)
-    grid = Grid(model, over)
-    groups = grid.groups(settings)
-    families = [group.family for group in groups]
-    for family in families:
-        require_room(family)
-    results = Results(grid, groups)
-    chosen = backends.choose(backend, families)
-    runs = [GroupRun(grid, *pair, batch_size) for pair in zip(families, chosen, strict=True)]
+    precision = precision_of(precision)
+    batch_size = None if batch_size is None else as_count("batch_size", batch_size)
+    with in_precision(precision), contextlib.ExitStack() as stack:
+        grid = _grid(model, over, points, seeds)
+        settings = kinds.settings_for(
+            model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
+        )
+        question = _question(grid, gradient, wrt, boundary, tolerance)
+        families = grid.families(
+            settings, question.axis if isinstance(question, Boundary) else None
+        )
+        valid = [family for family in families if family is not None]
+        for family in valid:
+            require_room(family)
+        variables, described = (
+            _variables(valid, question),
+            settings.describe() | _described(question),
+        )
 
-    title = f"{model.title()} on {chosen[0].name}"
-    with progress_bar(title, sum(run.members for run in runs), progress) as advance:
-        for group, run in zip(groups, runs, strict=True):
-            for numbers, outputs in run.slabs(advance):
-                results.add(group, numbers, outputs)
+        workers = Threads() if client is None else Cluster(client, model)
+        stack.callback(workers.close)
+        chosen = workers.ask(
+            backends.choose, backend, valid, device, precision, gradient is not None
+        )
+        counts = grid.group_counts()
+        jobs = [
+            None if family is None else _job(question)(family, chosen, count, batch_size)
+            for family, count in zip(families, counts, strict=True)
+        ]
+        active = [job for job in jobs if job is not None]
+        layout = Layout(grid, variables, _attributes(model, described, active))
+        slab = layout.slab_shape(
+            max(job.units_a_point for job in active), max(job.units_a_task for job in active)
+        )
+        if store is None:
+            results: Any = InMemory(layout, slab)
+        else:
+            results = stack.enter_context(_store(store, layout, slab, described))
 
-    return results.dataset(
-        settings.describe()
-        | {
-            "backend": chosen[0].name,
-            "backend_reason": chosen[0].reason,
-            "device": "cpu" if chosen[0].name == "native" else jax.devices()[0].device_kind,
-            "batch_size": max(run.size for run in runs),
-        }
-    )
+        workers.start(active)
+        total = sum(n * job.units_a_point for job, n in zip(jobs, counts, strict=True) if job)
+        title, unit = f"{model.title()} on {chosen.name}", "points" if question else "runs"
+        with progress_bar(title, total, progress, unit) as advance:
+            batches.compute(grid, jobs, workers, results, advance)
+        return results.dataset()
+
+
+def _grid(model: Model, over: Any, points: Any, seeds: Any) -> Grid:
+    over = {} if over is None else over
+    if not isinstance(over, Mapping):
+        raise InputError(
+            "over must map parameter names to values, as in {'J': [0.1, 0.2]}. "
+            "A table goes in points."
+        )
+    if seeds is not None:
+        if "seed" not in model.specs():
+            raise InputError(f"{model.title()} draws nothing at random, so it has no seeds.")
+        if "seed" in over:
+            raise InputError("Give seeds or an axis of seeds, not both.")
+        over = {**over, "seed": model.parameters()["seed"] + np.arange(as_count("seeds", seeds))}
+    return Grid(model, over, {} if points is None else columns_of(model, points))
+
+
+def _question(
+    grid: Grid, gradient: Any, wrt: Any, boundary: Any, tolerance: Any
+) -> Gradient | Boundary | None:
+    """What is asked at each point, if not just the outputs."""
+    if wrt is not None and gradient is None:
+        raise InputError("wrt needs gradient, which names the output.")
+    if tolerance is not None and boundary is None:
+        raise InputError("tolerance is for a boundary. A solver's are rtol and atol.")
+    if boundary is None:
+        return None if gradient is None else Gradient.of(grid, gradient, wrt)
+    if gradient is not None:
+        raise InputError("A boundary has no gradient, so ask for one or the other.")
+    return Boundary.of(grid, boundary, tolerance, jnp.result_type(float))
+
+
+def _job(question: Gradient | Boundary | None) -> Any:
+    if isinstance(question, Boundary):
+        return functools.partial(Bisecting, question)
+    return Measuring if question is None else functools.partial(Differentiating, question)
+
+
+def _described(question: Gradient | Boundary | None) -> dict[str, Any]:
+    described: dict[str, Any] = {"float_type": jnp.result_type(float).name}
+    if isinstance(question, Gradient):
+        described["gradient"] = " ".join(question.names())
+    if isinstance(question, Boundary):
+        described["boundary"] = json.dumps({question.axis.name: question.axis.values.tolist()})
+        described |= {"tolerance": question.tolerance, "runs_per_point": 2 + question.halvings}
+    return described
+
+
+def _variables(families: list[Family], question: Gradient | Boundary | None) -> dict[str, Variable]:
+    """In the order in which a store writes them, with `status` last."""
+    readout, floats = readout_of(families[0].model), jnp.result_type(float)
+    nodes = max(family.model.node_count() for family in families)
+    meanings = question.meanings() if isinstance(question, Boundary) else readout.meanings
+    variables = {
+        name: Variable(
+            meaning, bool if name in readout.flags else floats, readout.extent(name, nodes)
+        )
+        for name, meaning in meanings.items()
+    }
+    if isinstance(question, Gradient):
+        for name, parameter in zip(question.names(), question.parameters, strict=True):
+            meaning = f"the derivative of {question.output} in {parameter}"
+            variables[name] = variables[question.output]._replace(meaning=meaning)
+    return variables | {"status": Variable(readout.all_meanings()["status"], np.int32, {})}
+
+
+def _attributes(model: Model, described: dict[str, Any], jobs: list[Measuring]) -> dict[str, Any]:
+    backend = jobs[0].backend
+    return {
+        "model": model.title(),
+        "parameters": json.dumps(plain(model.parameters())),
+        **described,
+        "backend": backend.name,
+        "backend_reason": backend.reason,
+        "device": backend.hardware.kind,
+        "batch_size": max(job.size for job in jobs),
+    }
+
+
+def _store(path: Any, layout: Layout, slab: tuple[int, ...], described: dict[str, Any]) -> Any:
+    from jaxwave.sweeps.store import Store
+
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise InputError(
+            f"store must be a folder on a disk, such as 'ring.zarr', not {path!r:.60}."
+        )
+    return Store(Path(path).expanduser(), layout, slab, identity_of(layout.grid, described))

@@ -1,0 +1,89 @@
+"""The devices of this process: finding them, sharing them out, and their float type."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxwave.errors import InputError, unknown
+
+PRECISIONS = ("double", "single")
+_PLATFORMS = ("cpu", "gpu", "tpu")
+_INSTALL = {
+    "gpu": 'the cuda extra, with pip install ".[cuda]" in a clone of jaxwave',
+    "tpu": "jax[tpu]",
+}
+# A batch on a CPU stays within this, and on an accelerator that does not tell its memory.
+_CPU_BYTES, _ASSUMED_BYTES = 2**27, 2**31
+
+_busy: collections.Counter[Any] = collections.Counter()
+_lock = threading.Lock()
+
+
+class Hardware(NamedTuple):
+    platform: str
+    kind: str
+    count: int  # type: ignore[assignment]
+    room: int  # the bytes that one batch may take
+
+    @classmethod
+    def here(cls, wanted: str | None) -> "Hardware":
+        if wanted is not None and wanted not in _PLATFORMS:
+            raise unknown("device", wanted, _PLATFORMS)
+        try:
+            devices = jax.local_devices(backend=wanted)
+        except RuntimeError:
+            remedy = (
+                f" Install {_INSTALL[wanted]}, and check its driver." if wanted in _INSTALL else ""
+            )
+            raise InputError(f"JAX finds no {str(wanted).upper()} here.{remedy}") from None
+        first = devices[0]
+        room = _CPU_BYTES if first.platform == "cpu" else min(map(_room, devices))
+        return cls(first.platform, first.device_kind, len(devices), room)
+
+
+def _room(device: Any) -> int:
+    """Half of what is free, since a member's memory is only an estimate."""
+    stats = device.memory_stats() or {}
+    if "bytes_limit" not in stats:
+        return _ASSUMED_BYTES
+    return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2
+
+
+@contextlib.contextmanager
+def least_busy(platform: str) -> Iterator[Any]:
+    """Makes the device with the fewest batches this thread's default.
+
+    Each device has batches of its own. One program sharded over all of them would wait, at every
+    step of a loop, for its slowest member.
+    """
+    with _lock:
+        device = min(jax.local_devices(backend=platform), key=_busy.__getitem__)
+        _busy[device] += 1
+    try:
+        with jax.default_device(device):
+            yield device
+    finally:
+        with _lock:
+            _busy[device] -= 1
+
+
+def precision_of(wanted: str | None) -> str:
+    if wanted is not None and wanted not in PRECISIONS:
+        raise unknown("precision", wanted, PRECISIONS)
+    return wanted or ("double" if jax.config.jax_enable_x64 else "single")  # type: ignore[attr-defined]
+
+
+def in_precision(precision: str) -> contextlib.AbstractContextManager:
+    """For this thread only."""
+    return jax.enable_x64(precision == "double")
+
+
+def ran_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or (
+        isinstance(error, jax.errors.JaxRuntimeError)
+        and any(words in str(error).lower() for words in ("resource_exhausted", "out of memory"))
+    )
