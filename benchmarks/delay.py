@@ -1,13 +1,12 @@
 """A sweep of `fhn-delay` beside JiTCDDE, and its memory as the run gets longer."""
 
-import resource
 import sys
 import warnings
 
 import numpy as np
 
 import jaxwave as jw
-from benchmarks.timing import in_new_process, print_table, race, timed
+from benchmarks.timing import in_new_process, peak_megabytes, print_table, race, timed
 
 MODEL = jw.FHNDelay(duration=100)
 JS = np.linspace(0.5, 1.5, 256)
@@ -98,7 +97,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:]:
         ours(None, model=MODEL.replace(duration=float(sys.argv[1])))
-        print(round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3))
+        print(peak_megabytes())
     else:
         memory()
         speed()

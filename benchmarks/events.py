@@ -1,7 +1,6 @@
 """The event lines beside scalar C loops that only step, and how they scale."""
 
 import functools
-import resource
 import sys
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxwave as jw
-from benchmarks.timing import compiled, in_new_process, print_table, race
+from benchmarks.timing import compiled, in_new_process, peak_megabytes, print_table, race
 from jaxwave.media.record import Plan
 from jaxwave.solvers.events import propagate
 
@@ -83,6 +82,6 @@ def main() -> None:
 if __name__ == "__main__":
     if sys.argv[1:] == ["memory"]:
         lines(1_000_000)()
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+        print(peak_megabytes())
     else:
         main()

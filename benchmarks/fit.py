@@ -1,6 +1,5 @@
 """What `fit` recovers, how long it takes, and a hundred link weights beside SciPy."""
 
-import resource
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 import jaxwave as jw
-from benchmarks.timing import print_table, race
+from benchmarks.timing import peak_megabytes, print_table, race
 
 # The independent solvers that make the data are the tests'.
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -63,7 +62,7 @@ def hundred_links() -> None:
     ]
     header = ["How", "worst relative error", "s", "time / jaxwave", "compiling, s"]
     print_table(f"100 link weights from {len(table)} arrivals", header, rows)
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+    print(f"\nPeak memory: {peak_megabytes():.0f} MB")
 
 
 def recoveries() -> None:

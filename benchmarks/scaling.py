@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import resource
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import numpy as np
 
 import jaxwave as jw
 from benchmarks.chain import by_hand
-from benchmarks.timing import in_new_process, print_table, race
+from benchmarks.timing import in_new_process, peak_megabytes, print_table, race
 
 BASE = {"members": 32, "nodes": 250, "duration": 10}
 
@@ -91,6 +90,6 @@ if __name__ == "__main__":
             print(json.dumps({name: t.over(timings["base"]) for name, t in timings.items()}))
         case ["memory", backend, name]:
             jobs(backend)[name]()
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+            print(peak_megabytes())
         case _:
             main()

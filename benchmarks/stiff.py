@@ -1,7 +1,6 @@
 """Kvaerno5 beside diffrax as it ships; its scaling; and the picture of work against precision."""
 
 import json
-import resource
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxwave as jw
-from benchmarks.timing import in_new_process, print_table, race
+from benchmarks.timing import in_new_process, peak_megabytes, print_table, race
 from jaxwave.solvers.lattice.system import System
 
 SHORT_RUN = 0.25
@@ -70,7 +69,7 @@ def one_size(nodes: int) -> None:
 
     work = {"value": lambda: float(speed(ring)), "grad": lambda: float(jax.grad(speed)(ring).J)}
     value, grad = race(work, 3).values()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = peak_megabytes()
     figures = [value.seconds, grad.seconds, grad.over(value), value.compiling, grad.compiling]
     print(json.dumps([nodes, *figures, round(peak)]))
 

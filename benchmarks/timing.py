@@ -84,3 +84,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     for row in (header, ["---"] * len(header), *rows):
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
         print("|", " | ".join(cells), "|")
+
+
+def peak_megabytes() -> int:
+    """Of this process alone; `ru_maxrss` would start at its parent's."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) // 1024

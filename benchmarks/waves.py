@@ -1,13 +1,12 @@
 """Waves solved directly: against a run to convergence, and whole branches."""
 
 import json
-import resource
 import sys
 
 import numpy as np
 
 import jaxwave as jw
-from benchmarks.timing import in_new_process, print_table, race
+from benchmarks.timing import in_new_process, peak_megabytes, print_table, race
 from jaxwave.waves.wave import Wave
 
 EPS, TOLERANCE = 1e-4, 1e-5
@@ -71,7 +70,7 @@ def gap() -> None:
 
 def branch(nodes: int) -> None:
     (timing,) = race({"": lambda: jw.follow(jw.FHNRing(nodes=nodes), "J", (0.04, 2))}, 1).values()
-    found, peak = timing.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    found, peak = timing.result, peak_megabytes()
     assert found.complete
     fold = f"{found.J[found.fold].item():.7f}"
     print(json.dumps([nodes, found.sizes["point"], fold, timing.seconds, timing.compiling, peak]))

@@ -43,6 +43,15 @@ def assert_same(one, other, tolerance=1e-9):
         )
 
 
+def assert_identical(one, other):
+    """Two sweeps, bit for bit."""
+    assert set(one.variables) == set(other.variables)
+    for name, variable in one.variables.items():
+        assert variable.dims == other[name].dims, name
+        assert variable.dtype.kind == other[name].dtype.kind, name
+        np.testing.assert_array_equal(variable.values, other[name].values, err_msg=name)
+
+
 def scipy_firings(weights, J, duration, bump, eps=0.01, a=1.3):
     """Each node's upward crossings of u = 0 in the FitzHugh-Nagumo network, by SciPy."""
     nodes = len(weights)

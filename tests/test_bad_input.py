@@ -61,7 +61,7 @@ REFUSALS = [
     (lambda: jw.EIChain(u_ie=40), "reversal potential u_ie"),
     (lambda: jw.EIChain(pulse=np.nan), "pulse must be a number"),
     (lambda: jw.measure(jw.EIChain(), dt=0.1), "solved exactly"),
-    (lambda: jw.find_waves(RING), "cannot solve for the waves"),
+    (lambda: jw.find_waves(jw.FHNChain()), "Cannot solve for the waves"),
     (lambda: jw.find_waves(jw.TransmissionLine(), max_period=20), "too long"),
     (lambda: jw.measure("fhn-ring"), "Expected a model"),
     (lambda: jw.measure(TwoRates()), "one value for each of x"),

@@ -98,6 +98,8 @@ def command(
         for name, text in ranges.items()
         if not sobol or name not in table
     }
+    if plot is not None and not (axes or table or seeds):
+        raise InputError("This boundary is one number. To draw it, add an axis with --over.")
     if plot is not None:
         _require_picture(built, axes, table, None if gradient or edge else show)
     with _client(scheduler, workers) as client, _stopped_gently():

@@ -20,8 +20,8 @@ from jaxwave.sweeps.grid import Family
 # A GPU wants this many cells at once.
 _ACCELERATOR_CELLS = 2**22
 _LARGEST_NATIVE_BATCH = 256
-# Sizes do not depend on the number of cores or workers, so neither does a result's last bit. A
-# sweep has at least this many batches, if it can, so that they end together.
+# On CPUs, sizes do not depend on the number of cores or workers, so neither does a result's last
+# bit. A sweep has at least this many batches, if it can, so that they end together.
 _NATIVE_BATCHES, _XLA_BATCHES = 128, 4
 
 jit_for_batches = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
@@ -37,6 +37,8 @@ class Backend(NamedTuple):
     reason: str
     hardware: Hardware
     precision: str
+    # How many workers have such hardware.
+    machines: int = 1
 
     @property
     def lanes(self) -> int:
@@ -48,7 +50,8 @@ class Backend(NamedTuple):
             return min(power_of_two(members // _NATIVE_BATCHES), _LARGEST_NATIVE_BATCH)
         size, parts = family.settings.cpu_batch_size(family.model), _XLA_BATCHES
         if self.hardware.platform != "cpu":
-            size, parts = _ACCELERATOR_CELLS // family.model.node_count(), self.hardware.count
+            size = _ACCELERATOR_CELLS // family.model.node_count()
+            parts = self.hardware.count * self.machines
         return min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
 
     def values(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:

@@ -95,6 +95,8 @@ def compute(
         # What ends after this may have been cut short.
         finished = [f for f in flying if f.done() and not f.cancelled() and not f.exception()]
         workers.cancel(flying)
+        # A write that was interrupted is repeated as it was, before the slab changes again.
+        results.save(at_once=True)
         land(finished)
         results.save(at_once=True)
 

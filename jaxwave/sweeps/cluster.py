@@ -37,21 +37,25 @@ class Cluster(Workers):
         if not isinstance(client, _distributed().Client):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
         self.client, self.executor = client, client.get_executor(pure=False)
-        self.modules = UserCode(model).modules
+        # Only now is it known that cloudpickle is there.
+        from jaxwave.sweeps.packing import packed
+
+        self.pack = functools.partial(packed, modules=UserCode(model).modules)
         self.parcels: dict[Measuring, Any] = {}
         self.threads, self.counted = 1, -np.inf
 
     def ask(self, function: Callable, *arguments: Any) -> Any:
         if not self.client.nthreads():
             print("Waiting for a worker to join the cluster.", file=sys.stderr)
-        parcel = self._packed(functools.partial(function, *arguments))
+        parcel = self.pack(functools.partial(function, *arguments))
         return self.executor.submit(_call, parcel).result()
+
+    def machines(self) -> int:
+        return max(1, len(self.client.nthreads()))
 
     def start(self, jobs: list[Measuring]) -> None:
         # Dask can make a task's result again if its worker dies, but not what was scattered.
-        self.parcels = {
-            job: self.client.submit(bytes, self._packed(job), pure=False) for job in jobs
-        }
+        self.parcels = {job: self.client.submit(bytes, self.pack(job), pure=False) for job in jobs}
 
     def appetite(self) -> int:
         if time.monotonic() - self.counted > _SECONDS_BETWEEN_COUNTS:
@@ -66,21 +70,6 @@ class Cluster(Workers):
 
     def close(self) -> None:
         self.parcels.clear()
-
-    def _packed(self, value: Any) -> bytes:
-        """With the user's own code inside, since a worker may not have their files."""
-        import cloudpickle
-
-        already = cloudpickle.list_registry_pickle_by_value()
-        modules = [sys.modules[name] for name in self.modules - already if name in sys.modules]
-        with contextlib.ExitStack() as stack:
-            for module in modules:
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            try:
-                return cloudpickle.dumps(value)
-            except (TypeError, pickle.PicklingError) as error:
-                raise InputError(f"The model cannot be sent to the workers: {error}.") from error
 
 
 # The same objects for each of a sweep's tasks, so that a worker compiles once.

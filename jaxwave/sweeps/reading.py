@@ -44,7 +44,12 @@ def open_store(path: str | os.PathLike) -> xr.Dataset:
             return xr.load_dataset(path, engine="scipy")
         except (TypeError, ValueError, IndexError):
             raise InputError(f"{path} is not a NetCDF file that jaxwave wrote.") from None
-    outputs = attributes_of(path)["outputs"].split()
+    attrs = attributes_of(path)
+    outputs = attrs["outputs"].split()
+    # A chunk that is gone would read as blanks, which `status` would then pass for results.
+    chunks = {name: len(_chunks(path / name)) for name in reversed(outputs)}
+    if min(chunks.values()) < (max(chunks.values()) if attrs["complete"] else chunks["status"]):
+        raise _damaged(path)
     with damage_reported(path):
         grid = xr.open_zarr(path, chunks=None, decode_timedelta=False)[outputs]
         return grid.load() if grid.nbytes <= _LOADED_BYTES else grid
@@ -57,9 +62,17 @@ def damage_reported(path: Any) -> Iterator[None]:
     except (ValueError, RuntimeError) as error:
         if "checksum" not in str(error).lower() and "zstd" not in str(error).lower():
             raise
-        raise InputError(
-            f"A chunk of {path} is damaged. Run its sweep again to compute that part anew."
-        ) from error
+        raise _damaged(path) from error
+
+
+def _damaged(path: Any) -> InputError:
+    return InputError(
+        f"A chunk of {path} is damaged or missing. Run its sweep again to compute that part anew."
+    )
+
+
+def _chunks(folder: Path) -> list[Path]:
+    return [file for file in folder.rglob("*") if file.is_file() and not file.suffix]
 
 
 def blocks(grid: xr.Dataset) -> Iterator[xr.Dataset]:

@@ -48,7 +48,8 @@ class Slab:
         return self.arrays["status"] == Status.NOT_COMPUTED
 
     def put(self, rows: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
-        for name, values in outputs.items():
+        # `status` goes last, in case of a Ctrl-C in between.
+        for name, values in sorted(outputs.items(), key=lambda item: item[0] == "status"):
             # A list is shorter on a smaller lattice.
             place: Any = (rows, *map(slice, values.shape[1:]))
             self.arrays[name][place] = values

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.headers import LENGTHS, TIMES, Header
 from jaxwave.files.table import read_table
+from jaxwave.files.text import is_number
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec, as_count
 from jaxwave.media.model import Model
@@ -60,8 +61,8 @@ def columns_of(model: Model, points: Any) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for k, header in enumerate(table.headers):
         name = parameter_in(model, header)
-        # A column with no name is a row's number, or what a spreadsheet left behind.
-        if not name and (not header.text.strip() or table.is_empty(k).all()):
+        # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.
+        if not name and (not header.text.strip() or not any(map(is_number, table.labels(k)))):
             continue
         if not name:
             raise unknown("column", header.text, model.specs(), table.sheet.source)

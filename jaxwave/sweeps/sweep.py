@@ -87,6 +87,7 @@ def sweep(
         settings = kinds.settings_for(
             model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
         )
+        settings.require_precision(model)
         question = _question(grid, gradient, wrt, boundary, tolerance)
         families = grid.families(
             settings, question.axis if isinstance(question, Boundary) else None
@@ -103,7 +104,7 @@ def sweep(
         stack.callback(workers.close)
         chosen = workers.ask(
             backends.choose, backend, valid, device, precision, gradient is not None
-        )
+        )._replace(machines=workers.machines())
         counts = grid.group_counts()
         jobs = [
             None if family is None else _job(question)(family, chosen, count, batch_size)

@@ -20,6 +20,9 @@ class Workers(abc.ABC):
     def ask(self, function: Callable, *arguments: Any) -> Any:
         """The result of a call where the tasks will run."""
 
+    def machines(self) -> int:
+        return 1
+
     @abc.abstractmethod
     def start(self, jobs: list[Measuring]) -> None: ...
 

@@ -15,8 +15,9 @@ class Tableau:
         guess: [stages, stages]; row i predicts stage i from the stage values before it.
     """
 
-    def __init__(self, name: str, order: int, a: np.ndarray, error: np.ndarray) -> None:
-        self.name, self.order, self.a, self.error = name, order, a, error
+    def __init__(self, kind: type, order: int, a: np.ndarray, error: np.ndarray) -> None:
+        self.kind, self.name = kind, kind.__name__.lower()
+        self.order, self.a, self.error = order, a, error
         self.c = a.sum(axis=1)
         weights = _interpolation(a, max(order - 1, 3))
         self.dense = weights[1:]
@@ -30,6 +31,10 @@ class Tableau:
         # Whatever the conditions left open, the polynomial has to end at the last stage.
         self.dense[-1] += np.eye(len(a))[-1] - weights.sum(axis=0)
 
+    def __reduce__(self) -> tuple:
+        # A worker uses its own one, by which JAX finds what it has compiled.
+        return _of_class, (self.kind,)
+
 
 def implicit_tableau(solver: Any) -> Tableau | None:
     """The solver's tableau if it is of that form, which the implicit half of an IMEX pair is."""
@@ -38,9 +43,8 @@ def implicit_tableau(solver: Any) -> Tableau | None:
 
 @functools.cache
 def _of_class(kind: Any) -> Tableau | None:
-    name = kind.__name__.lower()
     if kind is diffrax.ImplicitEuler:
-        return Tableau(name, 2, np.diag([0.0, 1.0]), np.array([-0.5, 0.5]))
+        return Tableau(kind, 2, np.diag([0.0, 1.0]), np.array([-0.5, 0.5]))
     given = getattr(kind, "tableau", None)
     given = next((t for t in getattr(given, "tableaus", []) if t.implicit), given)
     if given is None or given.a_diagonal is None or given.a_diagonal[0] != 0:
@@ -51,7 +55,7 @@ def _of_class(kind: Any) -> Tableau | None:
     if not np.allclose(a[-1], given.b_sol, atol=1e-12) or not given.a_diagonal[1:].all():
         return None
     order = kind.order(None, diffrax.ODETerm(lambda t, y, args: y))
-    return Tableau(name, int(order), a, given.b_error)
+    return Tableau(kind, int(order), a, given.b_error)
 
 
 def _interpolation(a: np.ndarray, degree: int) -> np.ndarray:
