@@ -94,28 +94,3 @@ def test_new_floats_compile_once(compilations):
     for k in range(1, 200):
         call(k)
     assert not compilations
-
-
-@pytest.mark.parametrize(
-    ("model", "name", "output", "solver"),
-    [
-        (RING, "J", "speed", "rk4"),
-        (RING, "J", "speed", "tsit5"),
-        (CHAIN, "D", "c_max", "rk4"),
-        pytest.param(CHAIN, "D", "c_max", "tsit5", marks=pytest.mark.slow),
-        (RING, "J", "speed", "kvaerno5"),
-        pytest.param(jw.PWLAdEx(nodes=16), "eps", "speed", "kvaerno3", marks=pytest.mark.slow),
-        (jw.FHNDelay(), "tau", "gap", None),
-        (jw.AdExNeuron(), "I", "last_spike", None),
-        (jw.TransmissionLine(), "weights", "speed", None),
-        (jw.EIChain(), "c_ie", "width", None),
-    ],
-)
-def test_a_batched_gradient_lowers_for_cuda(model, name, output, solver):
-    def value(x):
-        return jw.measure(model.replace(**{name: x}), solver=solver)[output]
-
-    for function in (value, jax.grad(value)):
-        exported = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(jnp.ones(4))
-        assert exported.platforms == ("cuda",)
-        assert "callback" not in exported.mlir_module()

@@ -1,10 +1,13 @@
 """Random numbers that depend on what they are for, never on the order of the work."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
+from jaxwave.media.precision import in_single
 from jaxwave.media.sine import sine
 
 
@@ -13,11 +16,24 @@ def realization_key(seed: Array, realization: Array | int) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _normal(key: Array, tick: Array, node: Array) -> Array:
-    """Box-Muller on one Threefry block, which both backends compute alike."""
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """The 64-bit draws of `jax.random.uniform`, rounded if need be. Its 32-bit ones are others."""
+    if not in_single():
+        return jax.random.uniform(key, shape)
+    words, zero = jax.random.key_data(key), jnp.zeros((), jnp.uint32)
+    leading = jax.vmap(lambda k: _block(words, zero, k)[0])(jnp.arange(math.prod(shape)))
+    return (leading >> 8).astype(float).reshape(shape) * 2.0**-24
+
+
+def _block(key: Array, tick: Array, node: Array) -> list[Array]:
     # Stacking makes `vmap` batch all four alike; the primitive mishandles a batch of one otherwise.
     block = jnp.stack([key[0], key[1], tick.astype(jnp.uint32), node.astype(jnp.uint32)])
-    words = threefry2x32_p.bind(*(block[k] for k in range(4)))
+    return threefry2x32_p.bind(*(block[k] for k in range(4)))
+
+
+def _normal(key: Array, tick: Array, node: Array) -> Array:
+    """Box-Muller on one Threefry block, which both backends compute alike."""
+    words = _block(key, tick, node)
     radius, angle = ((word.astype(float) + 0.5) * 2.0**-32 for word in words)
     return jnp.sqrt(-2 * jnp.log(radius)) * sine(2 * jnp.pi * angle)
 

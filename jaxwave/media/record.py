@@ -68,6 +68,8 @@ class Readout(eqx.Module):
     dimensions: ClassVar[dict[str, str]] = {}
     # The outputs that are true or false.
     flags: ClassVar[tuple[str, ...]] = ("propagates", "settled")
+    # The longest event line that can be read in 32-bit floats: its last gap is good to 1e-3.
+    single_nodes: ClassVar[int] = 2**13
 
     def extent(self, output: str, nodes: int) -> dict[str, int]:
         """The dimension and length of an output that is a list, on so many nodes."""

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     HISTORY_TOO_LONG = 6
     NOT_COMPUTED = 7
+    NEEDS_DOUBLE = 8
 
     @property
     def label(self) -> str:

@@ -10,9 +10,16 @@ from jax import Array
 from jaxwave.media.fields import Number, scalar
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.parameters import Constraint
+from jaxwave.media.precision import in_single
 
 # This many Delta_T above V_T, V is infinite within 2e-9 membrane time constants.
 _BLOW_UP = 20.0
+# Times in 32-bit floats can follow it only to here, which leaves 1e-3 of a time constant.
+_SINGLE_BLOW_UP = 7.0
+
+
+def _blow_up() -> float:
+    return _SINGLE_BLOW_UP if in_single() else _BLOW_UP
 
 
 class _Adapting(Lattice):
@@ -72,7 +79,7 @@ class AdExNeuron(_Adapting):
     @property
     def threshold(self) -> Array:
         # The rest of the way to V_peak takes less time than a float can tell.
-        return jnp.minimum(self.V_peak, self.V_T + _BLOW_UP * self.Delta_T)
+        return jnp.minimum(self.V_peak, self.V_T + _blow_up() * self.Delta_T)
 
     def current(self, V: Array) -> Array:
         return self.g_L * (self.E_L - V + self.Delta_T * jnp.exp((V - self.V_T) / self.Delta_T))
@@ -84,7 +91,7 @@ class AdExNeuron(_Adapting):
         yield from super().constraints()
         yield (
             self.V_r < self.threshold,
-            f"V_r must be below V_T + {_BLOW_UP:g} Delta_T, or the neuron fires again at once.",
+            f"V_r must be below V_T + {_blow_up():g} Delta_T, or the neuron fires again at once.",
         )
 
 

@@ -3,12 +3,12 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Chain, Coupling
+from jaxwave.media.draws import uniform
 from jaxwave.media.fields import Number, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.record import Readout, Sampling
@@ -64,7 +64,7 @@ class FHNChain(Lattice):
         return Chain(nodes=self.nodes, weights=self.weights)
 
     def initial_state(self, key: Array) -> State:
-        return tuple(jax.random.uniform(key, (2, self.nodes)))
+        return tuple(uniform(key, (2, self.nodes)))
 
     def own_stimuli(self) -> list[Stimulus]:
         return [

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwave.media.precision import unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
 from jaxwave.observe.settling import settled
 
@@ -69,4 +70,5 @@ class Passage(Readout):
         quarter, half, three_quarters = (k * (len(first) - 1) // 4 for k in (1, 2, 3))
         later = speed(half, three_quarters)
         steady = settled(later, speed(quarter, half))
+        values["status"] = unresolved((three_quarters - half) / later, first[half], propagates)
         return {"propagates": propagates, "speed": later, "settled": steady, **values}

@@ -5,8 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.media.precision import unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
-from jaxwave.media.status import Status
+from jaxwave.media.status import Status, first_failure
 from jaxwave.observe.settling import settled
 
 # Two laps are read. The rest is for nodes that fire more often than their neighbours.
@@ -57,5 +58,7 @@ class Circulation(Readout):
             "period": jnp.where(defined, nodes * hop, jnp.nan),
             "hop": jnp.where(defined, hop, jnp.nan),
             "settled": defined & comparable & settled(hop, earlier),
-            "status": Status.TOO_MANY_EVENTS.when(lost),
+            "status": first_failure(
+                Status.TOO_MANY_EVENTS.when(lost), unresolved(span * hop, newest_first[0], defined)
+            ),
         }

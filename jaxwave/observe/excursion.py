@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.media.events import finite_part
+from jaxwave.media.precision import unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
 from jaxwave.observe.settling import settled
 
@@ -46,4 +47,5 @@ class Excursion(Readout):
             "width": jnp.where(fired[-1], width, jnp.nan),
             "wake_speed": pace(fell, falls, -1),
             "settled": settled(speed, pace(fired, rises, -2)),
+            "status": unresolved(jnp.fmin(1 / jnp.abs(speed), width), rises[-1], fired[-1]),
         }

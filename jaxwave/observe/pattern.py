@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.media.events import finite_part
+from jaxwave.media.precision import in_single, unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
+from jaxwave.media.status import Status, first_failure
 
 LONGEST_PERIOD = 32
 # Gaps repeat if they agree to the first of these, and have settled if they agree to the second.
@@ -28,6 +30,8 @@ class Pattern(Readout):
         "offsets": "t[i] - i / speed over one period, least first and padded with NaN",
     }
     dimensions: ClassVar[dict[str, str]] = {"offsets": "phase"}
+    # Here the allowance for rounding, within which gaps count as equal, is 0.2% of a gap.
+    single_nodes: ClassVar[int] = 2**8
     reach: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
@@ -43,7 +47,11 @@ class Pattern(Readout):
         times = record.crossings[:, 0, 0]
         propagates = jnp.isfinite(times[-self.reach :]).any()
         pattern = read_pattern(times[::-1], self.reach)
-        return {"propagates": propagates, "mean_speed": _mean_speed(times, self.reach), **pattern}
+        mean_speed = _mean_speed(times, self.reach)
+        # A late launch makes the times as coarse as a long line does.
+        late = unresolved(1 / (16 * mean_speed), finite_part(times)[1].max(), propagates)
+        status = first_failure(late, pattern["status"])
+        return {"propagates": propagates, "mean_speed": mean_speed, **pattern, "status": status}
 
 
 def _mean_speed(times: Array, reach: int) -> Array:
@@ -82,8 +90,11 @@ def read_pattern(newest_first: Array, reach: int) -> Values:
     period = jnp.where(close, periods, longest).min()
     lap = times[0] - times[period]
     found = (mismatch[period - 1] <= repeats) & fired[period] & (lap > 0)
+    # In 32-bit floats, gaps that are still changing can fit within the allowance for rounding.
+    doubtful = found & (mismatch[period - 1] > jnp.maximum(_REPEATS, rounding / 16)) & in_single()
     hop = jnp.where(found, lap, 1.0) / period
     return {
+        "status": Status.NEEDS_DOUBLE.when(doubtful),
         "speed": jnp.where(found, 1 / hop, jnp.nan),
         "period": jnp.where(found, period, jnp.nan),
         "settled": found & (mismatch[period - 1] <= settled),

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.media.precision import unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
 from jaxwave.observe.settling import settled
 
@@ -49,4 +50,5 @@ class Recurrence(Readout):
             "propagates": propagates,
             **{name: jnp.where(propagates, value, jnp.nan) for name, value in values.items()},
             "settled": propagates & settled(gaps[0], gaps[1]) & settled(gaps[0], earliest),
+            "status": unresolved(gaps[0], times[0], propagates),
         }

@@ -1,5 +1,6 @@
 """Running a line of event maps, node by node."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -7,9 +8,9 @@ from jax import Array, lax
 
 from jaxwave.errors import InputError
 from jaxwave.media.events import EventLine
-from jaxwave.media.record import Firings, Plan, Record, Sampling
+from jaxwave.media.record import Firings, Plan, Readout, Record, Sampling
 from jaxwave.media.status import Status, first_failure
-from jaxwave.solvers.settings import RECORD_COPIES, Settings
+from jaxwave.solvers.settings import RECORD_COPIES, Demand, Settings
 
 _UNROLLED_RANGE = 4
 _CACHED_LINES = 2**11
@@ -32,6 +33,17 @@ class Exact(Settings):
 
     def describe(self) -> dict[str, Any]:
         return {"solver": "exact"}
+
+    def single_demands(self, model: EventLine, steps: Array) -> Iterator[Demand]:
+        yield from super().single_demands(model, steps)
+        nodes, most = model.node_count(), (model.readout() or Readout).single_nodes
+        yield (
+            nodes <= most,
+            lambda: (
+                f"it has {nodes:,} nodes, and beyond {most:,} the gaps between their firings are "
+                "blurred by the rounding of the time"
+            ),
+        )
 
     def cpu_batch_size(self, model: EventLine) -> int:
         return _CACHED_LINES
@@ -77,6 +89,7 @@ def propagate(model: EventLine, plan: Plan) -> Record:
         crossings = jnp.concatenate([start, crossings])[-plan.tail :]
     status = first_failure(
         Status.BAD_PARAMETER.when(~valid),
+        Exact().precision_status(model, jnp.zeros(())),
         Status.DIVERGED.when(jnp.isnan(crossings[-1]).any()),
         Status.TOO_MANY_EVENTS.when(stopped),
     )

@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,14 +16,19 @@ from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.flow import Flow
+from jaxwave.media.parameters import as_arrays
+from jaxwave.media.precision import WHOLE_NUMBERS, in_single
 from jaxwave.media.record import Plan, Record
-from jaxwave.media.status import Status
+from jaxwave.media.status import Status, first_failure
 
 POSITIVE = Spec(shape="scalar", above=0)
 STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
 _LONGER_DELAY, _LONGER_RUN = 8, 100
+
+# Whether a condition holds, and what to say if it does not. The words may need concrete values.
+Demand = tuple[Any, Callable[[], str]]
 
 
 class Outlook(eqx.Module):
@@ -57,7 +64,38 @@ class Settings(eqx.Module):
 
     def outlook(self, model: Any) -> Outlook:
         zero = jnp.zeros(())
-        return Outlook(Status.BAD_PARAMETER.when(~model.valid()), zero, zero, zero)
+        status = first_failure(
+            Status.BAD_PARAMETER.when(~model.valid()), self.precision_status(model, zero)
+        )
+        return Outlook(status, zero, zero, zero)
+
+    def single_demands(self, model: Any, steps: Array) -> Iterator[Demand]:
+        """What a run of so many steps must meet to make sense in 32-bit floats."""
+        for name, spec in model.specs().items():
+            if spec.whole and not spec.static:
+                yield (
+                    jnp.abs(getattr(model, name)) < WHOLE_NUMBERS,
+                    partial(_too_large, name),
+                )
+
+    def precision_status(self, model: Any, steps: Array) -> Array:
+        demands = self.single_demands(model, steps) if in_single() else ()
+        met = jnp.array([jnp.all(holds) for holds, _ in demands], bool).all()
+        return Status.NEEDS_DOUBLE.when(~met)
+
+    def require_precision(self, model: Any) -> None:
+        """Raise if the floats in use are too coarse for this run. Traced values get a status."""
+        if not in_single() or is_traced((model, self)):
+            return
+        outlook = _outlook(*as_arrays((self, model)))
+        if is_traced(outlook) or outlook.status != Status.NEEDS_DOUBLE:
+            return
+        for holds, cause in self.single_demands(model, outlook.steps):
+            if not np.all(holds):
+                raise InputError(
+                    f"Single precision is too coarse for this {model.title()}: {cause()}. "
+                    'Use double: precision="double" in a sweep, and JAX_ENABLE_X64=1 elsewhere.'
+                )
 
     def advice(self) -> str:
         """What else to try when a run has too many steps."""
@@ -102,6 +140,7 @@ class Settings(eqx.Module):
 
     def require_feasible(self, model: Any) -> None:
         """Raise if the run would end at once with a status. Traced values get that status."""
+        self.require_precision(model)
         if not self.takes_steps or is_traced((model, self)):
             return
         outlook = _outlook(self, model)
@@ -122,6 +161,10 @@ class Settings(eqx.Module):
                 f"dt = {float(outlook.dt):.3g} is beyond the stability limit for these parameters, "
                 f"{float(outlook.stability_limit):.3g}. Leave dt out to get an accurate one."
             )
+
+
+def _too_large(name: str) -> str:
+    return f"from {WHOLE_NUMBERS:,} on, {name} cannot be told from the next whole number"
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The step and the buffer with which a delay equation is solved."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -17,13 +18,15 @@ from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.delay.integrate import integrate
 from jaxwave.solvers.delay.schedule import BLOCK, Schedule
-from jaxwave.solvers.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Outlook, Settings
+from jaxwave.solvers.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
 
 # The buffer's size is static. It comes in powers of two, so that new values seldom compile again.
 _LEAST_ROOM = 2**10
 # Where the step or the delay is traced, the room cannot be worked out, and is at least this.
 _GUESSED_ROOM = 2**13
 _CACHED_RUNS = 64
+# A gap may be only a few steps long. After so many, 32-bit times give a step to 1 part in 256.
+_SINGLE_STEPS = 2**15
 
 
 class Collocation(Settings):
@@ -76,8 +79,19 @@ class Collocation(Settings):
         status = first_failure(
             Status.BAD_PARAMETER.when(~self.allows(model, dt, limit)),
             Status.OUT_OF_STEPS.when(~(steps <= self.max_steps)),
+            self.precision_status(model, steps),
         )
         return Outlook(status, dt, steps, limit)
+
+    def single_demands(self, model: Delay, steps: Array) -> Iterator[Demand]:
+        yield from super().single_demands(model, steps)
+        yield (
+            steps <= _SINGLE_STEPS,
+            lambda: (
+                f"it takes {float(steps):,.0f} steps, and beyond {_SINGLE_STEPS:,} the gap between "
+                "period and delay is lost in the rounding of the time"
+            ),
+        )
 
     def starting_status(self, model: Delay) -> Array:
         cramped = self.schedule(model).depth + BLOCK > self.room

@@ -13,6 +13,7 @@ from jax import Array, lax
 from numpy.polynomial import polynomial
 
 from jaxwave.media.delay import Delay
+from jaxwave.media.precision import fresh
 from jaxwave.solvers.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.solvers.linear import blocks
 
@@ -91,7 +92,7 @@ class Step(eqx.Module):
         if len(self.start) < 2:
             return jnp.zeros(())
         slopes = _mixed(_SLOPES, rises[:, 1])
-        return jnp.sum(_QUADRATURE * (self.start[0] + rises[:, 0]) * jnp.stack(slopes))
+        return jnp.sum(fresh(_QUADRATURE) * (self.start[0] + rises[:, 0]) * jnp.stack(slopes))
 
     def quartic(self, rises: Array) -> list[Array]:
         """The collocation cubic, an order better for also having the right slope at the start."""

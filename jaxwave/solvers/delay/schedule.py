@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwave.media.precision import fresh
 from jaxwave.solvers.delay.radau import NODES, between
 
 # Steps are taken this many at a time, and none of them may need another's result.
@@ -38,7 +39,7 @@ class Schedule(eqx.Module):
         breaks = jnp.zeros(0)
         if len(delays) > 1:
             delays = _untied(delays)
-            breaks = _sums(len(delays)) @ delays
+            breaks = _summed(delays)
         starts = jnp.concatenate([-delays.max()[None], jnp.zeros(1), jnp.sort(breaks)])
         spans = jnp.diff(starts)
         counts = lax.stop_gradient(jnp.maximum(jnp.ceil(spans / dt * (1 - 1e-6)), 1))
@@ -63,7 +64,7 @@ class Schedule(eqx.Module):
 
     def node_times(self, number: Array) -> Array:
         t, h = self.step(number)
-        return t + NODES * h
+        return t + fresh(NODES) * h
 
     def read(self, buffer: Array, time: Array, near: Array | None = None) -> Array:
         """The state at `time`, from the step that contains `near`."""
@@ -77,8 +78,8 @@ class Schedule(eqx.Module):
         if len(self.delays) == 1:
             # The stages of one delay ago are at just the right times.
             return buffer[(number + self.firsts[0].astype(int)) % len(buffer)][:, None]
-        t, h = self.step(number)
-        times = (t + NODES * h)[:, None] - self.delays
+        _, h = self.step(number)
+        times = self.node_times(number)[:, None] - self.delays
         # At a jump, a step's end belongs to the side on which the rest of the step lies.
         near = times + jnp.minimum(h, 1e-4 * self.lengths[-1]) * (0.5 - NODES)[:, None]
         return jax.vmap(jax.vmap(lambda time, near: self.read(buffer, time, near)))(times, near)
@@ -87,8 +88,13 @@ class Schedule(eqx.Module):
 def _untied(delays: Array) -> Array:
     """Sums that coincide would part when one delay changes, so they are kept just apart."""
     apart = float(jnp.finfo(delays.dtype).eps) ** 0.65
-    tied = jnp.diff(jnp.sort(_sums(len(delays)) @ delays)).min() < apart * delays.max()
+    tied = jnp.diff(jnp.sort(_summed(delays))).min() < apart * delays.max()
     return delays * (1 + tied * apart * np.sqrt(np.pi * np.arange(len(delays))))
+
+
+def _summed(delays: Array) -> Array:
+    # By default an accelerator multiplies 32-bit matrices with half their digits.
+    return jnp.matmul(_sums(len(delays)), delays, precision="highest")
 
 
 def _sums(delays: int) -> np.ndarray:

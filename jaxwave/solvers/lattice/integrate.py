@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxwave.media.couplings import Stencil
 from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.precision import in_single
 from jaxwave.media.record import Firings, Plan, Record
 from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.crossing import own_slopes
@@ -20,6 +21,8 @@ from jaxwave.solvers.loop import MAX_ITERATIONS, shielded, while_loop
 from jaxwave.solvers.settings import Outlook
 
 _BLOCK = 32
+# At the end of a run of so many steps in 32-bit floats, a step is 32 roundings of the time.
+SINGLE_STEPS = 2**18
 
 
 class _Job(NamedTuple):
@@ -107,8 +110,11 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     rounding = jnp.finfo(progress.t.dtype).eps
     stalled = unfinished & (progress.dt < 4 * rounding * (progress.t + rounding * system.end))
     spent = (progress.steps >= max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
+    # In 32-bit floats it also does where the solution is only fast.
+    coarse = (stalled | (progress.steps > SINGLE_STEPS)) & (stepper.adaptive and in_single())
     status = first_failure(
         run.status,
+        Status.NEEDS_DOUBLE.when(finite & coarse),
         Status.DIVERGED.when(~finite | (stalled & stepper.adaptive)),
         Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
     )

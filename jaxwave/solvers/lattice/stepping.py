@@ -1,6 +1,7 @@
 """The choice of a lattice's solver, and whether a run can be attempted with it."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import diffrax
@@ -17,11 +18,11 @@ from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 from jaxwave.solvers.lattice.foreign import Foreign
 from jaxwave.solvers.lattice.implicit import Implicit
-from jaxwave.solvers.lattice.integrate import integrate
+from jaxwave.solvers.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.solvers.lattice.rk4 import RK4
 from jaxwave.solvers.lattice.stepper import Stepper
 from jaxwave.solvers.lattice.tableaus import implicit_tableau
-from jaxwave.solvers.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Outlook, Settings
+from jaxwave.solvers.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
 
 METHODS = {
     "tsit5": diffrax.Tsit5,
@@ -102,9 +103,23 @@ class Stepping(Settings):
         steps = end / jnp.minimum(dt, resolving)
         hopeless = (steps - 0.5 > self.max_steps) & (not adaptive)
         status = first_failure(
-            Status.BAD_PARAMETER.when(~valid), Status.OUT_OF_STEPS.when(hopeless)
+            Status.BAD_PARAMETER.when(~valid),
+            Status.OUT_OF_STEPS.when(hopeless),
+            self.precision_status(model, steps),
         )
         return Outlook(status, dt, steps, limit)
+
+    def single_demands(self, model: Lattice, steps: Array) -> Iterator[Demand]:
+        yield from super().single_demands(model, steps)
+        # An adaptive solver's steps are counted as it runs.
+        if not self.stepper.adaptive:
+            yield (
+                steps <= SINGLE_STEPS,
+                lambda: (
+                    f"it takes {float(steps):,.0f} steps, and beyond {SINGLE_STEPS:,} too much of "
+                    "each is lost in the rounding of the time and the state"
+                ),
+            )
 
 
 def _default_solver(model: Lattice) -> str:
