@@ -1,7 +1,10 @@
 """Size limits, and what this process may use of the machine."""
 
 import contextlib
+import functools
 import os
+import platform
+import sys
 from pathlib import Path
 
 from jaxwave.errors import InputError
@@ -20,6 +23,21 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def cache_folder() -> Path:
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual), "jaxwave")
+
+
+@functools.cache
+def processor() -> str:
+    """What tells this processor from another's that shares the home folder."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+    wanted = ("model name", "flags", "Features", "CPU part")
+    return "\n".join([platform.machine(), *(line for line in lines if line.startswith(wanted))])
 
 
 def memory_budget() -> int:

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 import jaxwave
-from jaxwave.cli import demo, export, fit, follow, models, plot, run, speeds, sweep, waves
+from jaxwave.cli import bench, demo, export, fit, follow, models, plot, run, speeds, sweep, waves
+from jaxwave.cli.caching import keep_compiled_programs
 from jaxwave.cli.options import examples
 from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
 
@@ -27,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (models, run, sweep, plot, export, waves, follow, fit, speeds, demo):
+for module in (models, run, sweep, plot, export, waves, follow, fit, speeds, bench, demo):
     app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
 
 
@@ -47,6 +48,7 @@ def _options(
     ] = False,
 ) -> None:
     """Holds the options that come before a command."""
+    keep_compiled_programs()
 
 
 def main(arguments: list[str] | None = None) -> None:

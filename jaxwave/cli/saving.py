@@ -26,26 +26,32 @@ class Destinations:
             require_writable(picture, PICTURES, force)
 
     def save_table(self, frame: Any) -> None:
-        self._save(write_csv, frame)
+        self.save_table_with(write_csv, frame)
 
     def save_sweep(self, grid: Any) -> None:
         from jaxwave.sweeps.table import export
 
-        self._save(export, grid)
+        self.save_table_with(export, grid)
 
-    def _save(self, write: Callable[[Any, Path], None], result: Any) -> None:
+    def save_table_with(self, write: Callable[[Any, Path], None], result: Any) -> None:
         if self.table is not None:
             with replacing(self.table, self.force) as scratch:
                 write(result, scratch)
             print(f"Wrote {self.table}", file=sys.stderr)
 
     def save_picture(self, result: Any, output: str | None = None, **options: Any) -> None:
-        if self.picture is not None:
+        def draw(result: Any, file: Path) -> None:
             from matplotlib import pyplot
 
             from jaxwave.plots import plot
 
             pyplot.switch_backend("agg")
+            pyplot.close(plot(result, output=output, file=file, **options))
+
+        self.save_picture_with(draw, result)
+
+    def save_picture_with(self, draw: Callable[[Any, Path], Any], result: Any) -> None:
+        if self.picture is not None:
             with replacing(self.picture, self.force) as scratch:
-                pyplot.close(plot(result, output=output, file=scratch, **options))
+                draw(result, scratch)
             print(f"Wrote {self.picture}", file=sys.stderr)

@@ -8,11 +8,11 @@ import os
 import platform
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 from jaxwave.errors import NativeUnavailableError
+from jaxwave.limits import cache_folder, processor
 
 # Not -ffast-math: it would let the compiler remove the checks for NaN.
 _FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
@@ -21,7 +21,7 @@ _SECONDS_TO_COMPILE = 300
 
 def load(source: str) -> ctypes.CDLL:
     """The library built from `source`."""
-    return _load(source, _compiler(), _cache_folder())
+    return _load(source, _compiler(), cache_folder() / "native")
 
 
 def _compiler() -> str:
@@ -31,11 +31,6 @@ def _compiler() -> str:
         if found := shutil.which(name):
             return os.path.abspath(found)
     raise NativeUnavailableError(f"no C compiler was found (looked for {', '.join(names)})")
-
-
-def _cache_folder() -> Path:
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual), "jaxwave", "native")
 
 
 def _arguments() -> list[str]:
@@ -48,16 +43,6 @@ def _arguments() -> list[str]:
     return arguments
 
 
-@functools.cache
-def _processor() -> str:
-    """What tells this processor from another's that shares the home folder."""
-    lines = []
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    wanted = ("model name", "flags", "Features", "CPU part")
-    return "\n".join([platform.machine(), *(line for line in lines if line.startswith(wanted))])
-
-
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
@@ -66,7 +51,7 @@ def _digest(data: bytes) -> str:
 def _load(source: str, compiler: str, folder: Path) -> ctypes.CDLL:
     arguments = _arguments()
     version = os.stat(compiler)
-    identity = (source, arguments, _processor(), compiler, version.st_size, version.st_mtime_ns)
+    identity = (source, arguments, processor(), compiler, version.st_size, version.st_mtime_ns)
     key = _digest(repr(identity).encode())
     with contextlib.suppress(OSError):
         for path in folder.glob(f"{key}-*.so"):

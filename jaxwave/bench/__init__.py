@@ -1,0 +1,1 @@
+"""A fixed benchmark that any installation can run, so that machines can be compared."""

@@ -1,0 +1,46 @@
+"""Two machines side by side, each at its best batch size."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxwave.bench.report import Report, Result, read
+from jaxwave.errors import InputError
+
+
+def read_pair(first: Path, second: Path) -> tuple[Report, Report]:
+    a, b = read(first), read(second)
+    if a.version != b.version:
+        raise InputError(
+            f"{first} ran version {a.version} of the workloads and {second} version {b.version}, "
+            "so they did different work. Run both with the same jaxwave."
+        )
+    if not {r.workload for r in a.results} & {r.workload for r in b.results}:
+        raise InputError(f"{first} and {second} have no workload in common.")
+    return a, b
+
+
+def side_by_side(a: Report, b: Report) -> list[dict[str, Any]]:
+    """A row for each series, and for a workload's fastest backend if there is more than one."""
+    sides = a.by_series(), b.by_series()
+    keys = list(dict.fromkeys([*sides[0], *sides[1]]))
+    rows = []
+    for workload, precision in dict.fromkeys((key[0], key[2]) for key in keys):
+        own = [key for key in keys if key[::2] == (workload, precision)]
+        pairs = {key[1]: [_best(side.get(key, [])) for side in sides] for key in own}
+        if len(pairs) > 1:
+            pairs["fastest"] = [_fastest(list(side)) for side in zip(*pairs.values(), strict=True)]
+        for backend, (one, other) in pairs.items():
+            rates = [result and result.runs_per_second for result in (one, other)]
+            ratio = rates[1] / rates[0] if rates[0] and rates[1] else None
+            names = {"workload": workload, "backend": backend, "precision": precision}
+            rows.append(names | {"a": one, "b": other, "b_over_a": ratio})
+    return rows
+
+
+def _best(results: list[Result]) -> Result | None:
+    """A series with one wrong answer has no speed, whatever its other batches gave."""
+    return next((r for r in results if r.outcome == "wrong"), None) or _fastest(list(results))
+
+
+def _fastest(results: list[Result | None]) -> Result | None:
+    return max(filter(None, results), key=lambda r: r.runs_per_second or 0.0, default=None)

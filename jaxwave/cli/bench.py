@@ -1,0 +1,130 @@
+"""`jaxwave bench`."""
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from jaxwave.cli import options
+from jaxwave.cli.saving import Destinations
+from jaxwave.errors import InputError
+
+EXAMPLES = options.examples(
+    "jaxwave bench --quick",
+    "jaxwave bench --device gpu --out gpu.json --plot gpu.png",
+    "jaxwave bench --compare cpu.json gpu.json",
+)
+
+
+def command(
+    quick: Annotated[bool, Option("--quick", help="Two batch sizes, timed once.")] = False,
+    device: options.Device = None,
+    only: Annotated[
+        str | None, Option(metavar="NAMES", help="Some of lattice,cable,delay,event,gradient.")
+    ] = None,
+    compare: Annotated[
+        tuple[Path, Path] | None,
+        Option(metavar="A B", help="Run nothing, and set two saved results side by side."),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the results (.json).")] = None,
+    json: options.Json = False,
+    plot: options.Picture = None,
+    force: options.Force = False,
+) -> None:
+    """Time a fixed set of workloads on this machine, and check their answers."""
+    if compare is not None and (quick or device or only is not None or out):
+        raise InputError(
+            "--compare runs nothing, so it takes no --quick, --device, --only or --out."
+        )
+    destinations = Destinations(out, plot, force, (".json",))
+    if compare is not None:
+        _compare(compare, json, destinations)
+        return
+    from jaxwave.bench.picture import draw
+    from jaxwave.bench.report import Report
+    from jaxwave.bench.timing import run
+    from jaxwave.cli.printing import print_json
+
+    names = None if only is None else [name.strip() for name in only.split(",")]
+    report = run(names, device, quick, _tell)
+    try:
+        destinations.save_table_with(Report.write, report)
+    finally:
+        # Even if the disk is full, the work reaches the screen.
+        if json:
+            print_json(report.document())
+        else:
+            _print_report(report)
+    destinations.save_picture_with(draw, [report])
+    if wrong := dict.fromkeys(r.workload for r in report.results if r.outcome == "wrong"):
+        print(f"Error: wrong answers in {', '.join(wrong)}.", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def _tell(result: Any) -> None:
+    print(f"{', '.join(result.series)}, batch {result.batch:,}: {result.outcome}", file=sys.stderr)
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _print_machine(report: Any, label: str = "") -> None:
+    machine, form = report.machine, "quick" if report.quick else "full"
+    print(f"{label}{machine.title()}, {machine.system}; workloads v{report.version}, {form}")
+    print(" " * len(label) + ", ".join(f"{k} {v}" for k, v in machine.versions.items()))
+
+
+def _print_report(report: Any) -> None:
+    from jaxwave.cli.printing import print_table
+
+    def row(r: Any) -> list[str]:
+        peak = r.peak_bytes and r.peak_bytes / 1e6
+        figures = map(_figure, (r.compile_seconds, r.run_seconds, r.runs_per_second, peak))
+        check = f"{r.error:.0e}" if r.outcome == "ok" else r.outcome
+        return [*r.series, f"{r.batch:,}", check, *figures]
+
+    _print_machine(report)
+    print()
+    header = ["workload", "backend", "precision", "batch", "error", "compile s", "run s", "runs/s"]
+    print_table([*header, "peak MB"], map(row, report.results), wrap=False)
+    print(f"\nPeak memory is the {report.machine.peak_of}'s, since the benchmark began.")
+    for result in report.results:
+        if result.reason:
+            print(f"{', '.join(result.series)}: {result.outcome}. {result.reason}")
+
+
+def _compare(paths: tuple[Path, Path], json: bool, destinations: Destinations) -> None:
+    from jaxwave.bench.comparison import read_pair, side_by_side
+    from jaxwave.bench.picture import draw
+    from jaxwave.cli.printing import print_json, print_table
+
+    a, b = read_pair(*(path.expanduser() for path in paths))
+    rows = side_by_side(a, b)
+    if a.quick != b.quick:
+        print("Only one of these is --quick, which stops at smaller batches.", file=sys.stderr)
+    if json:
+        machines = {"a": dataclasses.asdict(a.machine), "b": dataclasses.asdict(b.machine)}
+        plain = [row | {k: row[k] and dataclasses.asdict(row[k]) for k in "ab"} for row in rows]
+        print_json({"version": a.version, **machines, "rows": plain})
+    else:
+        _print_machine(a, "A: ")
+        _print_machine(b, "B: ")
+        print()
+        sides = [f"{side} {name}" for side in "AB" for name in ("runs/s", "batch", "compile s")]
+        header = ["workload", "backend", "precision", *sides, "B / A"]
+        print_table(header, map(_compared, rows), wrap=False)
+    destinations.save_picture_with(draw, [a, b])
+
+
+def _compared(row: dict[str, Any]) -> list[str]:
+    cells = [row["workload"], row["backend"], row["precision"]]
+    for r in (row["a"], row["b"]):
+        if r is None or r.outcome != "ok":
+            cells += [r.outcome if r else "-", "-", "-"]
+        else:
+            cells += [_figure(r.runs_per_second), f"{r.batch:,}", _figure(r.compile_seconds)]
+    return [*cells, _figure(row["b_over_a"])]
