@@ -26,7 +26,7 @@ CASES = {
     "adex-neuron": ({}, "I", "last_spike"),
     "pwl-adex-neuron": ({}, "I", "last_spike"),
     "transmission-line": ({}, "weights", "speed"),
-    "ei-chain": ({}, "c_ie", "speed"),
+    "ei-chain": ({}, "coupling", "speed"),
     "ei-sigmoid": ({"nodes": 10}, "c_ee", "speed"),
 }
 # Calls that XLA itself implements on every accelerator, or that jaxlib ships for CUDA.

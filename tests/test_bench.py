@@ -147,6 +147,7 @@ def test_compare_takes_each_machines_best_batch_and_backend(bench):
         (lambda text: text.replace('"ok"', '"wrong"'), "has a time, though"),
         (lambda text: text.replace("16.0", "160.0"), "is not runs / run_seconds"),
         (lambda text: text.replace("lattice", "cable"), "no workload in common"),
+        (lambda text: text.replace("lattice", "Lattice"), "Unknown workload 'Lattice' of b.json"),
         (lambda text: json.dumps(json.loads(text) | {"results": []}), "has no results"),
     ],
 )

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxwave.bench.report import Report, Result, read
-from jaxwave.errors import InputError
+from jaxwave.bench.workloads import VERSION, WORKLOADS
+from jaxwave.errors import InputError, unknown
 
 
 def read_pair(first: Path, second: Path) -> tuple[Report, Report]:
@@ -14,6 +15,10 @@ def read_pair(first: Path, second: Path) -> tuple[Report, Report]:
             f"{first} ran version {a.version} of the workloads and {second} version {b.version}, "
             "so they did different work. Run both with the same jaxwave."
         )
+    for path, report in ((first, a), (second, b)):
+        for result in report.results:
+            if report.version == VERSION and result.workload not in WORKLOADS:
+                raise unknown("workload", result.workload, WORKLOADS, str(path))
     if not {r.workload for r in a.results} & {r.workload for r in b.results}:
         raise InputError(f"{first} and {second} have no workload in common.")
     return a, b
