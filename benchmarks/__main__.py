@@ -18,7 +18,10 @@ CORES = {
     "axon": 1,
     "fit": 1,
     "waves": 1,
+    "precision": 1,
+    "arithmetic": 1,
     "scaling": 2,
+    "stores": 2,
 }
 
 
