@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxwave.errors import NativeUnavailableError, unknown
+from jaxwave.media.model import Model
 from jaxwave.media.record import Record, Values
 from jaxwave.observe import readout_of
-from jaxwave.runs.measure import read, run_and_read
+from jaxwave.runs.measure import combine, read, run_and_read
 from jaxwave.solvers.native.kernel import LANES, Kernel, program_for
 from jaxwave.solvers.native.program import Program
 from jaxwave.sweeps.devices import Hardware, in_precision
@@ -55,6 +56,7 @@ class Backend(NamedTuple):
         return min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
 
     def values(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
+        """Each member's values; or if a point has only one member, its outputs."""
         if self.name == "xla":
             return _xla(family, members)
         return _read(family, members.points, _native(family)(family, members, cancelled))
@@ -98,7 +100,8 @@ def choose(
 @jit_for_batches
 def _xla(family: Family, members: Members) -> Values:
     def one(member: Members) -> Values:
-        return run_and_read(family.at(member.points), family.settings, member.realizations)
+        model = family.at(member.points)
+        return _finished(model, run_and_read(model, family.settings, member.realizations))
 
     return jax.vmap(one)(members)
 
@@ -121,4 +124,14 @@ def _kernel(structure: Any, shapes: tuple[tuple[int, ...], ...], floats: Any) ->
 
 @jax.jit
 def _read(family: Family, points: Array, records: Record) -> Values:
-    return jax.vmap(lambda point, record: read(family.at(point), record))(points, records)
+    def one(point: Array, record: Record) -> Values:
+        model = family.at(point)
+        return _finished(model, read(model, record))
+
+    return jax.vmap(one)(points, records)
+
+
+def _finished(model: Model, values: Values) -> Values:
+    if readout_of(model).realizations > 1:
+        return values
+    return dict(combine(model, jax.tree.map(lambda value: value[None], values)))

@@ -16,7 +16,7 @@ from jaxwave.observe import readout_of
 from jaxwave.runs.measure import outputs_of
 from jaxwave.sweeps.backends import Backend, Members, jit_for_batches
 from jaxwave.sweeps.grid import Family, Grid
-from jaxwave.sweeps.jobs import Arrays, Measuring
+from jaxwave.sweeps.jobs import Measuring
 
 
 class Gradient(NamedTuple):
@@ -60,9 +60,6 @@ class Differentiating(Measuring):
 
     def bytes_each(self) -> int:
         return super().bytes_each() * self.realizations * (1 + len(self.paths))
-
-    def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
-        return self.values(units, cancelled)
 
     def batch(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
         return _differentiated(family, members.points, self.gradient, self.paths)

@@ -86,13 +86,14 @@ class Measuring:
             return self.compute(units, cancelled)
 
     def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
-        values = self.values(units, cancelled)
-        return values if self.realizations > 1 else self.finish(units.points, values)
+        return self.values(units, cancelled)
 
     def finish(self, points: np.ndarray, values: Arrays) -> Arrays:
         """The outputs of whole points, from the values of their members in order."""
+        if self.realizations == 1:
+            return values
         grouped = {k: v.reshape(len(points), -1, *v.shape[1:]) for k, v in values.items()}
-        chunk = min(max(_CHUNK, self.size), max(1, 2**16 // self.realizations))
+        chunk = max(1, _CHUNK // self.realizations)
         return in_chunks(lambda *both: _combine(self.family, *both), chunk, points, grouped)
 
     def batch(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:

@@ -48,10 +48,13 @@ class Slab:
         return self.arrays["status"] == Status.NOT_COMPUTED
 
     def put(self, rows: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
+        span: Any = rows
+        if len(rows) and (np.diff(rows) == 1).all():
+            span = slice(rows[0], rows[-1] + 1)
         # `status` goes last, in case of a Ctrl-C in between.
         for name, values in sorted(outputs.items(), key=lambda item: item[0] == "status"):
             # A list is shorter on a smaller lattice.
-            place: Any = (rows, *map(slice, values.shape[1:]))
+            place: Any = (span, *map(slice, values.shape[1:]))
             self.arrays[name][place] = values
 
 
