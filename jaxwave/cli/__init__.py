@@ -6,7 +6,20 @@ from typing import Annotated
 import typer
 
 import jaxwave
-from jaxwave.cli import bench, demo, export, fit, follow, models, plot, run, speeds, sweep, waves
+from jaxwave.cli import (
+    bench,
+    demo,
+    export,
+    fit,
+    follow,
+    models,
+    plot,
+    reproduce,
+    run,
+    speeds,
+    sweep,
+    waves,
+)
 from jaxwave.cli.caching import keep_compiled_programs
 from jaxwave.cli.options import examples
 from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
@@ -21,6 +34,7 @@ app = typer.Typer(
         "jaxwave waves transmission-line weights=1.2,0.6,0.3",
         "jaxwave follow fhn-ring nodes=100 --along J=0.04:2",
         "jaxwave fit transmission-line speeds.csv --free weights",
+        "jaxwave reproduce --quick --out figures",
     ),
     no_args_is_help=True,
     add_completion=False,
@@ -28,7 +42,20 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (models, run, sweep, plot, export, waves, follow, fit, speeds, bench, demo):
+for module in (
+    models,
+    run,
+    sweep,
+    plot,
+    export,
+    waves,
+    follow,
+    fit,
+    speeds,
+    reproduce,
+    bench,
+    demo,
+):
     app.command(module.__name__.rpartition(".")[2], epilog=module.EXAMPLES)(module.command)
 
 
