@@ -7,11 +7,12 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.has-core
 	$(BIN)/jaxwave demo --force
 
+# Work stealing keeps neighbouring tests together, so that they share what they compile.
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/pytest -m slow -n auto --maxprocesses 4
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

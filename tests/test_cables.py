@@ -87,6 +87,7 @@ def test_cross_diffusion_has_order_two(periodic):
 
 
 @pytest.mark.parametrize("solver", ["rk4", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_averaged_switch_gives_order_two_and_true_derivatives(solver):
     def exact(a):
         return (1 - 2 * a) / jnp.sqrt(a * (1 - a))

@@ -67,6 +67,7 @@ def test_floats_are_64_bit_unless_the_user_has_chosen(imports, variables, expect
     assert done.stdout.strip() == expected
 
 
+@pytest.mark.slow
 def test_a_sweep_in_32_bit_floats_runs_on_xla():
     line = "-m jaxwave sweep fhn-ring nodes=100 duration=30 --over J=0.2 --json"
     result = json.loads(python(*line.split(), JAX_ENABLE_X64="0").stdout)
@@ -180,6 +181,11 @@ def test_ranges():
         ("sweep fhn-ring --over J=0:inf:3", "finite"),
         ("sweep fhn-ring --over J=0:1:5:log", "cross 0"),
         ("sweep fhn-ring --over nodes=10:20:4", "whole number"),
+        ("sweep transmission-line --over weights.0=1:2:9e6 --out x.nc", "too much for a NetCDF"),
+        ("sweep fhn-ring", "what to vary"),
+        ("sweep fhn-ring --sobol 8 --over J=0:1:5", "no count"),
+        ("follow mckean --along b=0.1", "two bounds"),
+        ("plot nothing.zarr", "no store"),
         ("sweep fhn-ring J=1 --over J=1,2", "both fixed and swept"),
         ("sweep fhn-ring --over J=1,2 --out nowhere/x.csv", "no folder"),
         ("sweep fhn-ring --over J=1,2 --plot x.png --show sped", "Did you mean 'speed'"),

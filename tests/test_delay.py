@@ -154,6 +154,7 @@ def test_derivatives_of_the_wave_match_finite_differences():
             assert getattr(slopes, name) == approx(expected, rel=1e-3), (output, name)
 
 
+@pytest.mark.slow
 def test_batched_gradients_survive_bad_members():
     def period(tau):
         return jw.measure(SHORT.replace(tau=tau, duration=10)).period

@@ -42,6 +42,7 @@ def test_errors_of_speeds_carry_over_to_the_weights():
     np.testing.assert_allclose(high - low, 2 * 1.959964 * result.stderr["weights"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_doublet_is_assigned_by_its_period():
     table = {"speed": [1.2, 2.4, 2.8], "period": [1, np.nan, 2]}
     result = fit(LINE.replace(weights=[1, 1, 1]), table)
@@ -153,6 +154,7 @@ def test_too_short_a_kernel_does_not_fit():
 KERNEL, CHAIN = [0.5, 0.3, 0.2], jw.EIChain(coupling=[0.05, 0.05, 0.1], pulse=np.inf)
 
 
+@pytest.mark.slow
 def test_an_ei_kernel_from_front_speeds_at_several_thresholds():
     thresholds = [10.0, 25.0, 40.0]
     speeds = [1 / np.diff(ei_front(KERNEL, u_th, 60))[-1] for u_th in thresholds]

@@ -20,6 +20,7 @@ def test_ring_coupling_from_its_speed_with_a_start_that_launches_nothing():
     assert result.estimate["J"] == pytest.approx(0.2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_hundred_link_weights_from_arrivals():
     weights = np.random.default_rng(0).uniform(0.7, 1.3, 100)
     ring = jw.FHNRing(nodes=100, J=0.3, weights=np.full(100, 0.7), duration=6)

@@ -23,6 +23,7 @@ def assert_ring_fold(branch, nodes):
     assert branch.complete
 
 
+@pytest.mark.slow
 def test_the_rings_fold():
     branch = jw.follow(jw.FHNRing(nodes=100, J=0.053), "J", (0.04, 0.054))
     assert_ring_fold(branch, 100)

@@ -47,6 +47,7 @@ def test_a_cell_that_is_not_built_in(nodes):
     ]
 
 
+@pytest.mark.slow
 def test_a_wide_stencil_with_driven_nodes_inside():
     kernel = jw.Kernel(nodes=700, offsets=[1, -1, 3, -2], weights=[1, 0.3, 0.1, 0.2])
     drive = jw.Noise(std=0.1, nodes=[5, 300, 301, 650])
@@ -174,7 +175,7 @@ def test_another_processor_gets_its_own_build(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     build.load(source(8))
     build._load.cache_clear()
-    monkeypatch.setattr(build, "_processor", lambda: "another")
+    monkeypatch.setattr(build, "processor", lambda: "another")
     build.load(source(8))
     assert len(list(tmp_path.rglob("*.so"))) == 2
 

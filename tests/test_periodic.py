@@ -88,6 +88,7 @@ def test_ring_multipliers_match_the_whole_ring_integrated_by_scipy(nodes, J, eps
         assert wave.stable == (abs(expected) < 1)
 
 
+@pytest.mark.slow
 def test_a_disturbed_delay_run_decays_by_the_multiplier():
     model = jw.FHNDelay(J=0.5, tau=3.344096)
     wave = moved(delay_waves()[1], model)
@@ -282,6 +283,7 @@ class Loop(MorrisLecar):
         )
 
 
+@pytest.mark.slow
 def test_a_users_ring_with_a_kernel():
     ring = Loop()
     (wave,) = (wave for wave in jw.find_waves(ring) if wave.stable)

@@ -60,7 +60,8 @@ def test_the_api_page_lists_every_public_name_and_links_lead_somewhere():
     listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / "api.md").read_text()))
     assert set(jw.__all__) <= listed
     for page in PAGES:
-        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        prose = re.sub(r"(?ms)^```.*?^```|^    [^\n]*", "", page.read_text())
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / (file or page.name)
             assert target.exists(), f"{page.name}: {file}"
             if anchor:

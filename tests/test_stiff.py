@@ -141,6 +141,7 @@ def test_a_graph_matches_scipy():
     np.testing.assert_allclose(outputs.first_firing, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ring_gradients_match_finite_differences_and_survive_a_bad_member():
     ring = jw.FHNRing(nodes=100, J=0.3, duration=12)
 

@@ -232,7 +232,9 @@ def test_a_changed_user_model_is_refused_but_a_comment_is_not(tmp_path):
         return sweep(model, {"slope": [0.5, 2]}, store=tmp_path / "own.zarr", backend="xla")
 
     np.testing.assert_allclose(run(OWN).first_spike, [2, 0.5])
-    assert run("# A ramp.\n" + OWN.replace("return 0.1", "return 0.1  # short")).attrs["complete"]
+    assert run(
+        "slope = 7  # not the model's\n" + OWN.replace("return 0.1", "return 0.1  # short")
+    ).attrs["complete"]
     for old, new, named in [
         ("slope * rate", "slope / rate", "Ramp.cell"),
         ("ones_like", "zeros_like", "code of rate"),

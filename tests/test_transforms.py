@@ -31,6 +31,7 @@ def test_both_modes_match_finite_differences_in_every_parameter(solver):
     np.testing.assert_allclose(jax.jacfwd(speed)(x), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_in_a_whole_model_with_a_weight_for_each_link():
     ring = RING.replace(weights=np.ones(100))
     gradient = jax.grad(lambda model: jw.measure(model).speed)(ring)

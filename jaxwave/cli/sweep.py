@@ -1,7 +1,9 @@
 """`jaxwave sweep`."""
 
 import contextlib
+import math
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -102,7 +104,10 @@ def command(
         raise InputError("This boundary is one number. To draw it, add an axis with --over.")
     if plot is not None:
         _require_picture(built, axes, table, None if gradient or edge else show)
-    with _client(scheduler, workers) as client, _stopped_gently():
+    if out is not None and out.suffix.lower() == ".nc" and not edge:
+        rows = len(next(iter(table.values()), [0]))
+        _require_netcdf(built, math.prod(map(len, axes.values())) * rows * (seeds or 1))
+    with _client(scheduler, workers) as client, _stopped_gently(store):
         grid = sweep(
             built, axes, points=table or None, seeds=seeds, store=store, client=client,
             gradient=gradient, wrt=wrt and [name.strip() for name in wrt.split(",")],
@@ -140,7 +145,7 @@ def _client(scheduler: str | None, workers: int | None) -> contextlib.AbstractCo
 
 
 @contextlib.contextmanager
-def _stopped_gently() -> Iterator[None]:
+def _stopped_gently(store: Path | None) -> Iterator[None]:
     """A batch system's warning before its time limit acts like Ctrl-C, and saves what is done."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -148,8 +153,21 @@ def _stopped_gently() -> Iterator[None]:
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
+    except KeyboardInterrupt:
+        if store is not None and store.exists():
+            print(f"Stopped. The same command resumes {store}.", file=sys.stderr)
+        raise
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+def _require_netcdf(model: Any, points: int) -> None:
+    from jaxwave.observe import readout_of
+    from jaxwave.sweeps.table import require_netcdf_room
+
+    readout = readout_of(model)
+    extents = (readout.extent(name, model.node_count()) for name in readout.meanings)
+    require_netcdf_room([8 * points * math.prod(extent.values()) for extent in extents])
 
 
 def _require_picture(model: Any, axes: dict[str, Any], table: dict, output: str | None) -> None:

@@ -12,6 +12,7 @@ import site
 import sys
 import sysconfig
 import types
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,10 @@ _LIBRARIES = [
         Path(__file__).parent.parent,
     )
 ]
+
+# Where properties, partial or jitted functions and custom derivatives keep what they call.
+_HOLDERS = ("__wrapped__", "__func__", "fget", "func", "args", "keywords", "fun", "jvp", "method")
+_ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
 
 
 def digest(data: str | bytes) -> str:
@@ -114,21 +119,10 @@ class UserCode:
             return value.__name__
         if isinstance(value, types.FunctionType) and not hasattr(value, "__wrapped__"):
             return self._function(value)
-        # Properties, partial functions, jitted functions and custom derivatives hold others.
-        holders = (
-            "__wrapped__",
-            "__func__",
-            "fget",
-            "func",
-            "args",
-            "keywords",
-            "fun",
-            "jvp",
-            "method",
-        )
-        held = [
-            inspect.getattr_static(value, name, None) and getattr(value, name, None)
-            for name in holders
+        held: list[Any] = [
+            getattr(value, name, None)
+            for name in _HOLDERS
+            if inspect.getattr_static(value, name, None) is not None
         ]
         if self._is_new(value, type(value).__module__):
             self._class(type(value))
@@ -142,14 +136,19 @@ class UserCode:
     def _function(self, function: types.FunctionType) -> str:
         if not self._is_new(function, function.__globals__.get("__name__", "")):
             return function.__name__
-        names = sorted(_names(function.__code__))
-        self._globals(function.__globals__, names, "")
+        steps = list(_steps(function.__code__))
+        attributes = sorted({step.argval for step in steps if step.opname in _ATTRIBUTE_LOADS})
+        # Only these: `self.J` must not draw in a notebook's own `J`.
+        names = sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"})
+        self._globals(function.__globals__, names, attributes, "")
         cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
         return self._text(
             [function.__code__, function.__defaults__, function.__kwdefaults__, cells]
         )
 
-    def _globals(self, space: dict[str, Any], names: list[str], prefix: str) -> None:
+    def _globals(
+        self, space: dict[str, Any], names: list[str], attributes: list[str], prefix: str
+    ) -> None:
         for name in (name for name in names if name in space and not name.startswith("__")):
             value = space[name]
             if not isinstance(value, types.ModuleType):
@@ -158,12 +157,14 @@ class UserCode:
                     self._keep(prefix + name, value)
             elif self._is_own(value.__name__) and prefix.count(".") < 4:
                 self.modules.add(value.__name__)
-                self._globals(vars(value), names, f"{prefix}{name}.")
+                self._globals(vars(value), attributes, attributes, f"{prefix}{name}.")
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return set(code.co_names).union(*map(_names, inner))
+def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """Of the code, and of the functions defined inside it."""
+    yield from dis.get_instructions(code)
+    for inner in (const for const in code.co_consts if isinstance(const, types.CodeType)):
+        yield from _steps(inner)
 
 
 def _is_filled(cell: types.CellType) -> bool:

@@ -50,14 +50,7 @@ def export(grid: xr.Dataset, path: Path) -> None:
             for k, block in enumerate(blocks(grid)):
                 as_table(block).to_csv(file, header=not k, index=False)
         return
-    if (
-        max(each.nbytes for each in grid.values()) > _NETCDF_BYTES
-        or 3 * grid.nbytes > memory_budget()
-    ):
-        raise InputError(
-            f"These results take {grid.nbytes / 1e9:.1f} GB, which is too much for a NetCDF file. "
-            "Keep them in a .zarr store, or export CSV."
-        )
+    require_netcdf_room([output.nbytes for output in grid.values()])
     # The format has no 64-bit integers, and a seed may need more than 32 bits.
     wide = {
         name: axis.astype(float)
@@ -65,3 +58,12 @@ def export(grid: xr.Dataset, path: Path) -> None:
         if axis.dtype.kind == "i" and np.abs(axis).max() >= 2**31
     }
     grid.assign_coords(wide).drop_encoding().to_netcdf(path, engine="scipy")
+
+
+def require_netcdf_room(sizes: list[int]) -> None:
+    """Given the bytes of each variable."""
+    if max(sizes) > _NETCDF_BYTES or 3 * sum(sizes) > memory_budget():
+        raise InputError(
+            f"These results take {sum(sizes) / 1e9:.1f} GB, which is too much for a NetCDF file. "
+            "Keep them in a .zarr store, or as CSV."
+        )
