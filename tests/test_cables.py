@@ -86,7 +86,7 @@ def test_cross_diffusion_has_order_two(periodic):
     assert np.log2(error(20) / error(40)) == approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("solver", ["rk4", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["rk4", "kvaerno5"])
 @pytest.mark.slow
 def test_an_averaged_switch_gives_order_two_and_true_derivatives(solver):
     def exact(a):
