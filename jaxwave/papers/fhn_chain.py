@@ -24,13 +24,13 @@ def draw_run(study: Study, name: str, model: Any, title: str, raster: Any, trace
     x = np.asarray(run.traces["x"])
     image = raster.imshow(
         x.T,
-        "magma",
+        "Greys",
         aspect="auto",
         interpolation="nearest",
         origin="lower",
         extent=(0, 1000, -0.5, 19.5),
-        vmin=-0.3,
-        vmax=1,
+        vmin=0,
+        vmax=x[1000:].max(),
     )
     raster.figure.colorbar(image, ax=raster, label="x")
     raster.set(yticks=[0, 10, 19], xlabel="time", ylabel="node", title=title)

@@ -139,7 +139,7 @@ def speeds(study: Study) -> Iterator[Claim]:
             both = (near(text, printed, lines[n], rtol=0.03) for n in (725, 775))
             yield mended(both, remark="N should be 775, which also spaces the sizes evenly.")
         else:
-            yield near(text, printed, lines[nodes], rtol=0.03)
+            yield near(text, printed, lines[nodes], rtol=0.03, remark="The range is inferred.")
 
 
 def existence(study: Study) -> Iterator[Claim]:
