@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -49,7 +50,7 @@ class EventLine(Model):
 
     def responder(self) -> Responder:
         """`respond` for a list of senders. A model can replace it to do some work only once."""
-        shape = (len(self.variables), self.imposed().shape[1])
+        shape = (len(self.variables), self.reach_and_room()[1])
 
         def respond(senders: Sequence[Array]) -> Response:
             heard = jnp.stack(list(senders)).reshape(jnp.shape(jnp.asarray(self.launch())) or 1)
@@ -89,6 +90,10 @@ class EventLine(Model):
             raise InputError(f"{self.title()}.launch must return a time for each link of a node.")
         return times.reshape(len(times), -1)
 
+    def reach_and_room(self) -> tuple[int, int]:
+        """The shape of `imposed`, without computing it."""
+        return jax.eval_shape(lambda: self.imposed()).shape
+
     def node_count(self) -> int:
         nodes = self.parameters().get("nodes")
         if not isinstance(nodes, int) or nodes < 1:
@@ -97,7 +102,7 @@ class EventLine(Model):
 
     def scratch_size(self) -> int:
         """About how many numbers it takes to work out one node."""
-        reach, room = self.imposed().shape
+        reach, room = self.reach_and_room()
         return reach * max(reach, room)
 
     def time_scale(self) -> Any:

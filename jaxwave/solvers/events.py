@@ -49,9 +49,8 @@ class Exact(Settings):
         return _CACHED_LINES
 
     def working_numbers(self, model: EventLine, plan: Plan) -> int:
-        crossings = (
-            (plan.tail or model.node_count()) * len(model.variables) * model.imposed().shape[1]
-        )
+        nodes, (_, room) = plan.tail or model.node_count(), model.reach_and_room()
+        crossings = nodes * len(model.variables) * room
         return RECORD_COPIES * (crossings + model.scratch_size())
 
 

@@ -24,6 +24,9 @@ _LARGEST_NATIVE_BATCH = 256
 # On CPUs, sizes do not depend on the number of cores or workers, so neither does a result's last
 # bit. A sweep has at least this many batches, if it can, so that they end together.
 _NATIVE_BATCHES, _XLA_BATCHES = 128, 4
+# An event line streams through a dozen arrays at once. If their length is a large power of two,
+# they compete for the same cache sets, which costs 40%.
+_CROWDED, _STAGGER = 256, 24
 
 jit_for_batches = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
@@ -53,7 +56,9 @@ class Backend(NamedTuple):
         if self.hardware.platform != "cpu":
             size = _ACCELERATOR_CELLS // family.model.node_count()
             parts = self.hardware.count * self.machines
-        return min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
+        size = min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
+        streams = self.hardware.platform == "cpu" and not family.settings.takes_steps
+        return size + _STAGGER if streams and size >= _CROWDED else size
 
     def values(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
         """Each member's values; or if a point has only one member, its outputs."""
