@@ -21,6 +21,15 @@ def test_ring_coupling_from_its_speed_with_a_start_that_launches_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("duration", "settled"), [(4, False), (60, True)])
+def test_a_note_says_when_a_run_has_not_settled(duration, settled):
+    ring = jw.FHNRing(nodes=100, J=0.25, duration=duration)
+    result = fit(ring, {"speed": [100 / 3.291319]}, "J")
+    assert jw.measure(result.model).settled == settled
+    assert any("not settled for 1 of" in note for note in result.notes) != settled
+
+
+@pytest.mark.slow
 def test_a_hundred_link_weights_from_arrivals():
     weights = np.random.default_rng(0).uniform(0.7, 1.3, 100)
     ring = jw.FHNRing(nodes=100, J=0.3, weights=np.full(100, 0.7), duration=6)

@@ -59,6 +59,11 @@ def assess(
     notes = [*observations.notes, *notes, *(f"The model does not fit: {sign}." for sign in signs)]
     if not best.converged and not best.missing:
         notes.append("The search stopped short of a minimum, perhaps where the wave dies or jumps.")
+    if unsettled := _unsettled(polisher, best):
+        notes.append(
+            f"The model's run has not settled for {unsettled} of the observations, so the estimate "
+            "depends on the run's length. Make it longer."
+        )
     if known.rank < len(x):
         notes.append(_what_is_fixed(fixed, known, unknowns.labels, unknowns.symbols))
     if np.isnan(known.variance) and known.rank:
@@ -103,6 +108,14 @@ def _signs(
     if best.point.values[len(frame) :].max(initial=0.0) > 1e-4:
         yield "with these values it cannot carry a wave of each observed speed"
     yield from misfits(best, known, frame, alike)
+
+
+def _unsettled(polisher: Polisher, best: Optimum) -> int:
+    predictor = best.objective.predictor.settling()
+    if predictor is None:
+        return 0
+    flags = polisher.at(best.objective.changed(predictor=predictor), best.point.x).values
+    return int(((flags == 0) & np.isfinite(best.point.values))[: len(predictor.order)].sum())
 
 
 def equal_within(best: Optimum, variance: float) -> float:

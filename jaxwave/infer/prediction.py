@@ -1,6 +1,7 @@
 """What a model predicts for each observation, as a pure function of the unknowns."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +29,7 @@ from jaxwave.waves.wave import Wave
 
 # Beyond this many, the observed launch times are taken as exact instead of being fitted.
 _MOST_LAUNCH_TIMES = 200
+_SETTLED = "settled"
 
 
 class _Part(eqx.Module):
@@ -131,6 +133,17 @@ class Predictor(eqx.Module):
         rough = [part.family.settings.roughened() for part in self.parts]
         return eqx.tree_at(lambda own: [part.family.settings for part in own.parts], self, rough)
 
+    def settling(self) -> "Predictor | None":
+        """A function that is 0 where a run has not settled, with nothing more to compile."""
+        parts = [
+            dataclasses.replace(part, quantity=np.full_like(part.quantity, len(part.names) - 1))
+            if isinstance(part, _Outputs) and part.names[-1] == _SETTLED
+            else part
+            for part in self.parts
+        ]
+        changed = any(new is not old for new, old in zip(parts, self.parts, strict=True))
+        return dataclasses.replace(self, parts=parts) if changed else None
+
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The values, in the observations' order, and what must be 0 for their waves to exist."""
         results = []
@@ -196,7 +209,9 @@ class _Builder:
                 raise InputError(f"{family.model.title()} has no output {name} that is one number.")
             if self.wave and name not in self.wave.tracker.names:
                 raise unknown("output", name, self.wave.tracker.names, "a solved wave")
-        return _Outputs(family, points, run, quantity, tuple(names.tolist()), self.wave)
+        settles = not self.wave and _SETTLED in readout_of(family.model).meanings
+        read = (*names.tolist(), *[_SETTLED] * settles)
+        return _Outputs(family, points, run, quantity, read, self.wave)
 
     def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> _Part:
         clocks, firsts, clock = np.unique(group.clock, return_index=True, return_inverse=True)
