@@ -63,6 +63,13 @@ def test_a_point_that_needs_doubles_gets_a_status_and_spoils_no_other():
     np.testing.assert_allclose(first, [2, np.nan, np.nan, np.nan], rtol=1e-5)
 
 
+def test_a_sweep_is_not_refused_if_its_axes_mend_the_model():
+    grid = single(Integrator(duration=20_000), {"duration": [30_000, 10], "seed": [0, 1]})
+    assert grid.status.values.tolist() == [[NEEDS_DOUBLE] * 2, [0, 0]]
+    with pytest.raises(jw.InputError, match="400,000 steps"):
+        single(Integrator(duration=20_000), {"seed": [0, 1]})
+
+
 def test_a_line_that_is_launched_too_late_to_read_gets_a_status():
     grid = single(jw.TransmissionLine(weights=[1.25], start=[0], nodes=40), {"start": [0, 1e5]})
     assert grid.status.values.tolist() == [0, NEEDS_DOUBLE]

@@ -1,5 +1,6 @@
 """The points of a sweep, numbered in C order and grouped by the shape of their arrays."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping
@@ -21,6 +22,8 @@ from jaxwave.solvers.settings import Settings
 # The dimension along which the rows of a table lie.
 POINT = "point"
 _CHUNK = 2**12
+# So many points are tried before a whole grid is refused.
+_TRIED = 64
 
 
 class Axis(NamedTuple):
@@ -137,6 +140,20 @@ class Grid:
         if len(faults) == len(families):
             raise faults[0]
         return families
+
+    def require_precision(self, settings: Settings, families: list[Family | None]) -> None:
+        """Raise if the floats in use are too coarse for the model, and no axis mends that."""
+        try:
+            settings.require_precision(self.model)
+        except InputError:
+            numbers = np.unique(np.linspace(0, self.size - 1, _TRIED).round().astype(int))
+            for group, point in zip(self.groups(numbers), self.points(numbers), strict=True):
+                if (family := families[group]) is not None:
+                    # A boundary's own parameter keeps the model's value.
+                    swept = Family(family.model, settings, family.paths[: len(point)])
+                    with contextlib.suppress(InputError):
+                        return settings.require_precision(swept.at(point))
+            raise
 
     def _with_room(self, family: Family, free: Axis | None) -> Family:
         """The family with buffers that are large enough for every point."""

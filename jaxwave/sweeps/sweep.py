@@ -87,11 +87,11 @@ def sweep(
         settings = kinds.settings_for(
             model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
         )
-        settings.require_precision(model)
         question = _question(grid, gradient, wrt, boundary, tolerance)
         families = grid.families(
             settings, question.axis if isinstance(question, Boundary) else None
         )
+        grid.require_precision(settings, families)
         valid = [family for family in families if family is not None]
         for family in valid:
             require_room(family)
