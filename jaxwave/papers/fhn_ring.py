@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import jaxwave as jw
-from jaxwave.papers.claims import Claim, between, corrected, mended, near, same, unchecked
+from jaxwave.papers.claims import Claim, between, corrected, mended, near, same, shown, unchecked
 from jaxwave.papers.study import Paper, Study
 
 # (nodes, J): T - tau and T / N
@@ -127,11 +127,13 @@ def speeds(study: Study) -> Iterator[Claim]:
                 ax.set(xlabel="J", ylabel=label, yscale="linear" if name == "fig2" else "log")
                 ax.legend()
 
-    lines = {}
-    for nodes in grid.nodes.values:
+    def line(nodes: int, share: float = 1.0) -> np.ndarray:
         curve = grid.speed.sel(nodes=nodes).dropna("J")
+        curve = curve[: round(share * len(curve))]
         tail = curve[-max(2, len(curve) // 4) :]
-        lines[nodes] = np.polyfit(tail.J, tail, 1)
+        return np.polyfit(tail.J, tail, 1)
+
+    lines = {nodes: line(nodes) for nodes in grid.nodes.values}
     study.table("table1", [{"nodes": n, "slope": s, "intercept": i} for n, (s, i) in lines.items()])
     for nodes, printed in TABLE_1.items():
         text = f"Slope and intercept for N = {nodes}"
@@ -139,7 +141,8 @@ def speeds(study: Study) -> Iterator[Claim]:
             both = (near(text, printed, lines[n], rtol=0.03) for n in (725, 775))
             yield mended(both, remark="N should be 775, which also spaces the sizes evenly.")
         else:
-            yield near(text, printed, lines[nodes], rtol=0.03, remark="The range is inferred.")
+            remark = f"The range is inferred. One a tenth shorter gives {shown(line(nodes, 0.9))}."
+            yield near(text, printed, lines[nodes], rtol=0.03, remark=remark)
 
 
 def existence(study: Study) -> Iterator[Claim]:
