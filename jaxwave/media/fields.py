@@ -115,6 +115,17 @@ def as_count(name: str, value: Any, at_least: int = 1) -> int:
     return Spec(shape="scalar", static=True, whole=True, at_least=at_least).accept(name, value)
 
 
+def as_range(name: str, given: Any, spec: Spec | None = None) -> tuple[float, float]:
+    """Two values of a parameter, in order. With its `spec`, each must be one that it can take."""
+    ends = Spec(shape="array").accept(f"The range of {name}", given)
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(f"The range of {name} must be two different numbers, not {given!r:.60}.")
+    if spec is not None:
+        for end in ends:
+            spec.require(f"An end of {name}", end)
+    return float(ends.min()), float(ends.max())
+
+
 def parameter(
     default: Any = REQUIRED,
     doc: str = "",

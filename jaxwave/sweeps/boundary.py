@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwave.errors import InputError
-from jaxwave.media.fields import Spec
+from jaxwave.media.fields import Spec, as_range
+from jaxwave.media.paths import resolve
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.sweeps.backends import Backend, Members
 from jaxwave.sweeps.grid import Axis, Family, Grid, require_apart, with_column
 from jaxwave.sweeps.jobs import Arrays, Measuring
-from jaxwave.sweeps.samples import ends_of
 
 _USUAL_SHARE = 1e-3
 
@@ -29,12 +29,11 @@ class Boundary(NamedTuple):
         if "propagates" not in readout_of(grid.model).meanings:
             raise InputError(f"{grid.model.title()} has no output `propagates` to search by.")
         ((name, ends),) = given.items()
-        low, high = ends_of(name, ends)
-        axis = Axis.of(grid.model, name, [low, high])
-        if axis.path.spec.static or axis.path.spec.whole:
+        spec = resolve(grid.model, name).spec
+        if spec.static or spec.whole:
             raise InputError(f"{name} is a whole number, so it cannot be bisected. Sweep it.")
-        for end in axis.values:
-            axis.path.spec.require(f"An end of {name}", end)
+        low, high = as_range(name, ends, spec)
+        axis = Axis.of(grid.model, name, [low, high])
         require_apart([*grid.axes, axis])
         tolerance = _USUAL_SHARE * (high - low) if tolerance is None else tolerance
         finest = float(f"{8 * np.finfo(floats).eps * max(-low, high):.1g}")

@@ -86,6 +86,7 @@ class Measuring:
             return self.compute(units, cancelled)
 
     def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
+        """A job whose units are not members replaces this."""
         return self.values(units, cancelled)
 
     def finish(self, points: np.ndarray, values: Arrays) -> Arrays:

@@ -12,7 +12,7 @@ from jaxwave.files.headers import LENGTHS, TIMES, Header
 from jaxwave.files.table import read_table
 from jaxwave.files.text import is_number
 from jaxwave.limits import require_memory
-from jaxwave.media.fields import Spec, as_count
+from jaxwave.media.fields import as_count, as_range
 from jaxwave.media.model import Model
 
 
@@ -34,18 +34,11 @@ def sobol(ranges: Mapping[str, Sequence[Any]], count: int, *, seed: int = 0) -> 
     columns = {}
     for (name, given), shares in zip(ranges.items(), unit.T, strict=True):
         geometric = isinstance(given, list | tuple) and list(given[2:]) == ["log"]
-        low, high = ends_of(name, given[:2] if geometric else given)
+        low, high = as_range(name, given[:2] if geometric else given)
         if geometric and low * high <= 0:
             raise InputError(f"The log range of {name} cannot touch or cross 0.")
         columns[name] = low * (high / low) ** shares if geometric else low + (high - low) * shares
     return pd.DataFrame(columns)
-
-
-def ends_of(name: str, given: Any) -> tuple[float, float]:
-    ends = Spec(shape="array").accept(f"The range of {name}", given)
-    if ends.shape != (2,) or ends[0] == ends[1]:
-        raise InputError(f"The range of {name} must be two different numbers, not {given!r:.60}.")
-    return float(ends.min()), float(ends.max())
 
 
 def columns_of(model: Model, points: Any) -> dict[str, Any]:

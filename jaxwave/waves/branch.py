@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxwave.errors import InputError, NotConvergedError
-from jaxwave.media.fields import Spec, as_count, is_traced
+from jaxwave.media.fields import as_count, as_range, is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import plain
 from jaxwave.media.paths import Path, resolve
@@ -62,7 +62,7 @@ def follow(
     if is_traced(model):
         raise InputError("follow cannot be traced. Under jit, vmap or grad, use wave.at(model).")
     path, max_points = _path(model, parameter), as_count("max_points", max_points)
-    low, high = _bounds(parameter, bounds, path)
+    low, high = as_range(parameter, bounds, path.spec)
     first = _first_wave(model, path, low, high, wave)
     attrs = {"model": model.title(), "parameters": json.dumps(plain(model.parameters()))}
     attrs |= {"along": parameter}
@@ -149,15 +149,6 @@ def _path(model: Model, name: str) -> Path:
     if path.entry and not np.ndim(path._replace(entry=()).get(model)):
         raise InputError(f"Changing {name} would make one node differ, so no wave keeps its shape.")
     return path
-
-
-def _bounds(name: str, bounds: Any, path: Path) -> tuple[float, float]:
-    ends = Spec(shape="array").accept("bounds", bounds)
-    if ends.shape != (2,) or ends[0] == ends[1]:
-        raise InputError(f"bounds must be two different numbers, not {bounds!r:.60}.")
-    for end in ends:
-        path.spec.require(f"A bound of {name}", end)
-    return float(ends.min()), float(ends.max())
 
 
 def _first_wave(

@@ -1,5 +1,6 @@
 """The E-I chain with a smooth threshold, which makes it a lattice."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -15,9 +16,17 @@ from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
 from jaxwave.media.stimuli import Constant, Stimulus
+from jaxwave.models.ei_chain import EIChain
 from jaxwave.models.ei_chain.node import relaxation, reversal_constraints
 from jaxwave.observe.excursion import Excursion
 from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
+
+
+def _uniform(name: str) -> Any:
+    """A parameter of the sharp chain, with one value for all nodes."""
+    return dataclasses.replace(EIChain.specs()[name], shape="scalar").field(
+        EIChain.defaults()[name]
+    )
 
 
 class EISigmoid(Lattice):
@@ -31,13 +40,13 @@ class EISigmoid(Lattice):
     variables: ClassVar[tuple[str, ...]] = ("v", "u")
 
     weights: Number = parameter((1.0,), "the coupling, nearest first", at_least=0, shape="kernel")
-    c_ee: Number = scalar(0.4, "self-excitation", at_least=0)
-    c_ie: Number = scalar(0.4, "inhibition of v", at_least=0)
-    c_ei: Number = scalar(0.4, "drive of u", at_least=0)
-    u_th: Number = scalar(30.0, "threshold", above=0)
-    u_ee: Number = scalar(100.0, "reversal potential of the excitation of v")
-    u_ei: Number = scalar(100.0, "reversal potential of the excitation of u")
-    u_ie: Number = scalar(-20.0, "reversal potential of the inhibition")
+    c_ee: Number = _uniform("c_ee")
+    c_ie: Number = _uniform("c_ie")
+    c_ei: Number = _uniform("c_ei")
+    u_th: Number = _uniform("u_th")
+    u_ee: Number = _uniform("u_ee")
+    u_ei: Number = _uniform("u_ei")
+    u_ie: Number = _uniform("u_ie")
     steepness: Number = scalar(0.2, "the paper's lambda", above=0)
     nodes: int = size(60, "length of the chain", at_least=2, at_most=MAX_NODES)
     pulse: Number = scalar(jnp.inf, "length of the stimulus", at_least=0, infinite=True)

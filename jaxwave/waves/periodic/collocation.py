@@ -148,7 +148,7 @@ class Collocation(Equations):
         return ""
 
     def wave(self, x: np.ndarray, p: np.ndarray) -> Wave:
-        return wave_of(Solution(self, x, p))
+        return wave_of(self, x, p)
 
     def refined(
         self, x: np.ndarray, p: np.ndarray, dx: np.ndarray

@@ -1,7 +1,7 @@
 """A solved orbit as a `Wave`: its stability, its profile, and a start for a run."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,15 +12,17 @@ from jaxwave.waves.periodic.floquet import logarithms_of
 from jaxwave.waves.periodic.orbit import Orbit
 from jaxwave.waves.wave import Wave
 
+if TYPE_CHECKING:
+    from jaxwave.waves.periodic.collocation import Collocation
+
 # A history has this many cubics for each of the orbit's pieces.
 _CUBICS = 6
 
 
-def wave_of(solution: Solution) -> Wave:
-    equations: Any = solution.equations
-    echoes, orbit = equations.echoes, equations.orbit(solution.x)
-    model, outputs = with_floats(echoes.model, solution.p), solution.outputs()
-    logarithms = logarithms_of(solution)
+def wave_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> Wave:
+    echoes, orbit = equations.echoes, equations.orbit(x)
+    model, outputs = with_floats(echoes.model, p), equations.outputs(x, p)
+    logarithms = logarithms_of(equations, x, p)
     with np.errstate(over="ignore", invalid="ignore"):
         sizes = np.exp(logarithms.real)
         multipliers = np.where(sizes == np.inf, np.inf, sizes * np.exp(1j * logarithms.imag))
@@ -28,7 +30,7 @@ def wave_of(solution: Solution) -> Wave:
 
     if isinstance(echoes, RingEchoes):
         kind = {0: "synchronous oscillation", 1: "pulse"}.get(abs(echoes.winding), "pulse train")
-        launch = functools.partial(_on_ring, orbit, outputs["hop"], round(solution.p[SIZE]))
+        launch = functools.partial(_on_ring, orbit, outputs["hop"], round(p[SIZE]))
     else:
         kind = "periodic orbit"
         launch = functools.partial(_as_history, orbit, model.delay_array().max())
@@ -41,8 +43,8 @@ def wave_of(solution: Solution) -> Wave:
         profile=functools.partial(_profile, orbit, model.variables, orbit.firing(model.threshold)),
         extent=(-0.2 * outputs["period"], 0.8 * outputs["period"]),
         details=outputs,
-        fault=solution.fault(),
-        solution=solution,
+        fault=equations.fault(x, p),
+        solution=Solution(equations, x, p),
         multipliers=multipliers,
     )
 

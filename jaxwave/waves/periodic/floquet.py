@@ -3,27 +3,28 @@
 A ring and its delay twin share an orbit, but their disturbances obey different equations.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from jaxwave.waves.equations import Solution
 from jaxwave.waves.factors import Factors
 from jaxwave.waves.periodic.arnoldi import CONVERGED, arnoldi, noise
-from jaxwave.waves.periodic.echoes import SIZE, RingEchoes
+from jaxwave.waves.periodic.echoes import SIZE, DelayEchoes, RingEchoes
 from jaxwave.waves.periodic.gauge import displacements
 from jaxwave.waves.periodic.operator import Operator
 from jaxwave.waves.periodic.wavenumbers import ring_logarithms
+
+if TYPE_CHECKING:
+    from jaxwave.waves.periodic.collocation import Collocation
 
 _KEPT = 8
 # A disturbance grows by at most this exponent within a piece, if so many pieces allow it.
 _GROWTH, _MOST_PIECES = 4.0, 1500
 
 
-def logarithms_of(solution: Solution) -> np.ndarray:
-    equations: Any = solution.equations
-    echoes, operator = equations.echoes, equations.operator(solution.x, solution.p)
+def logarithms_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    echoes, operator = equations.echoes, equations.operator(x, p)
     growth = np.linalg.eigvals(operator.in_states[:, ::3, :, 0]).real.max(axis=(1, 2)).clip(0)
     parts = np.ceil(growth / max(_GROWTH, growth.sum() / _MOST_PIECES)).astype(int).clip(1)
     if (growth / parts).max() > 2 * _GROWTH:
@@ -31,15 +32,16 @@ def logarithms_of(solution: Solution) -> np.ndarray:
         return np.array([np.nan], complex)
     finer = operator
     if parts.max() > 1:
-        finer = equations.operator(solution.x, solution.p, operator.orbit.divided(parts))
+        finer = equations.operator(x, p, operator.orbit.divided(parts))
     if isinstance(echoes, RingEchoes):
-        nodes = round(solution.p[SIZE])
+        nodes = round(p[SIZE])
         found, error = ring_logarithms(finer, echoes.offsets(), nodes, echoes.winding, _KEPT)
     else:
+        assert isinstance(echoes, DelayEchoes)
         found, error = _delay_logarithms(finer, echoes.laps)
     unclear = np.abs(found) < min(1000 * error, 1.0 if isinstance(echoes, RingEchoes) else 1e-3)
     if unclear.any():
-        found[unclear] = _nearly_neutral(solution, operator, int(unclear.sum()))
+        found[unclear] = _nearly_neutral(equations, x, p, operator, int(unclear.sum()))
     return found[np.lexsort((-np.sin(found.imag), -found.real))]
 
 
@@ -74,19 +76,20 @@ def _delay_logarithms(operator: Operator, laps: np.ndarray) -> tuple[np.ndarray,
     return np.delete(logarithms, trivial), max(float(abs(logarithms[trivial])), 1e-9)
 
 
-def _nearly_neutral(solution: Solution, operator: Operator, count: int) -> np.ndarray:
+def _nearly_neutral(
+    equations: "Collocation", x: np.ndarray, p: np.ndarray, operator: Operator, count: int
+) -> np.ndarray:
     """The logarithms nearest 0, to a relative accuracy, however small they are.
 
     A fixed mesh pins each front a little, which blurs them. In the wave's own Jacobian the mesh
     moves with the fronts, and the trivial one can be left out exactly.
     """
-    equations: Any = solution.equations
     echoes, orbit, size = equations.echoes, operator.orbit, operator.size
     mesh = orbit.mesh
     # A small rate enters through this, which on a delay equation is its first-order part.
     inertia = sparse.diags_array(np.repeat(mesh.widths, size // mesh.count))
     if not isinstance(echoes, RingEchoes):
-        timing = echoes.timed(solution.p)[0]
+        timing = echoes.timed(p)[0]
         for j, delay in enumerate(timing.slope * timing.base - timing.intercept):
             inertia = inertia - delay * operator.echo(j).matrix()
     slopes = orbit.rises / mesh.widths[:, None, None]
@@ -94,14 +97,14 @@ def _nearly_neutral(solution: Solution, operator: Operator, count: int) -> np.nd
     sliding = (slopes[..., None] * shifts[:, :, None]).reshape(size, -1)
 
     def padded(column: np.ndarray) -> np.ndarray:
-        return np.pad(column, (0, len(solution.x) - size))
+        return np.pad(column, (0, len(x) - size))
 
     # The period is fixed, and its column is taken by the drift along the orbit.
-    jacobian = sparse.csc_array(equations.linearise(solution.x, solution.p).in_x)[:, :-1]
+    jacobian = sparse.csc_array(equations.linearise(x, p).in_x)[:, :-1]
     solve = Factors(sparse.hstack([jacobian, padded(inertia @ slopes.ravel())[:, None]]))
 
     def inverse(y: np.ndarray) -> np.ndarray:
         return np.r_[-solve(padded(inertia @ (y[:size] - sliding @ y[size:])))[:-1]]
 
-    inverses = arnoldi(inverse, inverse(noise(len(solution.x) - 1)), 4 + 4 * count)[0]
+    inverses = arnoldi(inverse, inverse(noise(len(x) - 1)), 4 + 4 * count)[0]
     return mesh.period / inverses[np.argsort(-np.abs(inverses))[:count]]

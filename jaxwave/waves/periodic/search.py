@@ -137,9 +137,9 @@ def _solved_from(source: Any, model: Any) -> Solution | None:
 
 def _partner(solution: Solution) -> Solution | None:
     """Shrink the ring or the delay until the wave folds, and come back; else weaken the echoes."""
-    failure = None
+    assert isinstance(solution.equations, Collocation)
+    echoes, failure = solution.equations.echoes, None
     for knob, least in _LEAST.items():
-        echoes: Any = solution.equations.echoes  # type: ignore[attr-defined]
         target = solution.p.copy()
         target[knob] *= least
         if knob == SIZE and isinstance(echoes, RingEchoes):
