@@ -29,6 +29,8 @@ CASES = {
     "ei-chain": ({}, "coupling", "speed"),
     "ei-sigmoid": ({"nodes": 10}, "c_ee", "speed"),
 }
+# Each of these runs on the solver of another model, which the quick tests do lower.
+ALIKE = ("fhn-network", "pwl-adex", "pwl-adex-neuron", "ei-sigmoid")
 # Calls that XLA itself implements on every accelerator, or that jaxlib ships for CUDA.
 ON_THE_DEVICE = re.compile(r"cu(solver|sparse|blas)?_\w+|LuDecomposition|Sharding")
 
@@ -66,7 +68,7 @@ def foreign_calls(function):
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        *((name, None) for name in MODELS),
+        *(pytest.param(name, None, marks=[pytest.mark.slow] * (name in ALIKE)) for name in MODELS),
         ("fhn-ring", "kvaerno5"),
         pytest.param("fhn-ring", "tsit5", marks=pytest.mark.slow),
         pytest.param("fhn-chain", "tsit5", marks=pytest.mark.slow),

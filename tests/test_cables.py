@@ -55,13 +55,14 @@ class Mode(jw.Cable):
         return jnp.cos(self.positions() + self.periodic)
 
 
-@pytest.mark.parametrize("solver", [pytest.param("rk4", marks=pytest.mark.slow), "kvaerno5"])
+@pytest.mark.parametrize("solver", ["rk4", pytest.param("kvaerno5", marks=pytest.mark.slow)])
 def test_the_nagumo_front_and_its_derivative(solver):
     speed, slope = jax.value_and_grad(lambda a: jw.measure(Nagumo(a=a), solver=solver).speed)(0.25)
     assert speed == approx(0.5 / np.sqrt(2), rel=1e-3)
     assert slope == approx(-np.sqrt(2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_fronts_are_read_whether_fast_slow_or_retreating():
     grid = sweep(Nagumo(edge=25), {"a": [0.05, 0.45, 0.7], "duration": [100, 1000]})
     expected = ((1 - 2 * grid.a) / np.sqrt(2)).broadcast_like(grid.speed)
@@ -133,6 +134,7 @@ def test_a_source_that_grows_without_bound_gets_a_status():
     assert jw.measure(model.replace(duration=8)).speed == approx(3.57842, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_backends_agree_and_mark_an_ill_posed_point():
     model = jw.PWLAdEx(nodes=300, duration=40, h_u=0.5, stimulus=jw.Constant(nodes=7, stop=1))
     native, xla = (sweep(model, {"h_v": [-0.3, 0.2, 3]}, backend=b) for b in ("native", "xla"))

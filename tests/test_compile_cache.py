@@ -43,6 +43,7 @@ def python(code, home, **variables):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_a_second_process_quietly_finds_what_the_first_compiled(tmp_path):
     (first, misses), (second, hits) = (python(COUNTING, tmp_path) for _ in range(2))
     assert (int(misses), first) == (0, second)

@@ -137,6 +137,7 @@ def test_a_large_state():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_wave_match_finite_differences():
     def either(model, area):
         outputs = jw.measure(model)
@@ -172,6 +173,7 @@ def test_a_traced_delay_that_outgrows_the_buffer_says_so():
     assert jax.jit(lambda tau: status(tau, history_steps=10_000))(200.0) == jw.Status.OK
 
 
+@pytest.mark.slow
 def test_both_backends_agree_over_tau_and_eps():
     over = {"tau": [0.3, 0.7, 2.0, -1.0], "eps": [0.01, 0.005, 1e-12]}
     native, xla = (sweep(SHORT.replace(duration=9), over, backend=b) for b in ("native", "xla"))
@@ -202,6 +204,7 @@ def test_newton_failing_and_diverging_are_reported(backend):
     assert grid.status.values[1].tolist() == [jw.Status.OK, jw.Status.DIVERGED]
 
 
+@pytest.mark.slow
 def test_a_run_can_be_continued():
     whole = jw.simulate(SHORT)
     first = jw.simulate(SHORT.replace(duration=17.3))

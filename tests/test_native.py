@@ -31,13 +31,13 @@ def test_ring(nodes):
     assert assert_paths_agree(ring, {"J": [0.02, 0.1, 0.12, 0.3]}).propagates.any()
 
 
-@pytest.mark.parametrize("nodes", [2, 20])
+@pytest.mark.parametrize("nodes", [pytest.param(2, marks=pytest.mark.slow), 20])
 def test_noisy_chain(nodes):
     chain = jw.FHNChain(nodes=nodes, I_ext=0.05, realizations=2, window_start=300.005)
     assert_paths_agree(chain, {"noise": [0, 0.3], "D": [0.12, 0.15]})
 
 
-@pytest.mark.parametrize("nodes", [12, 200])
+@pytest.mark.parametrize("nodes", [12, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_cell_that_is_not_built_in(nodes):
     current = np.random.default_rng(0).uniform(0, 0.02, nodes)
     model = MorrisLecar(nodes=nodes, current=current, duration=nodes * 2)

@@ -42,6 +42,7 @@ def test_random_graph_dense_and_sparse_on_both_paths(seed):
         assert_same(reference, outputs)
 
 
+@pytest.mark.slow
 def test_every_firing_of_a_ring_with_unequal_links():
     links = np.random.default_rng(1).uniform(0.9, 1.1, 100)
     ring = jw.FHNRing(nodes=100, J=0.15, duration=7, weights=links)

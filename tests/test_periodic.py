@@ -116,6 +116,7 @@ def test_a_disturbed_ring_turns_and_decays_by_the_multiplier():
     np.testing.assert_allclose(np.sort(found), np.sort([1, *wave.multipliers[:2]]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stable_wave_starts_a_run_where_the_stimulus_launches_nothing():
     ring = jw.FHNRing(nodes=100, J=2, duration=10)
     slow, fast = jw.find_waves(ring)
@@ -157,6 +158,7 @@ def test_a_long_ring_needs_hardly_more_mesh():
     assert len(long.solution.x) < 1.6 * len(short.solution.x)
 
 
+@pytest.mark.slow
 def test_two_pulses_are_one_on_half_the_ring():
     one = moved(ring_waves()[1], jw.FHNRing(nodes=125))
     start = np.tile(one.stimulus["start_state"], 2)
@@ -230,6 +232,7 @@ class Hutchinson(jw.Delay):
         return 0.02
 
 
+@pytest.mark.slow
 def test_a_users_delay_equation_ends_at_its_hopf_point():
     model = Hutchinson(other=1.3)
     (wave,) = jw.find_waves(model)

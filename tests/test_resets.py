@@ -45,6 +45,7 @@ def test_a_high_peak_a_sharp_onset_and_no_spike():
     assert np.isnan(grid.first_spike[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_resets():
     neuron = jw.AdExNeuron()
     slopes = jax.grad(lambda model: jw.measure(model).last_spike)(neuron)

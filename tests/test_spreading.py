@@ -120,6 +120,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_users_model_survives_a_killed_worker_bit_for_bit(client, tmp_path, monkeypatch):
     # Local workers inherit the path to this class's module, which remote ones would lack.
     folder = str(ROOT / "tests")

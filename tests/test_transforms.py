@@ -62,6 +62,7 @@ def test_derivative_of_a_firing_time_in_closed_form():
     np.testing.assert_allclose(jax.grad(firing)(np.array([0.3, 1.234])), [-1 / 0.09, 1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_silent_nodes_put_no_nan_into_a_gradient():
     def arrival(g):
         return jw.measure(MorrisLecar(g=g, duration=3)).first_firing[1]

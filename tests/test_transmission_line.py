@@ -54,6 +54,7 @@ def test_random_lines_with_ties_silence_and_unequal_weights(reach):
         ([0.2, 1.2, 0.2], [0, 2, 5 / 6], 2, 2.4),
     ],
 )
+@pytest.mark.slow
 def test_long_periods_are_measured_and_found(weights, start, period, speed):
     line = jw.TransmissionLine(weights=weights, start=start, nodes=1000)
     outputs = jw.measure(line)
@@ -70,6 +71,7 @@ def test_long_periods_are_measured_and_found(weights, start, period, speed):
     ("weights", "start"),
     [([0.25, 0.1, 0.3, 0.85], [0, 0.7, 1, 1.7]), ([0.1, 1.05, 0.15, 0.5], [0, 0.7, 1.2, 1.2])],
 )
+@pytest.mark.slow
 def test_a_wave_with_no_period_says_so(weights, start):
     line = jw.TransmissionLine(weights=weights, start=start)
     outputs = jw.measure(line)
