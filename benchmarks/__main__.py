@@ -33,11 +33,13 @@ def main() -> None:
         sys.exit("The benchmarks pin themselves to cores, which needs Linux.")
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     processor = next((line.split(": ")[1] for line in lines if "model name" in line), "")
+    flags = next((line.split() for line in lines if line.startswith("flags")), [])
+    vectors = next((name for name in ("avx512f", "avx2") if name in flags), platform.machine())
     versions = (
         f"{name} {metadata.version(name)}"
         for name in ("jax", "diffrax", "scipy", "numba", "jitcdde", "neuron")
     )
-    print(processor, platform.machine(), f"Python {platform.python_version()}", *versions, sep=", ")
+    print(processor, vectors, f"Python {platform.python_version()}", *versions, sep=", ")
     for name in names:
         print(in_new_process(f"benchmarks.{name}", cores=CORES[name]), flush=True)
 

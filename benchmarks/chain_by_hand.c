@@ -1,4 +1,4 @@
-/* The peer: RK4 for fhn-chain alone, written by hand, with 8 members in a vector.
+/* The peer: RK4 for fhn-chain alone, written by hand, with a member in each lane of a vector.
  *
  * It knows all that the generic loop cannot: the constants, the 20 nodes, their neighbours and
  * where the drive enters. Neighbours stay in registers, and the sine advances by a rotation.
@@ -6,7 +6,16 @@
 
 #include <math.h>
 
-enum { NODES = 20, LANES = 8, STEPS = 100000, ONSET = 15000, WINDOW = 80000, EVERY = 10 };
+/* GCC splits a vector that is wider than the processor's through memory, which is slow. */
+#if defined __AVX512F__
+enum { LANES = 8 };
+#elif defined __AVX2__
+enum { LANES = 4 };
+#else
+enum { LANES = 2 };
+#endif
+
+enum { NODES = 20, STEPS = 100000, ONSET = 15000, WINDOW = 80000, EVERY = 10 };
 enum { SAMPLES = (STEPS - WINDOW) / EVERY };
 static const double H = 0.01, EPS = 10, A = 0.1, B = 0.015, C = 0.015, I_EXT = 0.062, D = 0.04;
 static const double AMPLITUDE = 0.3;
