@@ -32,12 +32,17 @@ struct job {
     double *final, *first, *latest, *sampled, *first_fall;
 };
 
-/* A small lattice is written out node by node, and its neighbours then stay in registers. */
 #ifdef FIXED_LAYOUT
 static const struct layout LAYOUT = FIXED_LAYOUT;
-#define UNROLL _Pragma("GCC unroll 64")
 #else
 #define LAYOUT (job->layout)
+#endif
+
+/* A small lattice is written out node by node, and its neighbours then stay in registers. With
+ * only 16 registers they spill instead, which costs 20%. */
+#if defined FIXED_LAYOUT && defined __AVX512F__
+#define UNROLL _Pragma("GCC unroll 64")
+#else
 #define UNROLL _Pragma("GCC unroll 2")
 #endif
 
