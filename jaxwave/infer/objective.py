@@ -41,7 +41,9 @@ class Objective(eqx.Module):
 
     def score(self, x: Array) -> tuple[Array, Array]:
         """The cost, from the observations that the model has a value for; and how many it lacks."""
-        values, strains = self.predictor(x)
+        return self.score_given(x, *self.predictor(x))
+
+    def score_given(self, x: Array, values: Array, strains: Array) -> tuple[Array, Array]:
         known = jnp.isfinite(values)
         weights = self.weights * known
         residuals = weights * self.centred(jnp.where(known, values - self.observed, 0.0), weights)

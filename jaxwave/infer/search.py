@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxwave.infer.objective import Objective
+from jaxwave.infer.objective import Objective, evaluated
 from jaxwave.infer.unknowns import Unknowns
 
 ADAM = optax.adam(0.05)
@@ -96,8 +96,18 @@ def _drawn(unknowns: Unknowns, count: int, spread: float, rng: np.random.Generat
     return np.clip(np.where(anywhere, uniform, rows), lower, upper)
 
 
+def _scores(objective: Objective, starts: np.ndarray) -> tuple[Array, Array]:
+    if len(starts) > 1:
+        return _batch_scores(objective, starts)
+    # This way the run is compiled once, for the polish too.
+    return _score_given(objective, starts[0], *evaluated(objective.predictor, starts[0]))
+
+
+_score_given = jax.jit(Objective.score_given)
+
+
 @jax.jit
-def _scores(objective: Objective, starts: Array) -> tuple[Array, Array]:
+def _batch_scores(objective: Objective, starts: Array) -> tuple[Array, Array]:
     return jax.vmap(objective.score)(starts)
 
 
