@@ -10,9 +10,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from benchmarks.timing import print_table
 from jaxwave.bench.workloads import WORKLOADS, Workload
+from jaxwave.engine.kinds import settings_for
 from jaxwave.media.parameters import as_arrays
 from jaxwave.runs.measure import run_and_read
-from jaxwave.solvers.kinds import settings_for
 
 ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "integer_pow", "sqrt", "max", "min", "abs"}
 

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 import jaxwave as jw
 from benchmarks.timing import compiled, print_table, race
+from jaxwave.engine.xla.lattice.system import System
 from jaxwave.observe.correlation import lagged_correlation
-from jaxwave.solvers.lattice.system import System
 
 CHAIN = jw.FHNChain(realizations=1)
 OMEGAS = np.linspace(0.68, 0.8, 256)

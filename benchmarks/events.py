@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxwave as jw
 from benchmarks.timing import compiled, in_new_process, peak_megabytes, print_table, race
+from jaxwave.engine.xla.events import propagate
 from jaxwave.media.record import Plan
-from jaxwave.solvers.events import propagate
 
 LINE = jw.TransmissionLine()
 CHAIN = jw.EIChain(coupling=[4], c_ee=0.5, c_ie=15, c_ei=3, pulse=0.5)

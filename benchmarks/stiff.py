@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxwave as jw
 from benchmarks.timing import in_new_process, peak_megabytes, print_table, race
-from jaxwave.solvers.lattice.system import System
+from jaxwave.engine.xla.lattice.system import System
 
 SHORT_RUN = 0.25
 PICTURE = Path("work-precision.png")

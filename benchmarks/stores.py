@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxwave as jw
 from benchmarks.timing import in_new_process, peak_megabytes, print_table, race, timed
-from jaxwave.sweeps import jobs
-from jaxwave.sweeps.cluster import local_cluster
+from jaxwave.sweeps.hosts.cluster import local_cluster
+from jaxwave.sweeps.jobs import measuring as jobs
 
 RING = jw.FHNRing(nodes=100, duration=25)
 PLANE = {"J": np.linspace(0.05, 0.6, 32), "eps": np.linspace(0.01, 0.03, 32)}

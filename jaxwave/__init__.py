@@ -47,7 +47,7 @@ _HOMES = {
     "plots": ["plot"],
     "runs.measure": ["measure"],
     "runs.simulate": ["simulate"],
-    "sweeps.samples": ["sobol"],
+    "sweeps.points.samples": ["sobol"],
     "sweeps.sweep": ["sweep"],
     "waves.branch": ["follow"],
     "waves.find": ["find_waves"],
@@ -85,7 +85,7 @@ if TYPE_CHECKING:
     from jaxwave.plots import plot
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate
-    from jaxwave.sweeps.samples import sobol
+    from jaxwave.sweeps.points.samples import sobol
     from jaxwave.sweeps.sweep import sweep
     from jaxwave.waves.branch import follow
     from jaxwave.waves.find import find_waves

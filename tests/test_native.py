@@ -15,7 +15,7 @@ import pytest
 from support import Integrator, MorrisLecar, assert_same, sweep
 
 import jaxwave as jw
-from jaxwave.solvers.native import build
+from jaxwave.engine.native import build
 
 
 def assert_paths_agree(model, over=None):
@@ -156,7 +156,7 @@ def source(number):
 
 def test_the_cache_is_reused_and_a_damaged_entry_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    program = f"from jaxwave.solvers.native.build import load; print(load({source(7)!r}).answer())"
+    program = f"from jaxwave.engine.native.build import load; print(load({source(7)!r}).answer())"
 
     def in_new_process():
         return subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True)

@@ -9,7 +9,7 @@ from support import Blowup, Integrator, assert_same, sweep
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.sweeps import jobs
+from jaxwave.sweeps.jobs import measuring as jobs
 
 RING = jw.FHNRing(nodes=100, duration=6)
 ONE_LINK = jw.TransmissionLine(weights=[1.5])

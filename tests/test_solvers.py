@@ -8,8 +8,8 @@ import pytest
 from support import Blowup, Integrator, sweep
 
 import jaxwave as jw
+from jaxwave.engine.xla.crossing import rising_root
 from jaxwave.observe.correlation import lagged_correlation
-from jaxwave.solvers.crossing import rising_root
 
 RING = jw.FHNRing(nodes=100, J=0.2, duration=8)
 OSCILLATOR = Integrator(duration=20, stimulus=jw.Sine(amplitude=3, omega=3))

@@ -15,9 +15,10 @@ from support import ROOT, MorrisLecar, assert_identical, assert_same, sweep
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.sweeps import backends, cluster, devices
-from jaxwave.sweeps.fingerprint import UserCode
-from jaxwave.sweeps.packing import packed
+from jaxwave.sweeps.hosts import cluster, devices
+from jaxwave.sweeps.hosts.packing import packed
+from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.store.fingerprint import UserCode
 
 LINE = jw.TransmissionLine()
 WEIGHTS = {"weights.0": np.linspace(0.1, 2, 64)}
@@ -25,7 +26,7 @@ WEIGHTS = {"weights.0": np.linspace(0.1, 2, 64)}
 ON_FOUR_DEVICES = """
 import sys, threading
 import jaxwave as jw, jax, numpy as np
-from jaxwave.sweeps import backends
+from jaxwave.sweeps.jobs import backends
 
 used, together, values = set(), threading.Barrier(4, timeout=120), backends.Backend.values
 

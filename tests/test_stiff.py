@@ -8,10 +8,10 @@ import pytest
 from support import Blowup, Integrator, MorrisLecar, approx, difference, scipy_first_firings, sweep
 
 import jaxwave as jw
-from jaxwave.solvers import kinds
-from jaxwave.solvers.lattice.system import System
-from jaxwave.solvers.linear.jacobian import Linearised
-from jaxwave.solvers.linear.tridiagonal import Numbers
+from jaxwave.engine import kinds
+from jaxwave.engine.xla.lattice.system import System
+from jaxwave.engine.xla.linear.jacobian import Linearised
+from jaxwave.engine.xla.linear.tridiagonal import Numbers
 
 RNG = np.random.default_rng(4)
 

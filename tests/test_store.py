@@ -17,8 +17,9 @@ from support import ROOT, assert_identical, sweep
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.sweeps import jobs, reading, results
-from jaxwave.sweeps.reading import open_store
+from jaxwave.sweeps.jobs import measuring as jobs
+from jaxwave.sweeps.store import reading, results
+from jaxwave.sweeps.store.reading import open_store
 
 LINE = jw.TransmissionLine()
 WEIGHTS = {"weights.0": np.linspace(0.1, 2, 12), "weights.1": np.linspace(0.1, 1, 16)}

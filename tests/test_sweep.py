@@ -9,7 +9,8 @@ import xarray as xr
 from support import Integrator, assert_same, sweep
 
 import jaxwave as jw
-from jaxwave.sweeps import backends, results
+from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.store import results
 
 RING = jw.FHNRing(nodes=100, duration=6)
 # Undriven and noisy, this chain is chaotic: any difference between batches would grow.

@@ -10,7 +10,7 @@ import jax
 import jaxwave
 from jaxwave.bench.report import Machine
 from jaxwave.limits import processor, usable_cores
-from jaxwave.sweeps.devices import Hardware
+from jaxwave.sweeps.hosts.devices import Hardware
 
 
 def describe(hardware: Hardware) -> Machine:

@@ -17,12 +17,12 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxwave.bench.machine import describe, peak_bytes
 from jaxwave.bench.report import Machine, Report, Result
 from jaxwave.bench.workloads import VERSION, WORKLOADS, Workload
+from jaxwave.engine.kinds import settings_for
 from jaxwave.errors import InputError, NativeUnavailableError, unknown
 from jaxwave.limits import memory_budget
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
-from jaxwave.solvers.kinds import settings_for
-from jaxwave.sweeps.devices import PRECISIONS, Hardware, in_precision
+from jaxwave.sweeps.hosts.devices import PRECISIONS, Hardware, in_precision
 from jaxwave.sweeps.sweep import sweep
 
 _GROWTH = 4

@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Write a stored sweep, finished or not, as CSV or NetCDF."""
     destinations = Destinations(file, None, force, (".csv", ".nc"))
-    from jaxwave.sweeps.reading import damage_reported, open_store
+    from jaxwave.sweeps.store.reading import damage_reported, open_store
 
     grid = open_store(store)
     with damage_reported(store):

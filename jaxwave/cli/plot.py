@@ -31,7 +31,7 @@ def command(
     """Draw a stored sweep, finished or not."""
     destinations = Destinations(None, out or Path(store.resolve().stem + ".png"), force)
     from jaxwave.cli.parsing import pairs
-    from jaxwave.sweeps.reading import damage_reported, open_store
+    from jaxwave.sweeps.store.reading import damage_reported, open_store
 
     grid = open_store(store)
     for name, text in pairs(at, "eps=0.01").items():

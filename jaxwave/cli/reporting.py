@@ -14,8 +14,8 @@ def report(
 ) -> None:
     """The exit code is 1 only if every point failed."""
     from jaxwave.cli.printing import print_frame, print_json
-    from jaxwave.sweeps.reading import blocks
-    from jaxwave.sweeps.table import as_table, some_rows
+    from jaxwave.sweeps.store.reading import blocks
+    from jaxwave.sweeps.store.table import as_table, some_rows
 
     size = grid.status.size
     try:
@@ -42,7 +42,7 @@ def report(
 def report_statuses(grid: Any) -> int:
     """Say how many points have no result, and return how many have one."""
     from jaxwave.media.status import Status
-    from jaxwave.sweeps.reading import status_counts
+    from jaxwave.sweeps.store.reading import status_counts
 
     counts = status_counts(grid)
     for status, count in counts.items():

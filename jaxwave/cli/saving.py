@@ -29,7 +29,7 @@ class Destinations:
         self.save_table_with(write_csv, frame)
 
     def save_sweep(self, grid: Any) -> None:
-        from jaxwave.sweeps.table import export
+        from jaxwave.sweeps.store.table import export
 
         self.save_table_with(export, grid)
 

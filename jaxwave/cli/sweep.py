@@ -120,7 +120,7 @@ def command(
 
 def _table(model: Any, points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:
     from jaxwave.cli.parsing import bounded
-    from jaxwave.sweeps.samples import columns_of, sobol
+    from jaxwave.sweeps.points.samples import columns_of, sobol
 
     if count is None:
         return {} if points is None else columns_of(model, points.expanduser())
@@ -137,7 +137,7 @@ def _table(model: Any, points: Path | None, count: int | None, ranges: dict[str,
 
 
 def _client(scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager:
-    from jaxwave.sweeps import cluster
+    from jaxwave.sweeps.hosts import cluster
 
     if scheduler is not None:
         return cluster.joined(scheduler)
@@ -163,7 +163,7 @@ def _stopped_gently(store: Path | None) -> Iterator[None]:
 
 def _require_netcdf(model: Any, points: int) -> None:
     from jaxwave.observe import readout_of
-    from jaxwave.sweeps.table import require_netcdf_room
+    from jaxwave.sweeps.store.table import require_netcdf_room
 
     readout = readout_of(model)
     extents = (readout.extent(name, model.node_count()) for name in readout.meanings)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxwave.engine import kinds
+from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess, equal_within
 from jaxwave.infer.objective import Objective
@@ -19,9 +21,7 @@ from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec, as_count, is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
-from jaxwave.solvers import kinds
-from jaxwave.solvers.settings import Settings
-from jaxwave.sweeps.progress import progress_bar
+from jaxwave.progress import progress_bar
 from jaxwave.waves.find import leading_wave
 from jaxwave.waves.wave import Wave
 

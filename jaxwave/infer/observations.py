@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxwave.errors import InputError
 from jaxwave.files.headers import LENGTHS, Header, time_factor
+from jaxwave.files.parameters import parameter_in, unit_of
 from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
 from jaxwave.infer.places import as_nodes, length_in_mm
@@ -14,7 +15,6 @@ from jaxwave.media.cable import Cable
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.observe import readout_of
-from jaxwave.sweeps.samples import parameter_in, unit_of
 
 _NOT_MEASURED = ("propagates", "settled")
 # Outputs in units of time, which --time-unit converts.

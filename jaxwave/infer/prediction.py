@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.unknowns import Placement, Unknowns
@@ -22,9 +23,8 @@ from jaxwave.media.paths import resolve
 from jaxwave.media.record import Plan
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
+from jaxwave.runs.family import Family
 from jaxwave.runs.measure import outputs_of
-from jaxwave.solvers.settings import Settings
-from jaxwave.sweeps.grid import Family
 from jaxwave.waves.wave import Wave
 
 # Beyond this many, the observed launch times are taken as exact instead of being fitted.

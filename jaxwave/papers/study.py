@@ -16,7 +16,7 @@ import jaxwave as jw
 from jaxwave.files.writing import replacing, write_csv
 from jaxwave.papers.claims import Claim
 from jaxwave.plots.style import COLOURS, DPI
-from jaxwave.sweeps.table import export
+from jaxwave.sweeps.store.table import export
 
 
 class Paper(NamedTuple):

@@ -16,7 +16,7 @@ from jaxwave.media.record import Readout
 from jaxwave.media.status import Status
 from jaxwave.plots.samples import scatter
 from jaxwave.plots.style import COLOURS, DEAD, FAILED, Panel
-from jaxwave.sweeps.grid import POINT
+from jaxwave.sweeps.points.grid import POINT
 
 # A second axis this short is drawn as a few curves, if the first is long enough to make one.
 _FEW, _MANY = 4, 8

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.engine import kinds
+from jaxwave.engine.settings import Settings
 from jaxwave.limits import require_memory
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
@@ -14,8 +16,6 @@ from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
 from jaxwave.runs.checks import overflowed
 from jaxwave.runs.outputs import Outputs
-from jaxwave.solvers import kinds
-from jaxwave.solvers.settings import Settings
 
 
 def measure(

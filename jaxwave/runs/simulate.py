@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.engine import kinds
+from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
 from jaxwave.media.events import finite_part
@@ -20,8 +22,6 @@ from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.runs.checks import overflowed
 from jaxwave.runs.outputs import status_text
-from jaxwave.solvers import kinds
-from jaxwave.solvers.settings import Settings
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
 _DEFAULT_FIRINGS = 256

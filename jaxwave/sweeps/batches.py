@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwave.media.status import Status
-from jaxwave.sweeps.backends import Members
-from jaxwave.sweeps.grid import Grid
-from jaxwave.sweeps.jobs import Arrays, Measuring
-from jaxwave.sweeps.results import Slab
-from jaxwave.sweeps.workers import Workers
+from jaxwave.sweeps.hosts.workers import Workers
+from jaxwave.sweeps.jobs.backends import Members
+from jaxwave.sweeps.jobs.measuring import Arrays, Measuring
+from jaxwave.sweeps.points.grid import Grid
+from jaxwave.sweeps.store.results import Slab
 
 
 class _Share:

@@ -12,24 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxwave.engine import kinds
 from jaxwave.errors import InputError
 from jaxwave.media.fields import as_count
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import plain
 from jaxwave.observe import readout_of
-from jaxwave.solvers import kinds
-from jaxwave.sweeps import backends, batches
-from jaxwave.sweeps.boundary import Bisecting, Boundary
-from jaxwave.sweeps.cluster import Cluster
-from jaxwave.sweeps.devices import in_precision, precision_of
-from jaxwave.sweeps.gradients import Differentiating, Gradient
-from jaxwave.sweeps.grid import Family, Grid
-from jaxwave.sweeps.identity import identity_of
-from jaxwave.sweeps.jobs import Measuring, require_room
-from jaxwave.sweeps.progress import progress_bar
-from jaxwave.sweeps.results import InMemory, Layout, Variable
-from jaxwave.sweeps.samples import columns_of
-from jaxwave.sweeps.workers import Threads
+from jaxwave.progress import progress_bar
+from jaxwave.runs.family import Family
+from jaxwave.sweeps import batches
+from jaxwave.sweeps.hosts.cluster import Cluster
+from jaxwave.sweeps.hosts.devices import in_precision, precision_of
+from jaxwave.sweeps.hosts.workers import Threads
+from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.jobs.boundary import Bisecting, Boundary
+from jaxwave.sweeps.jobs.gradients import Differentiating, Gradient
+from jaxwave.sweeps.jobs.measuring import Measuring, require_room
+from jaxwave.sweeps.points.grid import Grid
+from jaxwave.sweeps.points.samples import columns_of
+from jaxwave.sweeps.store.identity import identity_of
+from jaxwave.sweeps.store.results import InMemory, Layout, Variable
 
 
 def sweep(
@@ -207,7 +209,7 @@ def _attributes(model: Model, described: dict[str, Any], jobs: list[Measuring]) 
 
 
 def _store(path: Any, layout: Layout, slab: tuple[int, ...], described: dict[str, Any]) -> Any:
-    from jaxwave.sweeps.store import Store
+    from jaxwave.sweeps.store.writing import Store
 
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise InputError(

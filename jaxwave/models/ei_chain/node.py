@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwave.engine.xla.loop import while_loop
 from jaxwave.media.events import Response, finite_part
 from jaxwave.media.parameters import Constraint
-from jaxwave.solvers.loop import while_loop
 
 
 def reversal_constraints(node: Any) -> Iterator[Constraint]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.engine.xla.bracketing import first_bracket, with_implicit_derivative
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Coupling, Kernel
@@ -19,7 +20,6 @@ from jaxwave.media.stimuli import Constant, Stimulus
 from jaxwave.models.ei_chain import EIChain
 from jaxwave.models.ei_chain.node import relaxation, reversal_constraints
 from jaxwave.observe.excursion import Excursion
-from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
 
 
 def _uniform(name: str) -> Any:

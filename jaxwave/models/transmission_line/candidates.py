@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxwave.engine.xla.events import propagate
 from jaxwave.observe.pattern import read_pattern
-from jaxwave.solvers.events import propagate
 
 TIE = 1e-11
 _CHUNK = 2**14

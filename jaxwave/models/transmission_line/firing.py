@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwave.engine.xla.bracketing import first_bracket, with_implicit_derivative
 from jaxwave.media.events import finite_part
-from jaxwave.solvers.bracketing import first_bracket, with_implicit_derivative
 
 # Up to this range, trying every subset of the links is the faster way.
 _SHORT_RANGE = 4

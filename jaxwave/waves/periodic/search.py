@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxwave.engine import kinds
 from jaxwave.errors import InputError, NotConvergedError
 from jaxwave.media.cable import Cable
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import REQUIRED
 from jaxwave.media.parameters import as_arrays, brief
-from jaxwave.solvers import kinds
 from jaxwave.waves.continuation import NoLongerAWaveError, carried, polished, same_outputs, walk
 from jaxwave.waves.equations import Solution, unstimulated
 from jaxwave.waves.periodic.collocation import Collocation

@@ -1,0 +1,215 @@
+"""The XLA path: one run of a lattice, in pure JAX."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxwave.engine.settings import Outlook
+from jaxwave.engine.xla.crossing import own_slopes
+from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, firings_at_start
+from jaxwave.engine.xla.lattice.resets import cut_at_firing
+from jaxwave.engine.xla.lattice.stepper import Step, Stepper
+from jaxwave.engine.xla.lattice.system import System, step_end
+from jaxwave.engine.xla.loop import MAX_ITERATIONS, shielded, while_loop
+from jaxwave.media.couplings import Stencil
+from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.precision import in_single
+from jaxwave.media.record import Firings, Plan, Record
+from jaxwave.media.status import Status, first_failure
+
+_BLOCK = 32
+# At the end of a run of so many steps in 32-bit floats, a step is 32 roundings of the time.
+SINGLE_STEPS = 2**18
+
+
+class _Job(NamedTuple):
+    system: System
+    stepper: Stepper
+    plan: Plan
+    longest: Array
+    max_steps: Array
+
+
+class _Progress(NamedTuple):
+    t: Array
+    dt: Array
+    state: State
+    memory: Any
+    steps: Array
+    samples: Samples | None
+
+
+class _Run(NamedTuple):
+    status: Array
+    blocks: Array
+    progress: _Progress
+    firings: Firings | None
+
+
+def integrate(
+    model: Lattice,
+    stepper: Stepper,
+    plan: Plan,
+    realization: Array | int,
+    outlook: Outlook,
+    longest: Any,
+    max_steps: Array,
+) -> Record:
+    system = stepper.prepare(System.of(model, realization))
+    zero, state = jnp.zeros((), jnp.int32), system.initial
+    if model.resets:
+        state = system.after_firing(state, state[0] >= model.threshold)
+    progress = _Progress(
+        t=jnp.zeros(()),
+        dt=outlook.dt,
+        state=state,
+        memory=stepper.start(system, outlook.dt),
+        steps=zero,
+        samples=None if plan.sampling is None else Samples.none(plan.sampling),
+    )
+    firings = None
+    if plan.firings:
+        firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan)
+    start = _Run(outlook.status, zero, progress, firings)
+    job = _Job(system, stepper, plan, jnp.asarray(longest, float), max_steps)
+    run = while_loop(_running, _block, job, start)
+    samples = None if run.progress.samples is None else run.progress.samples.values
+    return Record(run.status, jnp.stack(run.progress.state), run.firings, samples)
+
+
+def _running(job: _Job, run: _Run) -> Array:
+    return (run.status == Status.OK) & (run.progress.t < job.system.end)
+
+
+def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
+    """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
+    system, stepper, plan, _, max_steps = job
+    healthy = run.status == Status.OK
+
+    def step(carry: Any, tick: Array) -> tuple[Any, None]:
+        return _step(job, healthy, differentiated, tick, *carry), None
+
+    crossings = None
+    if plan.firings:
+        crossings = Crossings.none(system.coupling.nodes, stepper.degree, differentiated)
+    (progress, crossings), _ = lax.scan(
+        jax.checkpoint(step, prevent_cse=False), (run.progress, crossings), jnp.arange(_BLOCK)
+    )
+    firings = run.firings
+    if crossings is not None and firings is not None:
+        firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold), plan)
+        if differentiated and stepper.implicit and isinstance(system.coupling, Stencil):
+            progress = _following(system, progress, lateness)
+
+    unfinished = progress.t < system.end
+    finite = jnp.isfinite(jnp.stack(progress.state)).all()
+    # An adaptive step shrinks to nothing where the solution blows up.
+    rounding = jnp.finfo(progress.t.dtype).eps
+    stalled = unfinished & (progress.dt < 4 * rounding * (progress.t + rounding * system.end))
+    spent = (progress.steps >= max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
+    # In 32-bit floats it also does where the solution is only fast.
+    coarse = (stalled | (progress.steps > SINGLE_STEPS)) & (stepper.adaptive and in_single())
+    status = first_failure(
+        run.status,
+        Status.NEEDS_DOUBLE.when(finite & coarse),
+        Status.DIVERGED.when(~finite | (stalled & stepper.adaptive)),
+        Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
+    )
+    return _Run(status, run.blocks + 1, progress, firings)
+
+
+def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
+    """The run with its clock moved by 0, but with the derivative of the last firings' `lateness`.
+
+    On steps that stayed put, a wave's derivative would be mostly its drift past them, which grows
+    with every lap and magnifies the method's error by as much.
+    """
+    at_edge = system.next_stop(now.t - 1e-6 * now.dt) <= now.t
+    shift = jnp.where(at_edge, 0.0, lateness - lax.stop_gradient(lateness))
+    rates = lax.stop_gradient(system.field(now.t, now.t, jnp.stack(now.state)))
+    return now._replace(t=now.t + shift, state=tuple(jnp.stack(now.state) + shift * rates))
+
+
+def _step(
+    job: _Job,
+    healthy: Array,
+    differentiated: bool,
+    tick: Array,
+    now: _Progress,
+    crossings: Crossings | None,
+) -> tuple[_Progress, Crossings | None]:
+    system, stepper, plan, longest, max_steps = job
+    active = healthy & (now.t < system.end) & (now.steps < max_steps)
+    t0 = now.t
+    t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
+    attempt = partial(_attempt, with_slopes=differentiated and crossings is not None)
+    arguments = (system, stepper, now._replace(samples=None), t1, tick)
+    if differentiated and stepper.adaptive:
+        # A rejected step may have overflowed, and its NaN must not reach the gradient.
+        step, slopes = shielded(attempt, lambda result: result[0].accurate)(*arguments)
+        step = step._replace(
+            knots=jax.tree.map(lambda y: jnp.where(step.accurate, y, 0.0), step.knots)
+        )
+    else:
+        step, slopes = attempt(*arguments)
+    good = active & step.accurate
+    held = jnp.zeros((), bool)
+    knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
+    fired = (knots[0] < threshold) & (knots[-1] >= threshold)
+    reached, state = t1, step.knots[-1]
+    if system.model.resets:
+        fraction, fired, state = cut_at_firing(system, stepper, step, fired)
+        reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
+
+    samples = now.samples
+    if samples is not None and plan.sampling is not None:
+        time, due = samples.due(plan.sampling, system.end, reached)
+        fraction = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
+        samples = samples.taking(plan.sampling, good & due, fraction, stepper, step.knots)
+        held |= good & samples.due(plan.sampling, system.end, reached)[1]
+
+    if crossings is not None:
+        if plan.falls:
+            fired |= (knots[0] >= threshold) & (knots[-1] < threshold)
+        held |= good & (fired & crossings.waiting).any()
+        this = Crossings(fired, t0, t1 - t0, stepper.polynomial(knots), slopes)
+        crossings = crossings.noting(fired & good & ~held, this)
+
+    t, state, memory = jax.tree.map(
+        lambda new, old: jnp.where(good & ~held, new, old),
+        (reached, state, step.memory),
+        (t0, now.state, now.memory),
+    )
+    tried = active & ~held
+    if stepper.adaptive:
+        factor = system.model.step_factor(now.state, step.knots[-1])
+        if factor is not None:
+            paced = jnp.where(good, lax.stop_gradient(factor * (t1 - t0)), jnp.inf)
+            longest = jnp.minimum(longest, paced)
+    dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
+    return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
+
+
+def _attempt(
+    system: System, stepper: Stepper, now: _Progress, t1: Array, tick: Array, *, with_slopes: bool
+) -> tuple[Step, list[Array]]:
+    """The step, and if asked for the slopes that `implicit_root` needs."""
+    length = t1 - now.t
+
+    def shifted(by: Array, state: State) -> tuple[list[Array], Step]:
+        t0, t_end = now.t + by, t1 + by
+        step = stepper.step(system, t0, t_end, now.dt, state, now.memory, tick, with_slopes)
+        return [knot[0] for knot in step.knots], step
+
+    zero = jnp.zeros_like(length)
+    # For an implicit method those would double the cost, and `_following` takes their place.
+    if not with_slopes or stepper.implicit:
+        knots, step = shifted(zero, now.state)
+        return step, own_slopes(stepper.polynomial(knots)) if with_slopes else []
+    (drive,) = system.drives(now.t + length / 2, [now.t])
+    rises = tuple(length * rate for rate in system.rates(now.state, system.spread(drive)))
+    _, knots, step = jax.jvp(shifted, (zero, now.state), (length, rises), has_aux=True)
+    return step, stepper.polynomial(knots)

@@ -1,0 +1,108 @@
+"""Keeping firing times and samples while stepping, in memory that does not grow with the run.
+
+Each recorder handles one event per step and node. When a step has more, the recorder holds it back
+and the loop takes it again, so what is recorded never changes the steps.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwave.engine.xla.crossing import evaluate, implicit_root
+from jaxwave.engine.xla.lattice.stepper import Stepper
+from jaxwave.media.lattice import State
+from jaxwave.media.record import Firings, Plan, Sampling
+
+
+def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
+    fired = (start >= threshold) & plan.fires_at_start
+    first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
+    latest = jnp.full((len(start), plan.firings), jnp.nan, start.dtype).at[:, 0].set(first)
+    first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
+    return Firings(first, latest, fired.astype(jnp.int32), first_fall)
+
+
+class Crossings(eqx.Module):
+    """For each node, the step in which it has crossed, if any, waiting to be located.
+
+    Locating costs several steps' work, so it is done once for a block of steps.
+    """
+
+    waiting: Array
+    t0: Array
+    length: Array
+    polynomial: list[Array]
+    slopes: list[Array]  # only when derivatives are wanted
+
+    @classmethod
+    def none(cls, nodes: int, degree: int, with_slopes: bool) -> Self:
+        zeros = jnp.zeros(nodes)
+        polynomial = [zeros] * (degree + 1)
+        return cls(jnp.zeros(nodes, bool), zeros, zeros, polynomial, polynomial * with_slopes)
+
+    def noting(self, fired: Array, step: "Crossings") -> "Crossings":
+        return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
+
+    def located(self, firings: Firings, threshold: Array, plan: Plan) -> tuple[Firings, Array]:
+        """`firings` with the waiting ones added, and how late in their steps those came."""
+        start, *higher = self.polynomial
+        polynomial, slopes = [start - threshold, *higher], self.slopes
+        fired, first_fall = self.waiting, firings.first_fall
+        if first_fall is not None:
+            fired &= start < threshold
+            polynomial, slopes = jax.tree.map(
+                lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
+            )
+        lateness = self.length * implicit_root(polynomial, slopes)
+        times = self.t0 + lateness
+        if first_fall is not None:
+            first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
+        nodes, kept = firings.latest.shape
+        column = jnp.where(fired, firings.count if plan.earliest else firings.count % kept, kept)
+        firings = Firings(
+            jnp.where(fired & (firings.count == 0), times, firings.first),
+            firings.latest.at[np.arange(nodes), column].set(
+                times, mode="drop", unique_indices=True
+            ),
+            firings.count + fired,
+            first_fall,
+        )
+        return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
+
+
+class Samples(eqx.Module):
+    values: Array
+    taken: Array
+
+    @classmethod
+    def none(cls, sampling: Sampling) -> Self:
+        shape = (sampling.count, sampling.variables, len(sampling.nodes))
+        return cls(jnp.zeros(shape), jnp.zeros((), jnp.int32))
+
+    def due(self, sampling: Sampling, end: Array, t1: Array) -> tuple[Array, Array]:
+        """The time of the next sample, and whether it comes by `t1`."""
+        time = sampling.start + self.taken * sampling.interval
+        # Rounding may put the last sample just past the end.
+        return time, (self.taken < sampling.count) & ((time <= t1) | (t1 >= end))
+
+    def taking(
+        self,
+        sampling: Sampling,
+        wanted: Array,
+        fraction: Array,
+        stepper: Stepper,
+        knots: Sequence[State],
+    ) -> "Samples":
+        nodes = np.array(sampling.nodes)
+        rows = [
+            evaluate(stepper.polynomial([knot[k][nodes] for knot in knots]), fraction)
+            for k in range(sampling.variables)
+        ]
+        index = jnp.where(wanted, self.taken, sampling.count)
+        values = self.values.at[index].set(jnp.stack(rows), mode="drop", unique_indices=True)
+        return Samples(values, self.taken + wanted)

@@ -1,0 +1,76 @@
+"""What the integration loop asks of a method."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from jaxwave.engine.xla.lattice.system import System
+from jaxwave.media.lattice import Lattice, State
+
+
+class Step(NamedTuple):
+    # States that fix the solution within the step: the first is its start, the last its end.
+    knots: Sequence[State]
+    accurate: Array | bool
+    next_dt: Array
+    memory: Any
+
+
+class Stepper(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `solver=` calls it."""
+
+    @property
+    def adaptive(self) -> bool:
+        return False
+
+    @property
+    def implicit(self) -> bool:
+        return False
+
+    def describe(self) -> dict[str, Any]:
+        return {"solver": self.name}
+
+    @abc.abstractmethod
+    def working_numbers(self, model: Lattice) -> int:
+        """About how many floats a step holds at once."""
+
+    def prepare(self, system: System) -> System:
+        """The system with whatever the method works out once for a run."""
+        return system
+
+    @abc.abstractmethod
+    def start(self, system: System, dt: Array) -> Any:
+        """What the method carries from step to step."""
+
+    @abc.abstractmethod
+    def step(
+        self,
+        system: System,
+        t0: Array,
+        t1: Array,
+        dt: Array,
+        state: State,
+        memory: Any,
+        tick: Array,
+        afresh: bool,
+    ) -> Step:
+        """Try the step from `t0` to `t1`, which is `dt` unless it was cut short.
+
+        `tick` is a loop counter that all members of a batch share. With `afresh`, no rate is
+        taken from `memory`.
+        """
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int:
+        """The degree of `polynomial`."""
+
+    @abc.abstractmethod
+    def polynomial(self, knots: Sequence[Array]) -> list[Array]:
+        """The solution's coefficients in the fraction of the step, lowest power first."""

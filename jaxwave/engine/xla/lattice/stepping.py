@@ -1,0 +1,149 @@
+"""The choice of a lattice's solver, and whether a run can be attempted with it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxwave.engine.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
+from jaxwave.engine.xla.lattice.foreign import Foreign
+from jaxwave.engine.xla.lattice.implicit import Implicit
+from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
+from jaxwave.engine.xla.lattice.rk4 import RK4
+from jaxwave.engine.xla.lattice.stepper import Stepper
+from jaxwave.engine.xla.lattice.tableaus import implicit_tableau
+from jaxwave.errors import InputError, unknown
+from jaxwave.limits import MAX_STEPS
+from jaxwave.media.fields import is_traced
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.record import Plan, Record
+from jaxwave.media.status import Status, first_failure
+
+METHODS = {
+    "tsit5": diffrax.Tsit5,
+    "dopri5": diffrax.Dopri5,
+    "dopri8": diffrax.Dopri8,
+    "bosh3": diffrax.Bosh3,
+    "heun": diffrax.Heun,
+    "kvaerno3": diffrax.Kvaerno3,
+    "kvaerno4": diffrax.Kvaerno4,
+    "kvaerno5": diffrax.Kvaerno5,
+}
+_ADAPTIVE_STEPS = 1_000_000
+_CACHED_CELLS = 2**12
+# With no step from the model, an adaptive solver starts from this share of the run.
+_FIRST_STEP = 1e-6
+
+
+class Stepping(Settings):
+    stepper: Stepper
+    dt: Array | None
+    max_steps: Array
+    # How many times the model's own step is taken, as far as it is stable.
+    stride: Any = 1.0
+
+    @classmethod
+    def of(cls, model: Lattice, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
+        tolerant = rtol is not None or atol is not None
+        if solver is None:
+            solver = _default_solver(model)
+            solver = "tsit5" if solver == "rk4" and tolerant else solver
+        stepper = _stepper(solver, rtol, atol, model.default_rtol)
+        if tolerant and not stepper.adaptive:
+            raise InputError(
+                f"{stepper.name} has a fixed step: give dt, or choose an adaptive solver."
+            )
+        if max_steps is None:
+            max_steps = _ADAPTIVE_STEPS if stepper.adaptive else MAX_STEPS
+        dt = None if dt is None else POSITIVE.accept("dt", dt)
+        if dt is None and not stepper.adaptive and not model.has_time_step:
+            raise InputError(
+                f"{model.title()} has no time_step, so {stepper.name} needs dt. "
+                "Or leave solver out."
+            )
+        return cls(stepper, dt, STEP_COUNT.accept("max_steps", max_steps))
+
+    def run(self, model: Lattice, plan: Plan, realization: Array) -> Record:
+        outlook = self.outlook(model)
+        longest = jnp.inf if self.dt is None else lax.stop_gradient(self.dt)
+        return integrate(model, self.stepper, plan, realization, outlook, longest, self.max_steps)
+
+    def describe(self) -> dict[str, Any]:
+        dt = "default" if self.dt is None else float(self.dt)
+        return self.stepper.describe() | {"dt": dt, "max_steps": int(self.max_steps)}
+
+    def roughened(self) -> Self:
+        return self if self.stepper.adaptive else dataclasses.replace(self, stride=np.array(3.0))
+
+    def advice(self) -> str:
+        return "Shorten it, or use a larger dt or an adaptive solver: kvaerno5 if it is stiff."
+
+    def cpu_batch_size(self, model: Lattice) -> int:
+        return _CACHED_CELLS // model.node_count()
+
+    def working_numbers(self, model: Lattice, plan: Plan) -> int:
+        recorded = model.node_count() * RECORD_COPIES * plan.firings
+        return self.stepper.working_numbers(model) + recorded
+
+    def outlook(self, model: Lattice) -> Outlook:
+        adaptive, end, own = self.stepper.adaptive, model.end_time(), model.explicit_step()
+        resolving = jnp.min(jnp.array([jnp.inf, *(s.time_step() for s in model.signals())]))
+        default = jnp.min(jnp.asarray(_FIRST_STEP * end if own is None else own))
+        limit = jnp.min(jnp.asarray(jnp.inf if adaptive else model.stability_limit(), float))
+        default = jnp.clip(limit / 2, default, self.stride * default)
+        # The step is chosen, not differentiated.
+        dt = lax.stop_gradient(jnp.minimum(default, resolving) if self.dt is None else self.dt)
+        parts = [part.valid() for part in (model.coupling(), *model.own_stimuli())]
+        valid = self.allows(model, dt, limit) & jnp.array(parts).all()
+        steps = end / jnp.minimum(dt, resolving)
+        hopeless = (steps - 0.5 > self.max_steps) & (not adaptive)
+        status = first_failure(
+            Status.BAD_PARAMETER.when(~valid),
+            Status.OUT_OF_STEPS.when(hopeless),
+            self.precision_status(model, steps),
+        )
+        return Outlook(status, dt, steps, limit)
+
+    def single_demands(self, model: Lattice, steps: Array) -> Iterator[Demand]:
+        yield from super().single_demands(model, steps)
+        # An adaptive solver's steps are counted as it runs.
+        if not self.stepper.adaptive:
+            yield (
+                steps <= SINGLE_STEPS,
+                lambda: (
+                    f"it takes {float(steps):,.0f} steps, and beyond {SINGLE_STEPS:,} too much of "
+                    "each is lost in the rounding of the time and the state"
+                ),
+            )
+
+
+def _default_solver(model: Lattice) -> str:
+    try:
+        with jax.ensure_compile_time_eval():
+            return model.as_known().default_solver()
+    except jax.errors.ConcretizationTypeError:
+        # A traced value has no default, so the stiffness is unknown; this solver takes any.
+        return "kvaerno5"
+
+
+def _stepper(solver: Any, rtol: Any, atol: Any, default_rtol: float) -> Stepper:
+    if isinstance(solver, str):
+        if solver.lower() == "rk4":
+            return RK4()
+        if solver.lower() not in METHODS:
+            raise unknown("solver", solver, ["rk4", *METHODS])
+        solver = METHODS[solver.lower()]()
+    floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
+    rtol = POSITIVE.accept("rtol", max(default_rtol, 10 * floor) if rtol is None else rtol)
+    if not is_traced(rtol) and rtol < floor:
+        raise InputError(
+            f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
+        )
+    atol = POSITIVE.accept("atol", rtol if atol is None else atol)
+    tableau = implicit_tableau(solver)
+    return Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)

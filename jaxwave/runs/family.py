@@ -1,0 +1,22 @@
+"""Models of one shape, which run as a batch."""
+
+import equinox as eqx
+from jax import Array
+
+from jaxwave.engine.settings import Settings
+from jaxwave.media.model import Model
+from jaxwave.media.paths import Path
+
+
+class Family(eqx.Module):
+    """Models of one shape, which differ in the floats at `paths`."""
+
+    model: Model
+    settings: Settings
+    paths: tuple[Path, ...] = eqx.field(static=True)
+
+    def at(self, point: Array) -> Model:
+        model = self.model
+        for k, path in enumerate(self.paths):
+            model = path.put(model, point[k])
+        return model

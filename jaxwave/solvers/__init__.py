@@ -1,1 +1,0 @@
-"""Advancing a model in time."""

@@ -1,0 +1,1 @@
+"""What does the computing: threads, devices and Dask."""

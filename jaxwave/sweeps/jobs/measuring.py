@@ -1,0 +1,156 @@
+"""What is computed at each point of one family. A job can travel to another process."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwave.limits import require_memory
+from jaxwave.media.record import Values
+from jaxwave.media.status import Status
+from jaxwave.observe import readout_of
+from jaxwave.runs.family import Family
+from jaxwave.runs.measure import combine
+from jaxwave.sweeps.hosts.devices import in_precision, least_busy, ran_out_of_memory
+from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two
+
+Arrays = dict[str, np.ndarray]
+
+# Light work on whole points goes in chunks of one size, which compile once.
+_CHUNK = 256
+# Few members overflow, and each holds up the batch that it is in.
+_RETRY_BATCH = 8
+# Event lines are so quick that a task has several batches of them.
+_EVENT_BATCHES = 8
+
+
+def require_room(family: Family) -> int:
+    """The bytes that one member needs; refused if the machine lacks them."""
+    each = family.settings.bytes_per_run(family.model, readout_of(family.model).plan())
+    require_memory(each, "Each run", "Use fewer nodes.")
+    return each
+
+
+class Measuring:
+    """`measure` at each point. A *unit* is what a batch holds one of: here, a member."""
+
+    def __init__(self, family: Family, backend: Backend, points: int, size: int | None) -> None:
+        self.family, self.backend = family, backend
+        self.realizations = readout_of(family.model).realizations
+        members, each = points * self.batch_share, self.bytes_each()
+        if size is None:
+            fits = power_of_two(backend.hardware.room // each)
+            size = min(backend.batch_size(members, family), fits)
+        self.size = backend.lanes * math.ceil(min(size, 2 * members) / backend.lanes)
+        self.bytes = each * self.size
+        if backend.hardware.platform == "cpu":
+            require_memory(
+                self.bytes,
+                f"A batch of {self.size}",
+                "Use fewer nodes or a smaller batch_size. The xla backend can run one at a time.",
+            )
+
+    @property
+    def batch_share(self) -> int:
+        """How many places in batches one point takes."""
+        return self.realizations
+
+    @property
+    def units_a_point(self) -> int:
+        return self.batch_share
+
+    @property
+    def units_a_task(self) -> int:
+        on_cpu = self.backend.hardware.platform == "cpu"
+        return self.size * (
+            _EVENT_BATCHES if on_cpu and not self.family.settings.takes_steps else 1
+        )
+
+    def bytes_each(self) -> int:
+        return require_room(self.family)
+
+    def costs(self, points: np.ndarray) -> np.ndarray | None:
+        """About how many steps each point takes, or None if they do not differ."""
+        if not self.family.settings.takes_steps:
+            return None
+        return in_chunks(lambda chunk: {"": _costs(self.family, chunk)}, _CHUNK, points)[""]
+
+    def run(self, units: Members, cancelled: np.ndarray) -> Arrays:
+        """One task. If a point is one unit, these are its outputs; otherwise see `finish`."""
+        with in_precision(self.backend.precision), least_busy(self.backend.hardware.platform):
+            return self.compute(units, cancelled)
+
+    def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
+        """A job whose units are not members replaces this."""
+        return self.values(units, cancelled)
+
+    def finish(self, points: np.ndarray, values: Arrays) -> Arrays:
+        """The outputs of whole points, from the values of their members in order."""
+        if self.realizations == 1:
+            return values
+        grouped = {k: v.reshape(len(points), -1, *v.shape[1:]) for k, v in values.items()}
+        chunk = max(1, _CHUNK // self.realizations)
+        return in_chunks(lambda *both: _combine(self.family, *both), chunk, points, grouped)
+
+    def batch(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
+        return self.backend.values(family, members, cancelled)
+
+    def values(self, members: Members, cancelled: np.ndarray) -> Arrays:
+        """In batches. A member that had too many events is run again with more room."""
+        family, values = self.family, self._within_memory(self.family, members, cancelled)
+        while (crowded := np.flatnonzero(values["status"] == Status.TOO_MANY_EVENTS)).size:
+            if (larger := family.model.enlarged()) is None:
+                break
+            family = dataclasses.replace(family, model=larger)
+            again = Members(*(column[crowded] for column in members))
+            for name, new in self._within_memory(family, again, cancelled, _RETRY_BATCH).items():
+                values[name][crowded] = new
+        return values
+
+    def _within_memory(
+        self, family: Family, members: Members, cancelled: np.ndarray, most: int | None = None
+    ) -> Arrays:
+        lanes = self.backend.lanes
+        while True:
+            size = min(self.size, most or self.size)
+            try:
+                return in_chunks(lambda one: self.batch(family, one, cancelled), size, members)
+            except Exception as error:
+                if not ran_out_of_memory(error):
+                    raise
+                if size <= lanes:
+                    raise MemoryError(
+                        f"The {self.backend.hardware.kind} ran out of memory even with a batch of "
+                        f"{size}. Use fewer nodes, or free the device."
+                    ) from error
+                # It stays halved, for the batches to come.
+                self.size = min(self.size, lanes * max(1, size // lanes // 2))
+
+
+def in_chunks(function: Callable, size: int, *rows: Any) -> Arrays:
+    """`function` of exactly `size` rows at a time, the last chunk being padded."""
+    count, parts = len(jax.tree.leaves(rows)[0]), []
+    for start in range(0, count, size):
+        taken: Any = slice(start, start + size)
+        if start + size > count:
+            taken = np.minimum(np.arange(start, start + size), count - 1)
+        parts.append(function(*jax.tree.map(lambda array, taken=taken: array[taken], rows)))
+        # Waiting here keeps one batch at a time on the device.
+        parts[-1] = {name: np.asarray(value) for name, value in parts[-1].items()}
+    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+
+
+@jax.jit
+def _costs(family: Family, points: Array) -> Array:
+    outlooks = jax.vmap(lambda point: family.settings.outlook(family.at(point)))(points)
+    return jnp.where(outlooks.status == Status.OK, outlooks.steps, 0.0)
+
+
+@jax.jit
+def _combine(family: Family, points: Array, values: Values) -> Values:
+    return jax.vmap(lambda point, values: dict(combine(family.at(point), values)))(points, values)

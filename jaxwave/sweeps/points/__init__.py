@@ -1,0 +1,1 @@
+"""Where a sweep is computed: grids, tables and samples of parameters."""

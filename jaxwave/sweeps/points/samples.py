@@ -1,0 +1,67 @@
+"""Points that are not on a grid: a user's table, and Sobol samples."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.files.parameters import parameter_in, unit_of
+from jaxwave.files.table import read_table
+from jaxwave.files.text import is_number
+from jaxwave.limits import require_memory
+from jaxwave.media.fields import as_count, as_range
+from jaxwave.media.model import Model
+
+
+def sobol(ranges: Mapping[str, Sequence[Any]], count: int, *, seed: int = 0) -> pd.DataFrame:
+    """A table of `count` points that fill a box evenly, for `sweep(model, points=...)`.
+
+    Args:
+        ranges: `(low, high)` for each parameter, or `(low, high, "log")` to spread its logarithm.
+        count: how many. A power of 2 is the most even, and a larger count extends a smaller one.
+        seed: of the scrambling.
+    """
+    from scipy.stats import qmc
+
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError("ranges must map parameter names to ends, as in {'J': (0.1, 1)}.")
+    count, seed = as_count("count", count), as_count("seed", seed, 0)
+    require_memory(32 * count * len(ranges), "This sample", "Use fewer points.")
+    unit = qmc.Sobol(len(ranges), seed=seed).random_base2((count - 1).bit_length())[:count]
+    columns = {}
+    for (name, given), shares in zip(ranges.items(), unit.T, strict=True):
+        geometric = isinstance(given, list | tuple) and list(given[2:]) == ["log"]
+        low, high = as_range(name, given[:2] if geometric else given)
+        if geometric and low * high <= 0:
+            raise InputError(f"The log range of {name} cannot touch or cross 0.")
+        columns[name] = low * (high / low) ** shares if geometric else low + (high - low) * shares
+    return pd.DataFrame(columns)
+
+
+def columns_of(model: Model, points: Any) -> dict[str, Any]:
+    """A table's columns, each named after a parameter."""
+    if isinstance(points, Mapping | pd.DataFrame):
+        if not len(points.keys()):
+            raise InputError("points has no columns.")
+        return dict(points.items())
+    if not isinstance(points, str | os.PathLike):
+        raise InputError(f"points must be a DataFrame, a dict or a file, not {points!r:.60}.")
+    advice = "Give it a first row with the parameters' names."
+    table = read_table(points, lambda h: bool(parameter_in(model, h)), if_headless=advice)
+    columns: dict[str, Any] = {}
+    for k, header in enumerate(table.headers):
+        name = parameter_in(model, header)
+        # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.
+        if not name and (not header.text.strip() or not any(map(is_number, table.labels(k)))):
+            continue
+        if not name:
+            raise unknown("column", header.text, model.specs(), table.sheet.source)
+        if name in columns:
+            raise InputError(f"{table.sheet.source} has two columns for {name}.")
+        columns[name] = table.numbers(k) * unit_of(header, name)
+        for row in np.flatnonzero(np.isnan(columns[name]))[:1]:
+            raise table.fault(row, k, "the cell has no finite number")
+    return columns

@@ -1,0 +1,1 @@
+"""Where results go: the Dataset, and the Zarr store with its identity."""
