@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine import kinds
+from jaxwave.engine import door, kinds
 from jaxwave.engine.settings import Settings
 from jaxwave.limits import require_memory
 from jaxwave.media.model import Model, require_model
@@ -69,7 +69,7 @@ def outputs_of(model: Model, settings: Settings) -> Outputs:
 
 def run_and_read(model: Model, settings: Settings, realization: Array) -> Values:
     """The values of one realization, on the XLA path."""
-    return read(model, settings.run(model, readout_of(model).plan(), realization))
+    return read(model, door.run(model, settings, readout_of(model).plan(), realization))
 
 
 def read(model: Model, record: Record) -> Values:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine import kinds
+from jaxwave.engine import door, kinds
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
@@ -137,7 +137,7 @@ def _known_span(model: Model) -> tuple[float, Any]:
 
 @jax.jit
 def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> Run:
-    record = settings.run(model, plan, realization)
+    record = door.run(model, settings, plan, realization)
     assert record.firings is not None
     overflow = Status.TOO_MANY_EVENTS.when((record.firings.count > plan.firings).any())
     status = first_failure(record.status, overflow)

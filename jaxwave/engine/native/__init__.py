@@ -1,5 +1,5 @@
-"""The native path: a lattice's JAX functions, printed as C inside one generic RK4 loop.
+"""The native path: a model's traced functions, printed as C inside one loop for each scheme.
 
-`operations` and `printer` turn a jaxpr into C, `program` chooses what to print, `build` compiles
-and caches it, and `kernel` calls it. `lattice.c` is the loop and `vectors.h` its arithmetic.
+`lattice` and `delay` trace what the loops in `c/` call, `loop` puts the source together, `build`
+compiles it, `calling` calls it from XLA, and `primitive` lets JAX batch and differentiate the call.
 """

@@ -1,87 +1,129 @@
-"""Which nodes the C loop can step by a fixed stencil, and the links of the others.
+"""Where the C loop keeps a lattice's nodes, and how it finds their senders.
 
-A *plain* node is not driven or sampled, and is far enough from the ends of a line or ring with
-uniform weights. Stepping it needs no index or weight from memory, which halves the instructions.
+The loop steps *rows*, each a vector. Either a row is one node of several members, or the lattice is
+*folded*: each lane has a stretch of one member's nodes, so that neighbours are still a row apart.
+
+A *plain* row is not driven, and finds its senders at a stencil's fixed offsets. Stepping it needs
+no index from memory, which halves the instructions. The *others* have lists of senders.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxwave.engine.xla.lattice.system import System
-from jaxwave.media.couplings import Coupling, Stencil
+from jaxwave.engine.native.loop import braced
+from jaxwave.engine.native.wiring import Wiring
 
-# Beyond this, the weights of a stencil no longer fit in registers.
-_MOST_BANDS = 16
-# A stretch of plain nodes is tiled if it is this many times the stencil's reach.
-_TILED_REACHES = 64
+# A stretch of plain rows is tiled if it is this many times the stencil's reach.
+_TILED_REACHES = 96
 
 
 class Layout(NamedTuple):
-    """The fields of `struct layout` in lattice.c."""
+    """`struct layout` in lattice_step.h. Those marked * have an entry for each lane if folded."""
 
-    sizes: list[int]
-    arrays: list[np.ndarray]
-
-    @property
-    def nodes(self) -> int:
-        return self.sizes[0]
+    rows: np.ndarray
+    first: np.ndarray  # * the first node; and then how many there are
+    early: np.ndarray  # spans of plain rows outside the cores, for the first three stages
+    late: np.ndarray  # the same for the last stage
+    whole: np.ndarray  # spans of all plain rows
+    cores: np.ndarray  # spans that are stepped in tiles
+    others: np.ndarray
+    slots: np.ndarray  # for each of others, its entry in a step's drives
+    starts: np.ndarray  # for each row of a sparse graph, its first link
+    senders: np.ndarray  # * for each link, in doubles from the start of a stage
+    order: np.ndarray  # * for each link of a sparse graph, its weight's index, or -1
+    driven: np.ndarray  # the rows that have a drive
+    hears: np.ndarray  # * for each of those and each signal, whether it is reached
+    probes: np.ndarray  # for each sampled node, its row times the fold, plus its lane
 
     def printed(self) -> str:
-        arrays = (f"(const int64_t[]){{{', '.join(map(str, [*a, 0]))}}}" for a in self.arrays)
-        return f"{{{', '.join([*map(str, self.sizes), *arrays])}}}"
+        lists = (braced([f"(const int64_t[]){braced([*a, 0])}", len(a)]) for a in self[1:])
+        return braced([self.rows[0], *lists])
 
 
-def uniform_bands(coupling: Coupling) -> list[tuple[int, Array]]:
-    """The offsets and weights that all inner nodes share; empty if they share none."""
-    bands = coupling.bands() if isinstance(coupling, Stencil) else []
-    uniform = len(bands) <= _MOST_BANDS and all(jnp.ndim(weight) == 0 for _, weight in bands)
-    return bands if uniform else []
+class _Folding:
+    def __init__(self, nodes: int, fold: int) -> None:
+        self.fold, self.rows = fold, -(-nodes // fold)
+        self.first = np.arange(fold + 1) * nodes // fold
+
+    def nodes_in(self, rows: np.ndarray) -> np.ndarray:
+        """[rows, lanes]. A lane that is a node short repeats its last."""
+        return np.minimum(self.first[:-1] + rows[:, None], self.first[1:] - 1)
+
+    def place_of(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lane = np.searchsorted(self.first, nodes, "right") - 1
+        return nodes - self.first[lane], lane
 
 
-def reach(bands: list[tuple[int, Array]]) -> int:
-    return max((abs(offset) for offset, _ in bands), default=0)
+def lay_out(
+    wiring: Wiring,
+    targets: Sequence[np.ndarray],
+    sampled: Sequence[int],
+    fold: int,
+    row_doubles: int,
+) -> Layout:
+    """`targets` are the nodes that each signal drives."""
+    folding, reach = _Folding(wiring.nodes, fold), wiring.reach
+    rows, nothing = folding.rows, np.zeros(0, int)
+    driven = np.unique(folding.place_of(np.concatenate([nothing, *targets]))[0])
+    hears = [np.isin(folding.nodes_in(driven), target) for target in targets]
+    probe_rows, probe_lanes = folding.place_of(np.array(sampled, int))
 
-
-def _divide(plain: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """The spans that are stepped a stage at a time, and the cores that are stepped in tiles."""
-    spans, cores = [], []
-    for low, high in np.flatnonzero(np.diff(plain, prepend=False, append=False)).reshape(-1, 2):
-        if high - low < _TILED_REACHES * max(reach, 1):
-            spans.append((low, high, low, high))
-            continue
-        # A step reaches 3 stencils beyond its first stage, so a core and its ends overlap by that.
-        end = 3 * reach
-        cores.append((low + end, high - end))
-        spans += [(low, low + 2 * end, low, low + end), (high - 2 * end, high, high - end, high)]
-    return np.array(spans), np.array(cores)
-
-
-def lay_out(system: System, sampled: tuple[int, ...]) -> tuple[Layout, Array]:
-    """The layout, and the link weights in its order."""
-    nodes, (driven, hears) = system.coupling.nodes, system.driven()
-    plain = np.zeros(nodes, bool)
-    if bands := uniform_bands(system.coupling):
-        plain[reach(bands) : max(nodes - reach(bands), 0)] = True
-        plain[[*driven, *sampled]] = False
-    others = np.flatnonzero(~plain)
-    senders, receivers, weights = system.coupling.links()
-    if bands:
-        # Links of weight 0 fill the rows at the ends, so that the loop over a row unrolls.
-        missing = np.repeat(np.arange(nodes), len(bands) - np.bincount(receivers, minlength=nodes))
-        senders, receivers = np.append(senders, missing), np.append(receivers, missing)
-        weights = jnp.pad(weights, (0, len(missing)))
-    order = np.argsort(receivers, kind="stable")
-    order = order[~plain[receivers[order]]]
-    spans, cores = _divide(plain, reach(bands))
-    slots = np.zeros(nodes)
+    plain = np.zeros(rows, bool)
+    if wiring.offsets:
+        plain[reach : max(wiring.nodes // fold - reach, 0)] = True
+        plain[driven] = False
+    others, slots = np.flatnonzero(~plain), np.zeros(rows, int)
     slots[driven] = 1 + np.arange(len(driven))
-    lists = [np.searchsorted(others, sampled), spans, cores, others, driven]
-    starts = np.searchsorted(receivers[order], np.append(others, nodes))
-    arrays = [*lists, slots[others], starts, senders[order], hears]
-    layout = Layout(
-        [nodes, *map(len, lists)], [np.ravel(array).astype(np.int64) for array in arrays]
+    tileable = plain.copy()
+    tileable[probe_rows] = False
+    # A step reaches 3 stencils beyond its first stage, so a core and its ends overlap by that.
+    long = [(a, b) for a, b in _spans(tileable) if b - a >= _TILED_REACHES * max(reach, 1)]
+    early, late = plain.copy(), plain.copy()
+    for low, high in long:
+        early[low + 6 * reach : high - 6 * reach] = late[low + 3 * reach : high - 3 * reach] = False
+
+    starts = senders = order = nothing
+    if wiring.offsets:
+        senders = wiring.senders_of(folding.nodes_in(others)).swapaxes(1, 2)
+    elif wiring.links is not None:
+        starts, senders, order = _listed(folding, *wiring.links)
+    sender_rows, sender_lanes = folding.place_of(senders)
+    lists = Layout(
+        rows=np.array(rows),
+        first=folding.first,
+        early=_spans(early),
+        late=_spans(late),
+        whole=_spans(plain),
+        cores=np.array([(low + 3 * reach, high - 3 * reach) for low, high in long]),
+        others=others,
+        slots=slots[others],
+        starts=starts,
+        senders=sender_rows * row_doubles + sender_lanes,
+        order=order,
+        driven=driven,
+        hears=np.stack(hears, axis=1) if hears else nothing,
+        probes=probe_rows * fold + probe_lanes,
     )
-    return layout, jnp.asarray(weights)[order]
+    return Layout(*(np.ravel(each).astype(np.int64) for each in lists))
+
+
+def _spans(chosen: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _listed(
+    folding: _Folding, senders: np.ndarray, receivers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each row's links start, and their senders and indices. Short lanes hear themselves."""
+    by_receiver = np.argsort(receivers, kind="stable")
+    bounds = np.searchsorted(receivers[by_receiver], np.arange(folding.first[-1] + 1))
+    nodes = folding.nodes_in(np.arange(folding.rows))
+    counts = np.diff(bounds)[nodes].max(axis=1)
+    starts = np.append(0, np.cumsum(counts))
+    nodes = np.repeat(nodes, counts, axis=0)
+    at = bounds[nodes] + (np.arange(starts[-1]) - np.repeat(starts[:-1], counts))[:, None]
+    real = at < bounds[nodes + 1]
+    order = np.where(real, by_receiver[np.where(real, at, 0)], -1)
+    return starts, np.where(real, senders[order], nodes), order

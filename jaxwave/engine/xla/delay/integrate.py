@@ -17,7 +17,7 @@ from jaxwave.media.status import Status, first_failure
 # Reverse mode holds a copy of the buffer for each entry of each level, so the levels are narrow.
 _LOOP_WIDTH = 45
 # After this many delays, no echo of a jump at time 0 needs the steps to stay where they are.
-_SMOOTH_AFTER = 5
+SMOOTH_AFTER = 5
 
 
 class _Job(NamedTuple):
@@ -40,8 +40,7 @@ class _Run(NamedTuple):
 
 
 def filled_buffer(model: Delay, schedule: Schedule, room: int) -> Array:
-    numbers = jnp.maximum(jnp.arange(-room, 0), schedule.firsts[0])
-    times = jax.vmap(schedule.node_times)(numbers)
+    _, times = schedule.last_times(jnp.zeros((), int), room)
     # Rounding must not take the history past 0, where it may be another function.
     times -= lax.stop_gradient(jnp.maximum(times, 0.0))
     return model.before_start(times.ravel()).reshape(room, len(radau.NODES), -1)
@@ -74,9 +73,8 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
 
     past = None
     if plan.resumable:
-        numbers = jnp.maximum(steps + jnp.arange(-room, 0), schedule.firsts[0].astype(int))
-        times = jax.vmap(schedule.node_times)(numbers) + run.offset - end
-        past = Past(times=times, values=run.buffer[numbers % room])
+        numbers, times = schedule.last_times(steps, room)
+        past = Past(times=times + run.offset - end, values=run.buffer[numbers % room])
     samples = None if run.samples is None else run.samples[..., None]
     final = schedule.read(run.buffer, end - run.offset)[:, None]
     return Record(run.status, final, run.firings, samples, past=past)
@@ -134,7 +132,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     )
     if not differentiated:
         return run
-    wanted = waiting.any() & active[-1] & (t[0] > _SMOOTH_AFTER * schedule.delays.max())
+    wanted = waiting.any() & active[-1] & (t[0] > SMOOTH_AFTER * schedule.delays.max())
     shift = jnp.where(wanted, lateness - lax.stop_gradient(lateness), 0.0)
     return lax.cond(in_any_member(wanted), lambda: _following(run, schedule, shift), lambda: run)
 

@@ -4,9 +4,9 @@ The stages are held as rises from the step's start. Both backends use these func
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +14,6 @@ from numpy.polynomial import polynomial
 
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.linear import blocks
-from jaxwave.media.delay import Delay
 from jaxwave.media.precision import fresh
 
 ITERATIONS = 50
@@ -44,8 +43,17 @@ def _mixed(matrix: np.ndarray, rows: Sequence[Array] | Array) -> list[Array]:
     return [a * rows[0] + b * rows[1] + c * rows[2] for a, b, c in matrix.tolist()]
 
 
+class Equation(Protocol):
+    """All that a step asks of its model."""
+
+    @property
+    def threshold(self) -> Array: ...
+
+    def rates(self, t: Array, state: Array, delayed: Array, /) -> Array: ...
+
+
 class Step(eqx.Module):
-    model: Delay
+    model: Equation
     t: Array
     h: Array
     start: Array  # [variables]
@@ -60,6 +68,13 @@ class Step(eqx.Module):
     def residual(self, rises: Array) -> Array:
         slopes = _mixed(_SLOPES, rises)
         return jnp.stack([self._rise(k + 1, self.start + rises[k]) - slopes[k] for k in range(3)])
+
+    def stage_matrix(self, rises: Array) -> Array:
+        """Minus the derivative of the flat `residual` in the flat `rises`."""
+        size = len(self.start)
+        own = [self._jacobian(k + 1, self.start + rises[k]) for k in range(3)]
+        apart = [[own[i] if i == j else np.zeros((size, size)) for j in range(3)] for i in range(3)]
+        return np.kron(_SLOPES, np.eye(size)) - jnp.block(apart)
 
     def improve(self, rises: Array, before: Array) -> tuple[Array, Array, Array]:
         """One Newton iteration: the rises, the size of their change, and whether they converged.
@@ -163,5 +178,4 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, push = eqx.filter_jvp(lambda step: step.residual(rises), (step,), tangents[:1])
     if push is None:
         return rises, jnp.zeros_like(rises)
-    matrix = -jax.jacfwd(step.residual)(rises).reshape(rises.size, rises.size)
-    return rises, jnp.linalg.solve(matrix, push.ravel()).reshape(rises.shape)
+    return rises, jnp.linalg.solve(step.stage_matrix(rises), push.ravel()).reshape(rises.shape)

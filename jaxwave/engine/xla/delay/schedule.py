@@ -66,23 +66,42 @@ class Schedule(eqx.Module):
         t, h = self.step(number)
         return t + fresh(NODES) * h
 
+    def last_times(self, steps: Array, count: int) -> tuple[Array, Array]:
+        """The numbers and node times of the last `count` of so many steps, or of the history's."""
+        numbers = jnp.maximum(steps + jnp.arange(-count, 0), self.firsts[0].astype(int))
+        return numbers, jax.vmap(self.node_times)(numbers)
+
+    def place(self, time: Array, near: Array) -> tuple[Array, Array]:
+        """The number of the step that contains `near`, and how far through it `time` is."""
+        number = self.containing(near)
+        t, h = self.step(number)
+        return number, (time - t) / jnp.where(h > 0, h, 1.0)
+
+    def look_back(self, number: Array, node: Array, delay: Array) -> tuple[Array, Array]:
+        """The `place` that lies one delay before the fraction `node` of a step."""
+        t, h = self.step(number)
+        time = t + node * h - delay
+        # At a jump, a step's end belongs to the side on which the rest of the step lies.
+        return self.place(time, time + jnp.minimum(h, 1e-4 * self.lengths[-1]) * (0.5 - node))
+
     def read(self, buffer: Array, time: Array, near: Array | None = None) -> Array:
         """The state at `time`, from the step that contains `near`."""
-        number = self.containing(time if near is None else near)
-        t, h = self.step(number)
-        fraction = (time - t) / jnp.where(h > 0, h, 1.0)
-        return between(buffer[number.astype(int) % len(buffer)], fraction)
+        return _state(buffer, *self.place(time, time if near is None else near))
 
     def delayed(self, buffer: Array, number: Array) -> Array:
         """[nodes, delays, variables] for one step."""
         if len(self.delays) == 1:
             # The stages of one delay ago are at just the right times.
             return buffer[(number + self.firsts[0].astype(int)) % len(buffer)][:, None]
-        _, h = self.step(number)
-        times = self.node_times(number)[:, None] - self.delays
-        # At a jump, a step's end belongs to the side on which the rest of the step lies.
-        near = times + jnp.minimum(h, 1e-4 * self.lengths[-1]) * (0.5 - NODES)[:, None]
-        return jax.vmap(jax.vmap(lambda time, near: self.read(buffer, time, near)))(times, near)
+
+        def state(node: Array, delay: Array) -> Array:
+            return _state(buffer, *self.look_back(number, node, delay))
+
+        return jax.vmap(jax.vmap(state, (None, 0)), (0, None))(fresh(NODES), self.delays)
+
+
+def _state(buffer: Array, number: Array, fraction: Array) -> Array:
+    return between(buffer[number.astype(int) % len(buffer)], fraction)
 
 
 def _untied(delays: Array) -> Array:

@@ -92,16 +92,15 @@ class System(eqx.Module):
             jacobian(self._emitted, state),
         )
 
-    def after_firing(self, state: State, fired: Array) -> State:
-        def reset(local: dict[str, Array], state: State) -> State:
-            return self.model.per_variable(
-                "reset", self.model.replace_unchecked(**local).reset(state)
-            )
-
-        first, *others = jax.vmap(reset)(self.model.node_parameters(), state)
+    def reset(self, local: dict[str, Array], state: State) -> State:
+        after = self.model.replace_unchecked(**local).reset(state)
+        first, *others = self.model.per_variable("reset", after)
         # A node that is left above the threshold would have to fire again at once, for ever.
-        first = jnp.where(first < self.model.threshold, first, jnp.nan)
-        return tuple(jnp.where(fired, *pair) for pair in zip((first, *others), state, strict=True))
+        return jnp.where(first < self.model.threshold, first, jnp.nan), *others
+
+    def after_firing(self, state: State, fired: Array) -> State:
+        after = jax.vmap(self.reset)(self.model.node_parameters(), state)
+        return tuple(jnp.where(fired, *pair) for pair in zip(after, state, strict=True))
 
     def driven(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes that any signal drives, and for each a row that says which signals do."""

@@ -1,0 +1,320 @@
+/* A lattice's run backwards: each function here is the transpose of one that goes forwards.
+ *
+ * A first pass keeps the state at the start of each segment. Then each segment, the last first, is
+ * stepped again with all its stages kept, and its steps are undone. A `bar` is a cotangent.
+ */
+
+struct bars {
+    real *y[5]; /* of the stages of the step that is being undone */
+    real *local, *links, *weights, *drives, *t;
+    vec *sums;
+    int64_t size; /* they are one block, from y[0] on */
+};
+
+struct times {
+    real t0, t1;
+};
+
+INLINE void add(real *total, real x) { total->value += x.value; }
+
+/* The reverse of `finish`, with `bar` for each of a variable's five knots. */
+INLINE void seed_knots(struct bars b, int64_t at, const real *bar) {
+    static const double of_last[] = {-1.0 / 3, 1.0 / 3, 2.0 / 3, 1.0 / 3, 0};
+    for (int s = 0; s < 5; s++) add(b.y[s] + at, plus(bar[s], scaled(of_last[s], bar[4])));
+}
+
+/* Starts row n of a step whose new state has the cotangent `bar`. */
+INLINE void seed_row(struct bars b, int64_t n, const real *bar) {
+    for (int v = 0; v < WIDTH; v++) {
+        const real whole = v < VARIABLES ? bar[v] : ZERO, third = scaled(1.0 / 3, whole);
+        const int64_t at = n * WIDTH + v;
+        b.y[0][at].value = -third.value, b.y[1][at] = b.y[3][at] = third;
+        b.y[2][at] = plus(third, third), b.y[4][at] = whole;
+    }
+}
+
+/* The reverse of `store`: what a row emitted passes its cotangent on to its variables. */
+INLINE void store_back(CONTEXT, struct bars b, int s, int64_t n) {
+    if (WIDTH == VARIABLES) return;
+    real *row = b.y[s] + n * WIDTH;
+    const struct emit_bar bar =
+        emit_back(p, tables, l.y[s] + n * WIDTH, run->local + n * LOCALS, row + VARIABLES, b.sums);
+    for (int v = 0; v < VARIABLES; v++) add(row + v, bar.state[v]);
+    for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]);
+}
+
+INLINE void fetch_back(const struct run *run, real *sent, int64_t link, vec bar) {
+    double *numbers = (double *)sent;
+    if (FOLDED) EACH_LANE numbers[sender(run, link, lane)] += bar[lane];
+    else *(vec *)(numbers + sender(run, link, 0)) += bar;
+}
+
+INLINE void linked_back(const struct run *run, const real *sent, real *sent_bar, real *weights_bar,
+                        int64_t n, vec bar) {
+    const struct weights w = run->weights[0];
+    const int64_t first = first_link(run, n), count = first_link(run, n + 1) - first;
+    for (int64_t j = 0; !DENSE && j < count; j++)
+        fetch_back(run, sent_bar, first + j, weight(w.at, w.shared, first + j) * bar);
+    for (int64_t m = 0; DENSE && m < LAYOUT.rows; m++) {
+#define F(lane) lane_sum(weight(w.at, 0, first + m * FOLD + lane) * bar)
+        sent_bar[m * WIDTH].value += FOLDED ? (vec)ACROSS(F) : weight(w.at, w.shared, first + m) * bar;
+#undef F
+    }
+    for (int64_t j = 0; run->tables[WEIGHTS].twins[0] && j < count; j += DENSE ? FOLD : 1)
+        for (int k = 0; k < (DENSE ? FOLD : 1); k++)
+            weights_bar[first + j + k].value += carried(run, &sent->value, first, j, k) * bar;
+}
+
+INLINE void hear_back(CONTEXT, struct bars b, int s, int64_t n, int64_t other, const real *bar) {
+    for (int port = 0; port < PORTS; port++)
+        for (int c = 0; c < CHANNELS; c++) {
+            real *sent = b.y[s] + SENT[c];
+            const real x = bar[port * CHANNELS + c];
+            if (!BANDS) linked_back(run, l.y[s] + SENT[c], sent, b.weights, n, x.value);
+            else if (other == PLAIN) add(sent + (n - OFFSETS[port]) * WIDTH, x);
+            else fetch_back(run, sent, other * BANDS + port, x.value);
+        }
+}
+
+#define TAKE_BARS(bar) \
+    for (int v = 0; v < WIDTH; v++) add(b.y[s] + n * WIDTH + v, bar.row[v]); \
+    for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]); \
+    for (int k = 0; k < LINKS; k++) add(b.links + n * LINKS + k, bar.links[k]); \
+    hear_back(WITH, b, s, n, other, bar.heard); \
+    add(length_bar, bar.length);
+
+INLINE void rises_back(CONTEXT, struct bars b, int s, real length, real *length_bar, int64_t n,
+                       int64_t other) {
+    const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
+    const real *links = run->links + n * LINKS, *given = b.y[s + 1] + n * WIDTH;
+    real heard[HEARD];
+    hear(run, l.y[s], n, other, heard);
+    if (s < 3) store_back(WITH, b, s + 1, n);
+    if (other == PLAIN) {
+        const struct plain_rise_bar bar =
+            plain_rise_back(p, tables, row, local, links, heard, length, given, b.sums);
+        TAKE_BARS(bar)
+    } else {
+        const int64_t slot = drive_slot(run, s, other);
+        const struct rise_bar bar =
+            rise_back(p, tables, row, local, links, heard, l.drives[slot], length, given, b.sums);
+        TAKE_BARS(bar)
+        add(b.drives + slot, bar.drive);
+    }
+}
+
+/* From the cotangents of a step's stages to those of the step before, and of this one's length. */
+APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b) {
+    const struct stages l = step->stages;
+    vec *const total = b.sums, sums[SUMS];
+    real h_bar = ZERO;
+    /* A copy that nothing else can see stays in registers. */
+    for (int k = 0; k < SUMS; k++) sums[k] = splat(-0.0);
+    b.sums = sums;
+    for (int s = 3; s >= 0; s--) {
+        const real length = scaled(SHARES[s], minus(step->t1, step->t0));
+        real length_bar = ZERO;
+        EACH_ROW(LAYOUT.whole, rises_back(WITH, b, s, length, &length_bar, n, other))
+        add(&h_bar, scaled(SHARES[s], length_bar));
+    }
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        real bar[VARIABLES];
+        store_back(WITH, b, 0, n);
+        for (int64_t v = 0, at = n * WIDTH; v < VARIABLES; v++, at++)
+            bar[v] = plus(plus(b.y[0][at], b.y[1][at]), plus(b.y[2][at], b.y[3][at]));
+        seed_row(b, n, bar);
+    }
+    for (int k = 0; k < SUMS; k++) total[k] += sums[k];
+    return h_bar;
+}
+
+RARE void note_end_back(const struct run *run, struct bars b, mask lanes) {
+    forget(run->tables, lanes, b.y[0], b.size);
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        real bar[VARIABLES];
+        for (int v = 0; v < VARIABLES; v++)
+            bar[v] = plus(b.y[4][n * WIDTH + v],
+                          seeded(run->tables + FINAL, state_at(run, n, v), lanes & owned(run, n)));
+        seed_row(b, n, bar);
+    }
+}
+
+#if RESETS
+APART void apply_cut_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b,
+                          struct cut cut, real fraction_bar) {
+    mark_fired(run, step, ALL);
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        real knots[VARIABLES * 5], nothing[VARIABLES] = {0};
+        for (int v = 0; v < VARIABLES; v++) knots_of(step, n * WIDTH + v, knots + 5 * v);
+        const struct after_cut_bar bar =
+            after_cut_back(p, tables, knots, run->local + n * LOCALS, cut.fraction,
+                           flag(cut.ties > 0.0), flag(run->fired[n]), b.y[4] + n * WIDTH, b.sums);
+        seed_row(b, n, nothing);
+        for (int v = 0; v < VARIABLES; v++) seed_knots(b, n * WIDTH + v, bar.knots + 5 * v);
+        for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]);
+        add(&fraction_bar, bar.fraction);
+    }
+    mark_fired(run, step, NONE);
+    const real each = constant(member_sum(fraction_bar.value) / cut.ties);
+    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
+        const real given = choose(first_to_rise(c, cut), each, ZERO);
+        seed_knots(b, c->row * WIDTH, root_back(p, tables, c->knots, given, b.sums).knots);
+    }
+}
+#endif
+
+APART void note_crossings_back(CONSTANTS, const struct run *run, const struct step *step,
+                               struct bars b, struct times *times) {
+    const int64_t kept = size_at(tables, KEPT_AT);
+    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
+        const mask node = node_at(run, c->row), count = run->firings[c->row] += c->fired;
+        const mask first_fall = c->fell & ((run->falls[c->row] += c->fell) == 0);
+        const mask stayed = EARLIEST ? count < kept
+                                     : to_float(count + kept, 64) >= entries(tables + COUNT, node).value;
+        real given = seeded(tables + FIRST, node, c->fired & (count == 0)), slopes[5];
+        add(&given, seeded(tables + LATEST, latest_at(run, c->row), c->fired & stayed));
+        add(&given, seeded(tables + FIRST_FALL, node, first_fall));
+        if (!any(given.value != 0.0)) continue;
+        find_slopes(p, tables, run, step, c->row, given.value != 0.0, slopes);
+        const struct crossing_time_bar bar = crossing_time_back(
+            p, tables, c->knots, slopes, flag(c->fell), step->t0, step->t1, given, b.sums);
+        seed_knots(b, c->row * WIDTH, bar.knots);
+        add(&times->t0, bar.t0), add(&times->t1, bar.t1);
+    }
+}
+
+INLINE void take_samples_back(CONSTANTS, struct run *run, const struct step *step, struct bars b,
+                              struct times *times) {
+    while (SAMPLES) {
+        const real number = constant(to_float(run->taken - 1, 32));
+        const mask later = sample_time(p, tables, number).value > step->t0.value;
+        const mask due = step->active & (run->taken > 0) & (later | (step->t0.value == 0.0));
+        if (!any(due)) return;
+        run->taken += due;
+        const real fraction = sample_fraction(p, tables, number, step->t0, step->t1);
+        real fraction_bar = ZERO, knots[5];
+        for (int64_t k = 0; k < probe_count(run); k++) {
+            const struct probe where = probe(run, k);
+            const real given = seeded(tables + SAMPLED, where.place, due & where.lanes);
+            knots_of(step, where.at, knots);
+            const struct between_bar bar = between_back(p, tables, knots, fraction, given, b.sums);
+            seed_knots(b, where.at, bar.knots);
+            add(&fraction_bar, bar.fraction);
+        }
+        const struct sample_fraction_bar bar =
+            sample_fraction_back(p, tables, number, step->t0, step->t1, fraction_bar, b.sums);
+        add(&times->t0, bar.t0), add(&times->t1, bar.t1);
+    }
+}
+
+INLINE void plan_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b,
+                      struct times times) {
+    const int64_t slots = 1 + LAYOUT.driven.size;
+    for (int64_t d = 1; SIGNALS && d < slots; d++) {
+        const struct listener who = listener(run, d - 1);
+        const real given[3] = {b.drives[d], b.drives[slots + d], b.drives[2 * slots + d]};
+        const struct drive_bar bar = drive_back(p, tables, step->t0, step->t1, who.node, who.hears,
+                                                step->t0, ZERO, given, b.sums);
+        add(&times.t0, bar.t0), add(&times.t1, bar.t1);
+        for (int at = 0; at < 3; at++) b.drives[at * slots + d] = ZERO;
+    }
+    const real stop = next_stop(p, tables, step->t0);
+    const struct step_end_bar bar = step_end_back(p, tables, step->t0, stop, times.t1, b.sums);
+    *b.t = plus(plus(times.t0, bar.t), next_stop_back(p, tables, step->t0, bar.stop, b.sums).t);
+}
+
+APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
+    if (SELDOM(any(ends(run, step)))) note_end_back(run, b, ends(run, step));
+    find_drives(p, tables, run, step, step->t0, run->drives, run->drives);
+    step->stages.drives = run->drives;
+    struct times times = {ZERO, *b.t};
+    if (SELDOM(step->crossings)) {
+        step->crossings = 0;
+        for (int64_t n = 0; n < LAYOUT.rows; n++)
+            watch_row(run, step->stages, n, step->stages.y[4][n * WIDTH], run->threshold, &step->crossings);
+        const struct cut cut = sort_crossings(p, tables, run, step);
+#if RESETS
+        const struct reached_bar bar = reached_back(p, tables, step->t0, step->t1, cut.fraction, *b.t, b.sums);
+        times = (struct times){bar.t0, bar.t1};
+        apply_cut_back(p, tables, run, step, b, cut, bar.fraction);
+#endif
+        if (FIRINGS) note_crossings_back(p, tables, run, step, b, &times);
+    }
+    take_samples_back(p, tables, run, step, b, &times);
+    const real h_bar = take_step_back(p, tables, run, step, b);
+    plan_back(p, tables, run, step, b, (struct times){minus(times.t0, h_bar), plus(times.t1, h_bar)});
+}
+
+RARE void set_up_back(const struct run *run, struct bars b) {
+    const struct table *tables = run->tables;
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        const mask node = node_at(run, n);
+        for (int k = 0; k < LOCALS; k++) deposit(tables + LOCAL + k, node, b.local[n * LOCALS + k].value);
+        for (int k = 0; k < LINKS; k++) deposit(tables + LINK + k, node, b.links[n * LINKS + k].value);
+        for (int v = 0; v < VARIABLES; v++)
+            deposit(tables + INITIAL, state_at(run, n, v), b.y[4][n * WIDTH + v].value);
+    }
+    for (int64_t link = 0; link < b.t - b.weights; link++) {
+        const mask at = weight_at(run, link);
+        deposit(tables + WEIGHTS, at & (at >= 0), CHOOSE(at >= 0, b.weights[link].value, splat(0)));
+    }
+    epilogue(run->p, tables, b.sums);
+}
+
+RARE struct bars claim_bars(const struct run *run) {
+    const int64_t weights = !BANDS && run->tables[WEIGHTS].twins[0] ? first_link(run, LAYOUT.rows) : 0;
+    struct bars b = {.size = 5 * stage_size(run) + LAYOUT.rows * (LOCALS + LINKS) +
+                             drives_size(run) + weights + 1 + SUMS};
+    real *const block = claim(run->group, b.size, sizeof(real));
+    if (!block) return b;
+    for (int s = 0; s < 5; s++) b.y[s] = block + s * stage_size(run);
+    b.local = block + 5 * stage_size(run), b.links = b.local + LAYOUT.rows * LOCALS;
+    b.drives = b.links + LAYOUT.rows * LINKS, b.weights = b.drives + drives_size(run);
+    b.t = b.weights + weights, b.sums = &b.t[1].value;
+    return b;
+}
+
+struct checkpoint {
+    struct checkpoint *earlier;
+    int64_t number;
+    real t, state[];
+};
+
+static void run_group(struct group *group) {
+    struct run whole_run, *const run = &whole_run;
+    if (!set_up(run, group)) return;
+    const struct table *tables = run->tables;
+    /* Segments far shorter than the root of the steps need more memory, but stay in cache. */
+    const vec expected = CHOOSE(run->status == (double)OK, entry(tables + STEPS, 0).value, splat(0));
+    int64_t blocks = 1;
+    EACH_LANE while (64.0 * BLOCK * BLOCK * (blocks + 1) * (blocks + 1) <= expected[lane]) blocks++;
+    const int64_t size = stage_size(run), bytes = LAYOUT.rows * WIDTH * sizeof(real);
+    const struct bars b = claim_bars(run);
+    struct step *const steps = claim(group, blocks * BLOCK, sizeof(struct step));
+    real *const tape = claim(group, (blocks * BLOCK * (4 + RESETS) + 1) * size, sizeof(real));
+
+    struct checkpoint *latest = NULL;
+    while (goes_on(run)) {
+        if (run->number % (blocks * BLOCK) == 0) {
+            struct checkpoint *checkpoint = claim(group, 1, sizeof *checkpoint + bytes);
+            if (group->out_of_memory) return;
+            *checkpoint = (struct checkpoint){latest, run->number, run->t}, latest = checkpoint;
+            memcpy(checkpoint->state, run->stages.y[0], bytes);
+        }
+        advance(run->p, tables, run, steps);
+    }
+    if (group->out_of_memory) return;
+    note_counts(run);
+
+    for (run->recording = 0; latest; latest = latest->earlier) {
+        if (cancelled(group)) run->status = splat(NOT_COMPUTED), latest->earlier = NULL;
+        run->number = latest->number, run->t = latest->t;
+        for (int s = 0; s < 5; s++) run->stages.y[s] = tape + s * size;
+        memcpy(tape, latest->state, bytes);
+        int64_t taken = 0;
+        for (int64_t k = 0; k < blocks; k++) taken += advance(run->p, tables, run, steps + taken);
+        for (; taken--; run->number--) undo(run->p, tables, run, steps + taken, b);
+    }
+    set_up_back(run, b);
+    put(tables + OUTCOME, NONE, ALL, constant(run->status));
+}

@@ -1,0 +1,108 @@
+"""Taking out of a model's function all that depends on parameters alone.
+
+That part runs once, in JAX, which also differentiates it. So it may use any operation, and the
+loop carries a derivative only for each value that comes out of it.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxwave.errors import NativeUnavailableError
+
+# The name of the call that holds what a user wrote, in a jaxpr and in its derivatives.
+MODEL_CODE = "model_code"
+
+
+class Hoisted(eqx.Module):
+    """A function that closes over nothing but `values`."""
+
+    values: list[Array]
+    rest: Callable = eqx.field(static=True)
+    # How many operations are left.
+    length: int = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.rest(self.values, *arguments)
+
+
+@dataclasses.dataclass(eq=False)
+class _Later:
+    """A value that is known only when the function is called."""
+
+
+_Operand = Array | Literal | _Later
+
+
+def hoisted(function: Callable, *examples: Any) -> Hoisted:
+    """`function`, for arguments like `examples`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    require_pure(closed)
+    arguments = [_Later() for _ in closed.in_avals]
+    deferred: list[tuple[JaxprEqn, list[Any], list[_Later]]] = []
+    results = _split(closed, arguments, deferred)
+    values: dict[_Later, Array] = {}
+    places: dict[int, _Later] = {}
+
+    def placed(operand: _Operand) -> Literal | _Later:
+        if isinstance(operand, Literal | _Later):
+            return operand
+        place = places.setdefault(id(operand), _Later())
+        values[place] = operand
+        return place
+
+    steps = [(equation, list(map(placed, given)), made) for equation, given, made in deferred]
+    returned, inputs = list(map(placed, results)), [*values, *arguments]
+
+    def model_code(*given: Any) -> Any:
+        known = dict(zip(inputs, jax.tree.leaves(given), strict=True))
+
+        def value(operand: Literal | _Later) -> Any:
+            return operand.val if isinstance(operand, Literal) else known[operand]
+
+        for equation, operands, made in steps:
+            known.update(zip(made, _bound(equation, list(map(value, operands))), strict=True))
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(value, returned))
+
+    assert model_code.__name__ == MODEL_CODE
+    return Hoisted(list(values.values()), jax.jit(model_code), len(steps))
+
+
+def require_pure(closed: ClosedJaxpr) -> None:
+    if closed.effects:
+        raise NativeUnavailableError("the model has a side effect, such as jax.debug.print")
+
+
+def _split(closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list) -> list[_Operand]:
+    """Computes what it can of a jaxpr now, and adds the other equations to `deferred`."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+    for equation in jaxpr.eqns:
+        given = [var if isinstance(var, Literal) else known[var] for var in equation.invars]
+        results: Sequence[_Operand]
+        if not any(isinstance(operand, _Later) for operand in given) and not _masks(equation):
+            results = _bound(equation, [x.val if isinstance(x, Literal) else x for x in given])
+        elif equation.primitive.name == "jit":
+            results = _split(equation.params["jaxpr"], given, deferred)
+        else:
+            results = [_Later() for _ in equation.outvars]
+            deferred.append((equation, given, results))
+        known.update(zip(equation.outvars, results, strict=True))
+    return [var if isinstance(var, Literal) else known[var] for var in jaxpr.outvars]
+
+
+def _masks(equation: JaxprEqn) -> bool:
+    """Whether it makes a number of a truth value. A product with that hides a NaN."""
+    converts = equation.primitive.name == "convert_element_type"
+    return converts and getattr(equation.invars[0].aval, "dtype", None) == bool  # noqa: E721
+
+
+def _bound(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
