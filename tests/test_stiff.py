@@ -9,6 +9,7 @@ from support import Blowup, Integrator, MorrisLecar, approx, difference, scipy_f
 
 import jaxwave as jw
 from jaxwave.engine import kinds
+from jaxwave.engine.settings import Choices
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.linear.jacobian import Linearised
 from jaxwave.engine.xla.linear.tridiagonal import Numbers
@@ -68,8 +69,7 @@ STRUCTURES = {
 
 @pytest.mark.parametrize(("model", "expected"), STRUCTURES.values(), ids=STRUCTURES)
 def test_structured_solves_and_their_transposes_match_dense_ones(model, expected):
-    choices = dict.fromkeys(["dt", "rtol", "atol", "max_steps"])
-    stepper = kinds.settings_for(model, solver="kvaerno5", **choices).stepper
+    stepper = kinds.settings_for(model, Choices(solver="kvaerno5")).stepper
     y, b = 1 + np.random.default_rng(0).normal(size=(2, 2, model.node_count()))
     zero = jnp.zeros(())
 
@@ -207,8 +207,7 @@ def test_any_solver_object(solver, tolerance):
 
 def test_the_default_solver_follows_the_stiffness():
     def default(model):
-        choices = dict.fromkeys(["solver", "dt", "rtol", "atol", "max_steps"])
-        return kinds.settings_for(model, **choices).stepper.name
+        return kinds.settings_for(model).stepper.name
 
     assert default(jw.FHNRing()) == default(jw.PWLAdEx()) == "rk4"
     assert default(Slaved()) == default(jw.PWLAdEx(nodes=50_000)) == "kvaerno5"

@@ -51,6 +51,7 @@ def command(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write each observation's residual (.csv).")
     ] = None,
@@ -92,6 +93,7 @@ def command(
         rtol=rtol,
         atol=atol,
         max_steps=max_steps,
+        backend=backend,
     )
     if json:
         names = "estimate stderr intervals labels covariance residuals cost rank converged"

@@ -28,6 +28,9 @@ Step = Annotated[float | None, Option(help="The fixed step, or an adaptive solve
 Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance.")]
 Atol = Annotated[float | None, Option(help="Its absolute tolerance (the same as --rtol).")]
 MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
+Backend = Annotated[
+    str, Option(help="native (compiled C, on a CPU), xla, or auto for the faster one that can run.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]

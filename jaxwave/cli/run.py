@@ -1,7 +1,6 @@
 """`jaxwave run`."""
 
 import sys
-from typing import Any
 
 import typer
 
@@ -26,6 +25,7 @@ def command(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
     json: options.Json = False,
     plot: options.Picture = None,
     force: options.Force = False,
@@ -35,17 +35,12 @@ def command(
     from jaxwave import Status, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
     from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.engine.settings import Choices
     from jaxwave.media.parameters import plain
 
     built = build_model(model, pairs(parameters, "J=0.5"))
-    settings: dict[str, Any] = {
-        "solver": solver,
-        "dt": dt,
-        "rtol": rtol,
-        "atol": atol,
-        "max_steps": max_steps,
-    }
-    outputs = measure(built, **settings)
+    choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
+    outputs = measure(built, **choices)
     if json:
         print_json({"model": built.title(), "parameters": plain(built.parameters()), **outputs})
     else:
@@ -56,4 +51,4 @@ def command(
         raise typer.Exit(1)
     if plot is not None:
         traces = built.has_traces and built.node_count() <= _TRACED_NODES
-        destinations.save_picture(simulate(built, traces=traces, **settings))
+        destinations.save_picture(simulate(built, traces=traces, **choices))

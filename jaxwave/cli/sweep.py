@@ -69,7 +69,7 @@ def command(
     workers: Annotated[
         int | None, Option(min=1, help="Run on a new local cluster of so many processes.")
     ] = None,
-    backend: Annotated[str, Option(help="auto, native or xla.")] = "auto",
+    backend: options.Backend = "auto",
     batch_size: Annotated[int | None, Option(help="Runs computed together.")] = None,
     solver: options.Solver = None,
     dt: options.Step = None,

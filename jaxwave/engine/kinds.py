@@ -1,23 +1,30 @@
 """The settings for a model of any kind. What follows from its kind, they know."""
 
-from typing import Any
+import dataclasses
 
-from jaxwave.engine.settings import Settings
+from jaxwave.engine.settings import BACKENDS, Choices, Settings
 from jaxwave.engine.xla.delay.collocation import Collocation
 from jaxwave.engine.xla.events import Exact
 from jaxwave.engine.xla.lattice.stepping import Stepping
+from jaxwave.errors import unknown
 from jaxwave.media.delay import Delay
 from jaxwave.media.events import EventLine
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 
 
-def settings_for(model: Model, **choices: Any) -> Settings:
-    """Check the user's `solver`, `dt`, `rtol`, `atol` and `max_steps`, and fill in the defaults."""
-    choices = dict.fromkeys(["solver", "dt", "rtol", "atol", "max_steps"]) | choices
+def settings_for(model: Model, choices: Choices | None = None) -> Settings:
+    """Check the user's choices, and fill in the defaults."""
+    choices = Choices() if choices is None else choices
+    if choices.backend not in BACKENDS:
+        raise unknown("backend", choices.backend, BACKENDS)
+    return dataclasses.replace(_of_its_kind(model, choices), backend=choices.backend)
+
+
+def _of_its_kind(model: Model, choices: Choices) -> Settings:
     if isinstance(model, EventLine):
-        return Exact.of(model, **choices)
+        return Exact.of(model, choices)
     if isinstance(model, Delay):
-        return Collocation.of(model, **choices)
+        return Collocation.of(model, choices)
     assert isinstance(model, Lattice)
-    return Stepping.of(model, **choices)
+    return Stepping.of(model, choices)

@@ -4,13 +4,14 @@ import abc
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
@@ -26,9 +27,37 @@ STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
 _LONGER_DELAY, _LONGER_RUN = 8, 100
+BACKENDS = ("auto", "xla", "native")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
 Demand = tuple[Any, Callable[[], str]]
+
+
+class SolverObject(Protocol):
+    """A solver of diffrax, which is too slow to import for the sake of a type."""
+
+    @property
+    def step(self) -> Callable[..., object]: ...
+
+
+class Choices(NamedTuple):
+    """The solver arguments of `measure`, as the user gave them. None leaves one to the model."""
+
+    solver: str | SolverObject | None = None
+    dt: ArrayLike | None = None
+    rtol: ArrayLike | None = None
+    atol: ArrayLike | None = None
+    max_steps: ArrayLike | None = None
+    backend: str = "auto"
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    def given(self) -> list[str]:
+        """The names of those that were set, apart from the backend."""
+        chosen = (name for name, value in self._asdict().items() if value is not None)
+        return [name for name in chosen if name != "backend"]
 
 
 class Outlook(eqx.Module):

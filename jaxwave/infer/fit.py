@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxwave.engine import kinds
-from jaxwave.engine.settings import Settings
+from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess, equal_within
 from jaxwave.infer.objective import Objective
@@ -50,11 +51,12 @@ def fit(
     spacing: float | str | None = None,
     first_node: int | None = None,
     direction: str | None = None,
-    solver: Any = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
+    solver: str | SolverObject | None = None,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    backend: str = "auto",
 ) -> Fit:
     """Fit the `free` parameters of `model`, which gives their shapes and a first guess.
 
@@ -75,6 +77,7 @@ def fit(
         columns, time_unit, sheet, spacing, first_node, direction: what a table may leave open;
             see docs/tables.md.
         solver, dt, rtol, atol, max_steps: as for `measure`.
+        backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
     require_model(model)
     if is_traced(model):
@@ -90,9 +93,12 @@ def fit(
     unknowns = Unknowns(model, free, bounds)
     reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
     observations = read_observations(model, data, reading)
-    choices = {"solver": solver, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
-    wave = None if solve is False else _wave(solve, unknowns, observations, choices)
-    settings = as_arrays(kinds.settings_for(model)) if wave else _settings(model, **choices)
+    choices = Choices(solver, dt, rtol, atol, max_steps, backend)
+    if solve is False:
+        settings, wave = _settings(model, choices), None
+    else:
+        settings = _settings_without_runs(model, choices)
+        wave = _wave(solve, unknowns, observations)
     objective = _objective(unknowns, observations, settings, wave, sparsity, smoothness)
     size, has_errors = len(objective.sparsity), "error" in observations.frame
     effort = _effort(settings, size, starts, steps, optimizer)
@@ -142,19 +148,23 @@ def _refitted(
     return np.array(samples)
 
 
-def _settings(model: Model, **choices: Any) -> Settings:
-    settings = as_arrays(kinds.settings_for(model, **choices))
+def _settings(model: Model, choices: Choices) -> Settings:
+    settings = as_arrays(kinds.settings_for(model, choices))
     settings.require_feasible(as_arrays(model))
-    return as_arrays(settings.for_exploring(as_arrays(model), capped=choices["max_steps"] is None))
+    return as_arrays(settings.for_exploring(as_arrays(model), capped=choices.max_steps is None))
 
 
-def _wave(solve: Any, unknowns: Unknowns, observations: Observations, choices: dict) -> Wave:
+def _settings_without_runs(model: Model, choices: Choices) -> Settings:
+    for name in choices.given() + ['backend="native"'] * (choices.backend == "native"):
+        raise InputError(f"{name} applies to runs, and with solve there are none.")
+    return as_arrays(kinds.settings_for(model, choices))
+
+
+def _wave(solve: bool | Wave, unknowns: Unknowns, observations: Observations) -> Wave:
     if not (solve is True or isinstance(solve, Wave)):
         raise InputError(f"solve must be true, false or a wave from find_waves, not {solve!r:.40}.")
     if observations.are_arrivals:
         raise InputError("A solved wave has outputs such as its speed, but no arrival times.")
-    for name in (name for name, value in choices.items() if value is not None):
-        raise InputError(f"{name} applies to runs, and with solve there are none.")
     model = unknowns.model
     wave = solve if solve is not True else leading_wave(model) or leading_wave(model.at_defaults())
     if wave is None:

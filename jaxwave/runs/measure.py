@@ -1,13 +1,12 @@
 """A model's outputs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.engine import kinds
-from jaxwave.engine.settings import Settings
+from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.limits import require_memory
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
@@ -21,11 +20,12 @@ from jaxwave.runs.outputs import Outputs
 def measure(
     model: Model,
     *,
-    solver: Any = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
+    solver: str | SolverObject | None = None,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    backend: str = "auto",
 ) -> Outputs:
     """Run `model` and read its outputs. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -36,14 +36,13 @@ def measure(
         dt: the fixed step, or an adaptive solver's longest. By default the model chooses.
         rtol, atol: an adaptive solver's tolerances; by default 1e-7, and 1e-5 on a cable.
         max_steps: the number of steps after which the run gives up.
+        backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
 
     Returns:
         The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.
     """
     require_model(model)
-    settings = kinds.settings_for(
-        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
-    )
+    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     model, settings = as_arrays((model, settings))
     while True:
         readout = readout_of(model)

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.engine import kinds
-from jaxwave.engine.settings import Settings
+from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
 from jaxwave.media.events import finite_part
@@ -60,11 +61,12 @@ def simulate(
     trace_span: tuple[Any, Any] | None = None,
     realization: Any = 0,
     max_firings: int | None = None,
-    solver: Any = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
+    solver: str | SolverObject | None = None,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    backend: str = "auto",
 ) -> Run:
     """Run `model` once and keep every firing. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -76,11 +78,10 @@ def simulate(
         max_firings: room for each node's firings; more give the status `TOO_MANY_EVENTS`. By
             default there is room for 256, and outside `jit` it grows as needed.
         solver, dt, rtol, atol, max_steps: as for `measure`.
+        backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
     require_model(model)
-    settings = kinds.settings_for(
-        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
-    )
+    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     which = Spec(shape="scalar", whole=True, at_least=0, at_most=2**32 - 1)
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))

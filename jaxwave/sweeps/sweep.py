@@ -11,8 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.typing import ArrayLike
 
 from jaxwave.engine import kinds
+from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.media.fields import as_count
 from jaxwave.media.model import Model, require_model
@@ -51,11 +53,11 @@ def sweep(
     backend: str = "auto",
     batch_size: int | None = None,
     progress: bool = True,
-    solver: Any = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
+    solver: str | SolverObject | None = None,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> xr.Dataset:
     """`measure` at every combination of the values in `over`, the rows of `points` and the seeds.
 
@@ -86,9 +88,7 @@ def sweep(
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     with in_precision(precision), contextlib.ExitStack() as stack:
         grid = _grid(model, over, points, seeds)
-        settings = kinds.settings_for(
-            model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
-        )
+        settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
         question = _question(grid, gradient, wrt, boundary, tolerance)
         families = grid.families(
             settings, question.axis if isinstance(question, Boundary) else None

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.settings import RECORD_COPIES, Demand, Settings
+from jaxwave.engine.settings import RECORD_COPIES, Choices, Demand, Settings
 from jaxwave.errors import InputError
 from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Readout, Record, Sampling
@@ -22,10 +22,9 @@ class Exact(Settings):
     takes_steps: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, model: EventLine, **choices: Any) -> Self:
-        for name, value in choices.items():
-            if value is not None:
-                raise InputError(f"{model.title()} is solved exactly, so {name} does not apply.")
+    def of(cls, model: EventLine, choices: Choices) -> Self:
+        for name in choices.given():
+            raise InputError(f"{model.title()} is solved exactly, so {name} does not apply.")
         return cls()
 
     def run(self, model: EventLine, plan: Plan, realization: Array) -> Record:

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
+from jaxwave.engine.settings import (
+    POSITIVE,
+    RECORD_COPIES,
+    STEP_COUNT,
+    Choices,
+    Demand,
+    Outlook,
+    Settings,
+)
 from jaxwave.engine.xla.delay.integrate import integrate
 from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
 from jaxwave.errors import InputError
@@ -37,10 +45,11 @@ class Collocation(Settings):
     room: int = eqx.field(static=True, default=_LEAST_ROOM)
 
     @classmethod
-    def of(cls, model: Delay, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
+    def of(cls, model: Delay, choices: Choices) -> Self:
+        solver, dt, max_steps = choices.solver, choices.dt, choices.max_steps
         if not (solver is None or str(solver).lower() == "radau"):
             raise InputError(f"A delay equation has one solver, 'radau', not {solver!r:.40}.")
-        if rtol is not None or atol is not None:
+        if choices.has_tolerance:
             raise InputError(
                 "A delay equation is solved at a fixed step: give dt, not a tolerance."
             )

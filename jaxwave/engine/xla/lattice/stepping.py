@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwave.engine.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
+from jaxwave.engine.settings import (
+    POSITIVE,
+    RECORD_COPIES,
+    STEP_COUNT,
+    Choices,
+    Demand,
+    Outlook,
+    Settings,
+)
 from jaxwave.engine.xla.lattice.foreign import Foreign
 from jaxwave.engine.xla.lattice.implicit import Implicit
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
@@ -48,19 +56,19 @@ class Stepping(Settings):
     stride: Any = 1.0
 
     @classmethod
-    def of(cls, model: Lattice, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
-        tolerant = rtol is not None or atol is not None
+    def of(cls, model: Lattice, choices: Choices) -> Self:
+        solver, max_steps = choices.solver, choices.max_steps
         if solver is None:
             solver = _default_solver(model)
-            solver = "tsit5" if solver == "rk4" and tolerant else solver
-        stepper = _stepper(solver, rtol, atol, model.default_rtol)
-        if tolerant and not stepper.adaptive:
+            solver = "tsit5" if solver == "rk4" and choices.has_tolerance else solver
+        stepper = _stepper(choices._replace(solver=solver), model.default_rtol)
+        if choices.has_tolerance and not stepper.adaptive:
             raise InputError(
                 f"{stepper.name} has a fixed step: give dt, or choose an adaptive solver."
             )
         if max_steps is None:
             max_steps = _ADAPTIVE_STEPS if stepper.adaptive else MAX_STEPS
-        dt = None if dt is None else POSITIVE.accept("dt", dt)
+        dt = None if choices.dt is None else POSITIVE.accept("dt", choices.dt)
         if dt is None and not stepper.adaptive and not model.has_time_step:
             raise InputError(
                 f"{model.title()} has no time_step, so {stepper.name} needs dt. "
@@ -131,7 +139,8 @@ def _default_solver(model: Lattice) -> str:
         return "kvaerno5"
 
 
-def _stepper(solver: Any, rtol: Any, atol: Any, default_rtol: float) -> Stepper:
+def _stepper(choices: Choices, default_rtol: float) -> Stepper:
+    solver = choices.solver
     if isinstance(solver, str):
         if solver.lower() == "rk4":
             return RK4()
@@ -139,11 +148,12 @@ def _stepper(solver: Any, rtol: Any, atol: Any, default_rtol: float) -> Stepper:
             raise unknown("solver", solver, ["rk4", *METHODS])
         solver = METHODS[solver.lower()]()
     floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
-    rtol = POSITIVE.accept("rtol", max(default_rtol, 10 * floor) if rtol is None else rtol)
+    usual = max(default_rtol, 10 * floor)
+    rtol = POSITIVE.accept("rtol", usual if choices.rtol is None else choices.rtol)
     if not is_traced(rtol) and rtol < floor:
         raise InputError(
             f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
         )
-    atol = POSITIVE.accept("atol", rtol if atol is None else atol)
+    atol = POSITIVE.accept("atol", rtol if choices.atol is None else choices.atol)
     tableau = implicit_tableau(solver)
     return Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)
