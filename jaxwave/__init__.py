@@ -8,7 +8,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxwave.version import __version__
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:

@@ -1,6 +1,7 @@
 """The manual's code runs, and imports point one way."""
 
 import ast
+import graphlib
 import json
 import re
 import shlex
@@ -81,11 +82,67 @@ def test_no_model_is_named_in_code_outside_its_own_files():
             assert not names & {word for word in words if isinstance(word, str)}, path
 
 
+def imports(package):
+    """Each module's imports from the package, also in functions and for type checkers."""
+    files = {
+        path.relative_to(package.parent).with_suffix("").parts: path
+        for path in package.rglob("*.py")
+    }
+    files = {name[:-1] if name[-1] == "__init__" else name: path for name, path in files.items()}
+    for module, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+                for alias in node.names:
+                    name = (*prefix, *alias.name.split("."))
+                    name = name if name in files else name[:-1]
+                    # The top module names all the others, and loads none until it is asked.
+                    if name in files and len(module) > 1:
+                        yield module, name
+
+
+def circle(package):
+    """Modules or sibling folders that import each other in a circle, if there are any."""
+    graph = graphlib.TopologicalSorter()
+    for module, imported in imports(package):
+        graph.add(".".join(module), ".".join(imported))
+        for depth, (own, other) in enumerate(zip(module, imported, strict=False), 1):
+            if own != other:
+                graph.add(".".join(module[:depth]) + ".*", ".".join(imported[:depth]) + ".*")
+                break
+    try:
+        graph.prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
 def test_imports_follow_the_order_in_the_architecture_page():
     page = (ROOT / "docs" / "architecture.md").read_text()
-    layers = [*re.findall(r"(?m)^\| `(\w+)` \|", page), "limits", "errors"]
-    for path in (ROOT / "jaxwave").glob("*/**/*.py"):
-        own = layers.index(path.relative_to(ROOT / "jaxwave").parts[0])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxwave."):
-                assert layers.index(node.module.split(".")[1]) >= own, f"{path}: {node.module}"
+    listed = re.findall(r"(?m)^\| `(\w+)` \|", page)
+    layers = ["__main__", *listed, "progress", "limits", "errors", "version"]
+    for module, imported in imports(ROOT / "jaxwave"):
+        # The top module reaches every layer, so only those that act as a user may import it.
+        layer = imported[1] if imported[1:] else "papers"
+        assert layers.index(layer) >= layers.index(module[1]), (module, imported)
+
+
+def test_no_imports_go_in_a_circle():
+    assert circle(ROOT / "jaxwave") is None
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a/x": "from p.a import y", "a/y": "def f():\n    import p.a.x"},
+        {"a/__init__": "from p.a.x import X", "a/x": "if TYPE_CHECKING:\n    from p.a import A"},
+        {"a/b/x": "import p.a.c.x", "a/b/y": "", "a/c/x": "", "a/c/y": "import p.a.b.y"},
+    ],
+)
+def test_a_hidden_circle_is_found(files, tmp_path):
+    for name, text in files.items():
+        path = tmp_path / "p" / f"{name}.py"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert circle(tmp_path / "p")

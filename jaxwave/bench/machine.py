@@ -7,17 +7,17 @@ from importlib import metadata
 
 import jax
 
-import jaxwave
 from jaxwave.bench.report import Machine
 from jaxwave.limits import processor, usable_cores
 from jaxwave.sweeps.hosts.devices import Hardware
+from jaxwave.version import __version__
 
 
 def describe(hardware: Hardware) -> Machine:
     named = re.search(r"model name\s*: (.*)", processor())
     cpu = named[1] if named else platform.processor() or platform.machine()
     on_cpu = hardware.platform == "cpu"
-    versions = {"jaxwave": jaxwave.__version__, "python": platform.python_version()}
+    versions = {"jaxwave": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpy")}
     if not on_cpu:
         client = jax.local_devices(backend=hardware.platform)[0].client

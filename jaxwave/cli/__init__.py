@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-import jaxwave
 from jaxwave.cli import (
     bench,
     demo,
@@ -23,6 +22,7 @@ from jaxwave.cli import (
 from jaxwave.cli.caching import keep_compiled_programs
 from jaxwave.cli.options import examples
 from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
+from jaxwave.version import __version__
 
 app = typer.Typer(
     help="Travelling waves in excitable media: run a model, sweep it, find its waves, or fit it.",
@@ -61,7 +61,7 @@ for module in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxwave {jaxwave.__version__}")
+        print(f"jaxwave {__version__}")
         raise typer.Exit
 
 

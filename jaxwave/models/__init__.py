@@ -8,8 +8,8 @@ from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
 from jaxwave.models.ei_chain import EIChain
 from jaxwave.models.ei_chain.sigmoid import EISigmoid
 from jaxwave.models.fhn_chain import FHNChain
-from jaxwave.models.fhn_delay import FHNDelay
-from jaxwave.models.fhn_ring import FHNNetwork, FHNRing
+from jaxwave.models.fhn_network import FHNNetwork
+from jaxwave.models.fhn_ring import FHNDelay, FHNRing
 from jaxwave.models.loading import load_model_class, names_a_file
 from jaxwave.models.pwl_adex import McKean, PWLAdEx
 from jaxwave.models.transmission_line import TransmissionLine

@@ -1,56 +1,28 @@
-"""The FitzHugh-Nagumo cell of Colombini, Guglielmi and Bazzani, on a ring and on any graph."""
+"""A ring of FitzHugh-Nagumo cells, and the delay equation that a pulse on it obeys.
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+Each can make the other, so they share a file.
+"""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.couplings import Coupling, Ring, as_coupling
-from jaxwave.media.fields import REQUIRED, Number, as_flag, option, parameter, scalar, size
-from jaxwave.media.lattice import Lattice, State
-from jaxwave.media.parameters import Constraint
+from jaxwave.media.couplings import Coupling, Ring
+from jaxwave.media.delay import Delay
+from jaxwave.media.fields import Number, parameter, scalar, size
+from jaxwave.media.lattice import State
+from jaxwave.media.record import Readout
 from jaxwave.media.stimuli import Bump
-
-# RK4 is stable on the negative real axis up to this product of step and rate.
-_RK4_REACH = 2.785
-
-
-class _FitzHughNagumo(Lattice):
-    variables: ClassVar[tuple[str, ...]] = ("u", "v")
-
-    J: Number = parameter(0.5, "coupling strength", at_least=0)
-    eps: Number = parameter(0.01, "ratio of the fast time scale to the slow", above=0)
-    a: Number = parameter(1.3, "the cell rests at u = -a, stably if |a| > 1")
-
-    def cell(self, state: State, coupled: Array, drive: Array) -> State:
-        u, v = state
-        return (u - u**3 / 3 - v + self.J * coupled + drive) / self.eps, u + self.a
-
-    def initial_state(self, key: Array) -> State:
-        coupling = self.coupling()
-        u = jnp.broadcast_to(-self.a, coupling.nodes)
-        # Where a node's incoming and outgoing weights differ, v takes up the difference.
-        return u, u - u**3 / 3 + self.J * coupling(u)
-
-    def time_step(self) -> Array:
-        # A spike keeps |u| near 2. Beyond that the cubic is stiffer, and the step shrinks.
-        reach = jnp.abs(self.a)
-        for bump in self.bumps():
-            reach = jnp.maximum(reach, jnp.abs(bump.height - self.a))
-        stiffness = jnp.maximum(1.0, reach**2 / 4) + self._pull() / 2
-        return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (10 * stiffness)
-
-    def stability_limit(self) -> Array:
-        return _RK4_REACH * self.eps / (3 + 2 * self._pull())
-
-    def _pull(self) -> Array:
-        coupling = self.coupling()
-        return self.J * jnp.maximum(coupling.outflow(), coupling.gather(jnp.ones(coupling.nodes)))
+from jaxwave.models import twins
+from jaxwave.models.fhn_cell import FitzHughNagumo
+from jaxwave.observe.recurrence import Recurrence
 
 
-class FHNRing(_FitzHughNagumo):
+class FHNRing(FitzHughNagumo):
     """A pulse on a directed ring of FitzHugh-Nagumo cells.
 
         eps u[n]' = u[n] - u[n]^3/3 - v[n] + J (u[n-1] - u[n]) + drive
@@ -73,45 +45,63 @@ class FHNRing(_FitzHughNagumo):
     def own_stimuli(self) -> list[Bump]:
         return [Bump(height=self.height, centre=self.nodes / 2, width=self.nodes / 100)]
 
-    def delay_twin(self) -> Any:
+    def delay_twin(self) -> "FHNDelay":
         """The `fhn-delay` with `tau = period - hop`, started on this ring's wave."""
-        from jaxwave.models.fhn_delay import delay_twin
+        if self.node_parameters() or np.ndim(self.weights) or self.signals():
+            raise InputError(
+                "Only a ring of equal cells and links, with no drive, has a delay twin."
+            )
+        tau, past = twins.delay_and_history(self)
+        J = self.J * self.weights
+        return FHNDelay(J=J, eps=self.eps, a=self.a, tau=tau, duration=100 * tau, start_state=past)
 
-        return delay_twin(self)
 
+class FHNDelay(Delay):
+    """One FitzHugh-Nagumo cell that hears itself a time tau later.
 
-class FHNNetwork(_FitzHughNagumo):
-    """The ring's cell on any weighted directed graph; w[n, m] is the link from m to n.
+        eps u' = u - u^3/3 - v + J (u(t - tau) - u)
+            v' = u + a
 
-        eps u[n]' = u[n] - u[n]^3/3 - v[n] + J sum_m (w[n,m] u[m] - w[m,n] u[n]) + drive
-            v[n]' = u[n] + a
-
-    Every node starts at its own rest, and u is raised at the source.
-    A node fires when u rises through 0.
+    Its history is rest, with a Gaussian pulse in u at t = -tau/2. It fires when u rises through 0.
+    A pulse of period T on a ring of N cells solves it with tau = T (N - 1) / N.
     """
 
-    name: ClassVar[str] = "fhn-network"
-    example: ClassVar[dict[str, Any]] = {"weights": [[0, 1], [1, 0]]}
+    name: ClassVar[str] = "fhn-delay"
+    variables: ClassVar[tuple[str, ...]] = ("u", "v")
 
-    weights: Coupling = option(
-        REQUIRED, "a square matrix, or a coupling", as_coupling, static=False
-    )
-    normalize: bool = option(False, "divide the weights by their maximum", as_flag)
-    duration: Number = scalar(4.0, "length of the run", above=0)
-    source: Number = scalar(0, "the node that is raised", whole=True, at_least=0)
-    height: Number = scalar(3.0, "how far it is raised")
+    J: Number = scalar(1.0, "coupling strength", at_least=0)
+    tau: Number = scalar(1.0, "the delay", above=0)
+    eps: Number = scalar(0.01, "ratio of the fast time scale to the slow", above=0)
+    a: Number = scalar(1.3, "the cell rests at u = -a, stably if |a| > 1")
+    duration: Number = scalar(300.0, "length of the run", above=0)
+    amplitude: Number = scalar(1.261566, "height of the pulse in the history")
+    sigma: Number = scalar(0.1, "its standard deviation", above=0)
 
-    def constraints(self) -> Iterable[Constraint]:
-        nodes = self.weights.nodes
-        yield self.weights.weights >= 0, "weights must not be negative."
-        yield self.source < nodes, f"source must be one of the nodes, 0 to {nodes - 1}."
+    def delays(self) -> Array:
+        return self.tau
 
-    def coupling(self) -> Coupling:
-        if not self.normalize:
-            return self.weights
-        weights = self.weights.weights
-        largest = jnp.max(weights, initial=0.0)
-        return self.weights.replace_unchecked(weights=weights / jnp.where(largest > 0, largest, 1))
+    def field(self, t: Array, state: State, delayed: State) -> State:
+        u, v = state
+        return (u - u**3 / 3 - v + self.J * (delayed[0] - u)) / self.eps, u + self.a
 
-    def own_stimuli(self) -> list[Bump]:
-        return [Bump(height=self.height, centre=self.source)]
+    def history(self, t: Array) -> State:
+        pulse = self.amplitude * jnp.exp(-0.5 * ((t + self.tau / 2) / self.sigma) ** 2)
+        return pulse - self.a, self.a**3 / 3 - self.a
+
+    def time_step(self) -> Array:
+        return jnp.minimum(self._upstroke() / 4, self.sigma / 2)
+
+    def stability_limit(self) -> Array:
+        return 2 * self._upstroke()
+
+    def _upstroke(self) -> Array:
+        """About how long u takes to jump."""
+        return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (1 + self.J / 2)
+
+    def readout(self) -> Readout:
+        return Recurrence(self.tau, self.duration, echoing=True)
+
+    def ring_twin(self) -> FHNRing:
+        """The ring of `round(period / gap)` cells, started on this equation's wave."""
+        state = twins.ring_state(self, self.tau)
+        return FHNRing(nodes=state.shape[1], J=self.J, eps=self.eps, a=self.a, start_state=state)

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jaxwave
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.writing import replacing
 from jaxwave.papers import ei_chain, fhn_chain, fhn_ring, pwl_adex, transmission_line
 from jaxwave.papers.claims import Claim
 from jaxwave.papers.report import Section, report
 from jaxwave.papers.study import Paper, Study
+from jaxwave.version import __version__
 
 PAPERS = {
     module.PAPER.models[0]: module.PAPER
@@ -71,9 +71,7 @@ def _run(folder: Path, work: Any, quick: bool) -> Section:
     study, began = Study(folder, quick), time.monotonic()
     claims = list(work(study))
     seconds, title = time.monotonic() - began, work.__doc__.splitlines()[0].rstrip(".")
-    section = Section(
-        title, claims, study.figures, study.files, quick, seconds, jaxwave.__version__
-    )
+    section = Section(title, claims, study.figures, study.files, quick, seconds, __version__)
     with replacing(_record(folder, work), force=True) as scratch:
         scratch.write_text(json.dumps(section._asdict()))
     return section
@@ -86,7 +84,7 @@ def _recalled(folder: Path, work: Any) -> Section | None:
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         return None
     files = [*section.files, *(name for name, _ in section.figures)]
-    whole = section.version == jaxwave.__version__ and all((folder / f).exists() for f in files)
+    whole = section.version == __version__ and all((folder / f).exists() for f in files)
     return section if whole else None
 
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwave.media.status import Status
+from jaxwave.sweeps.hosts.job import Arrays
 from jaxwave.sweeps.hosts.workers import Workers
 from jaxwave.sweeps.jobs.backends import Members
-from jaxwave.sweeps.jobs.measuring import Arrays, Measuring
+from jaxwave.sweeps.jobs.measuring import Measuring
 from jaxwave.sweeps.points.grid import Grid
 from jaxwave.sweeps.store.results import Slab
 

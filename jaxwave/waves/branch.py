@@ -101,7 +101,7 @@ class _Axis:
         solution = step.point.solution(self.route)
         if step.mark == "bound":
             solution.p[self.entry] = self.high if step.point.t >= self.bounds[1] else self.low
-        return solution.wave(), float(solution.p[self.entry])
+        return Wave.of(solution), float(solution.p[self.entry])
 
 
 def _one_way(start: Wave, axis: _Axis, heading: float, most: int) -> tuple[list[dict], _End]:

@@ -1,7 +1,7 @@
 """A wave as a root of F(x, p) = 0: all that continuation and derivatives need to know of it."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,7 @@ import numpy as np
 
 from jaxwave.media.fields import is_traced
 from jaxwave.media.model import Model
-
-if TYPE_CHECKING:
-    from jaxwave.waves.wave import Wave
+from jaxwave.waves.portrait import Portrait
 
 
 def floats_of(model: Model) -> Any:
@@ -81,7 +79,7 @@ class Equations(abc.ABC):
         return ""
 
     @abc.abstractmethod
-    def wave(self, x: np.ndarray, p: np.ndarray) -> "Wave":
+    def portrait(self, x: np.ndarray, p: np.ndarray) -> Portrait:
         """The root with its stability and profile."""
 
     def refined(
@@ -101,6 +99,3 @@ class Solution(NamedTuple):
 
     def fault(self) -> str:
         return self.equations.fault(self.x, self.p)
-
-    def wave(self) -> "Wave":
-        return self.equations.wave(self.x, self.p)

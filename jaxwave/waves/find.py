@@ -93,7 +93,7 @@ def _continued(near: Any, model: Model) -> Waves:
         solution = near.tracker.solve(near.tracker.floats(model))
     except NoLongerAWaveError as ending:
         return Waves([], model, f"The given wave does not reach these parameters: {ending}.")
-    return Waves([solution.wave()], model, "Continued from the given wave.")
+    return Waves([Wave.of(solution)], model, "Continued from the given wave.")
 
 
 def _untraced(model: Model) -> Model:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from jaxwave.media.model import Model
 from jaxwave.media.parameters import brief
 from jaxwave.runs.outputs import Outputs
 from jaxwave.waves.equations import Solution
+from jaxwave.waves.portrait import Portrait
 from jaxwave.waves.tracking import Tracker
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Wave:
+class Wave(Portrait):
     """A travelling wave. What its model adds, such as `period` or `width`, is an attribute too.
 
     Attributes:
@@ -27,18 +28,12 @@ class Wave:
         fault: why this candidate is not a wave, or "" if it is one.
     """
 
-    kind: str
-    speed: float
-    stable: bool
-    multiplier: float
-    launch: Callable[[], dict[str, Any]]
-    profile: Callable[[Any], dict[str, np.ndarray]]
-    extent: tuple[float, float]
-    details: dict[str, Any]
-    fault: str = ""
-    coordinate: str = "time since firing"
     solution: Solution | None = None
-    multipliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, complex))
+
+    @classmethod
+    def of(cls, solution: Solution) -> Self:
+        equations, x, p = solution
+        return cls(**vars(equations.portrait(x, p)), solution=solution)
 
     @property
     def stimulus(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxwave.media.events import EventLine, Responder
 from jaxwave.media.fields import Number, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
-from jaxwave.models.ei_chain import node
+from jaxwave.models.ei_chain import node, theory
 from jaxwave.observe.excursion import Excursion
 from jaxwave.waves.wave import Waves
 
@@ -72,8 +72,7 @@ class EIChain(EventLine):
         return Excursion()
 
     def waves(self, max_period: int | None) -> Waves:
-        from jaxwave.models.ei_chain.theory import find
-
         if max_period is not None:
             raise InputError(f"max_period does not apply to {self.title()}.")
-        return find(self)
+        found, search, facts = theory.find(self)
+        return Waves(found, self, search, facts)

@@ -1,16 +1,17 @@
 """What is known in closed form about the E-I chain."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxwave.media.fields import Number
+from jaxwave.models.ei_chain.chain import Chain
 from jaxwave.models.ei_chain.node import relaxation
 
 _HALVINGS = 70
 _HOPS = np.geomspace(1e-9, 60, 240)
 
 
-def inhibition_delay(chain: Any) -> Any:
+def inhibition_delay(chain: Chain) -> Number:
     """How long after firing a node's inhibition starts; inf if it never does."""
     (_, rate), (_, target) = relaxation(chain, 0, 1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -19,7 +20,7 @@ def inhibition_delay(chain: Any) -> Any:
         ]
 
 
-def lasting_level(chain: Any, received: Any) -> Any:
+def lasting_level(chain: Chain, received: Number) -> Number:
     """Where v settles in a node that stays excited."""
     return relaxation(chain, received, 1, np.isfinite(inhibition_delay(chain)))[1][0]
 
@@ -50,7 +51,7 @@ def _least_hop(
     return np.where(scan.any(axis=-1), high[..., 0], np.nan)
 
 
-def hop_of_pulse(chain: Any, lengths: Any) -> np.ndarray:
+def hop_of_pulse(chain: Chain, lengths: ArrayLike) -> np.ndarray:
     """The time from node to node of the fastest rise, if each stays on for `lengths` hops."""
     links = np.arange(1, len(chain.coupling) + 1)
     lengths = np.asarray(lengths, float)[..., None]
@@ -63,7 +64,7 @@ def hop_of_pulse(chain: Any, lengths: Any) -> np.ndarray:
     return _least_hop(0.0, rates, targets, spans, chain.u_th)
 
 
-def hop_of_wake(chain: Any) -> float:
+def hop_of_wake(chain: Chain) -> float:
     """The time from node to node of the fall that ends a long pulse; NaN if nodes stay excited."""
     # The farthest link switches off first.
     received = np.cumsum(np.append(0, chain.coupling[:-1]))[::-1]
@@ -72,12 +73,12 @@ def hop_of_wake(chain: Any) -> float:
     return float(_least_hop(start, rates, targets, np.ones(len(received)), chain.u_th))
 
 
-def propagation_threshold(chain: Any) -> Any:
+def propagation_threshold(chain: Chain) -> Number:
     """The total coupling that a front needs."""
     return chain.u_th / (chain.u_ee - chain.u_th)
 
 
-def fixed_points(chain: Any) -> dict[str, tuple[float, float]]:
+def fixed_points(chain: Chain) -> dict[str, tuple[float, float]]:
     """The steady (v, u) that a node can have, with its sender off (E0, E1) or on (E2, E3)."""
     total = chain.coupling.sum()
     u = float(relaxation(chain, 0, 1, 0)[1][1])
@@ -88,7 +89,7 @@ def fixed_points(chain: Any) -> dict[str, tuple[float, float]]:
     return {name: point for (name, point), real in zip(points.items(), exists, strict=True) if real}
 
 
-def crossing_times(chain: Any) -> np.ndarray:
+def crossing_times(chain: Chain) -> np.ndarray:
     """When a lasting front reaches each node of a nearest-neighbour chain; inf beyond a block."""
     (rate, _), (target, _) = relaxation(chain, chain.coupling[..., 0], 0, 0)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,17 +1,19 @@
 """One node of the E-I chain, exactly: between events, v and u relax at fixed rates."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.xla.loop import while_loop
 from jaxwave.media.events import Response, finite_part
+from jaxwave.media.fields import Number
 from jaxwave.media.parameters import Constraint
+from jaxwave.models.ei_chain.chain import Chain, Populations
 
 
-def reversal_constraints(node: Any) -> Iterator[Constraint]:
+def reversal_constraints(node: Populations) -> Iterator[Constraint]:
     yield (
         node.u_th < node.u_ee,
         "u_th must be below the reversal potential u_ee, which v never passes.",
@@ -20,8 +22,8 @@ def reversal_constraints(node: Any) -> Iterator[Constraint]:
 
 
 def relaxation(
-    node: Any, received: Any, gain_v: Any, gain_u: Any
-) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    node: Populations, received: Number, gain_v: Number, gain_u: Number
+) -> tuple[tuple[Number, Number], tuple[Number, Number]]:
     """The rates of v and u, and their targets."""
     excitation, inhibition, drive = (
         node.c_ee * gain_v + received,
@@ -44,7 +46,7 @@ class _State(NamedTuple):
     running: Array
 
 
-def respond(node: Any, heard: Array) -> Response:
+def respond(node: Chain, heard: Array) -> Response:
     reach, room = heard.shape
     begin = finite_part(heard[:, 0].min())[1]
     start = _State(
@@ -65,7 +67,7 @@ def respond(node: Any, heard: Array) -> Response:
     return Response(end.crossings, (end.counts > room).any())
 
 
-def _next_event(given: tuple[Any, Array], now: _State, differentiated: bool) -> _State:
+def _next_event(given: tuple[Chain, Array], now: _State, differentiated: bool) -> _State:
     node, heard = given
     above = now.counts % 2 == 1
     received = jnp.sum(node.coupling * (now.used % 2))
@@ -104,7 +106,7 @@ def _next_event(given: tuple[Any, Array], now: _State, differentiated: bool) -> 
     )
 
 
-def trace(node: Any, heard: Array, own: Array, times: Array) -> Array:
+def trace(node: Chain, heard: Array, own: Array, times: Array) -> Array:
     """v and u at `times`, from all the crossings."""
     every = jnp.concatenate([heard, own])
     exists, edges = finite_part(jnp.sort(every.ravel()))

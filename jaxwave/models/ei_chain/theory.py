@@ -6,7 +6,7 @@ covers every route by which v can return to the threshold, at any range.
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from jaxwave.media.parameters import as_arrays
 from jaxwave.models.ei_chain import closed_forms, node
-from jaxwave.waves.wave import Wave, Waves, leading_multiplier
-
-if TYPE_CHECKING:
-    from jaxwave.models.ei_chain import EIChain
+from jaxwave.models.ei_chain.chain import Chain
+from jaxwave.waves.wave import Wave, leading_multiplier
 
 _WIDTHS = 1500
 # After this long, all that relaxes has arrived to rounding.
@@ -26,22 +24,23 @@ _FORGETTING_TIME = 40.0
 _ROOM = 8
 
 
-def find(model: "EIChain") -> Waves:
-    facts: dict[str, Any] = {"propagation_threshold": closed_forms.propagation_threshold(model)}
+def find(model: Chain) -> tuple[list[Wave], str, dict[str, object]]:
+    """The waves, how far the search went, and what else is known."""
+    facts: dict[str, object] = {"propagation_threshold": closed_forms.propagation_threshold(model)}
     nearest = model.coupling.shape[-1] == 1
     if nearest:
         facts["crossing_times"] = closed_forms.crossing_times(model)
     if model.node_parameters():
-        return Waves([], model, "The nodes differ, so no wave keeps its shape.", facts)
+        return [], "The nodes differ, so no wave keeps its shape.", facts
     if nearest:
         facts["fixed_points"] = closed_forms.fixed_points(model)
     search = "Fronts, growing pulses, and pulses with one excursion, each at its fastest rise."
     hop = float(closed_forms.hop_of_pulse(model, np.inf))
     if np.isnan(hop):
-        return Waves([], model, search, facts)
+        return [], search, facts
     theory = _Theory(model, hop)
     pulses = [theory.pulse(length) for length in theory.fixed_lengths()]
-    return Waves([*theory.long_waves(pulses), *pulses], model, search, facts)
+    return [*theory.long_waves(pulses), *pulses], search, facts
 
 
 def _senders(rises: jax.Array, falls: jax.Array) -> jax.Array:
@@ -49,7 +48,7 @@ def _senders(rises: jax.Array, falls: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _crossings(model: "EIChain", hops: jax.Array, widths: jax.Array) -> jax.Array:
+def _crossings(model: Chain, hops: jax.Array, widths: jax.Array) -> jax.Array:
     """For each hop and width, a node's crossings if its senders are timed to fire it at 0."""
 
     def one(hop: jax.Array, width: jax.Array) -> jax.Array:
@@ -60,7 +59,7 @@ def _crossings(model: "EIChain", hops: jax.Array, widths: jax.Array) -> jax.Arra
 
 
 @jax.jit
-def _linearised(model: "EIChain", times: jax.Array) -> jax.Array:
+def _linearised(model: Chain, times: jax.Array) -> jax.Array:
     """How the senders' rises, then falls, move the node's own rise and fall."""
     return jax.jacfwd(lambda t: node.respond(model, _senders(*t.reshape(2, -1))).crossings[0, :2])(
         times
@@ -68,7 +67,7 @@ def _linearised(model: "EIChain", times: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _profile(model: "EIChain", hop: float, width: float, times: jax.Array) -> jax.Array:
+def _profile(model: Chain, hop: float, width: float, times: jax.Array) -> jax.Array:
     rises = -hop * jnp.arange(1, len(model.coupling) + 1)
     heard = _senders(rises, rises + width)
     return node.trace(model, heard, node.respond(model, heard).crossings, times)
@@ -77,7 +76,7 @@ def _profile(model: "EIChain", hop: float, width: float, times: jax.Array) -> ja
 class _Theory:
     """A pulse's `length` is its width in hops."""
 
-    def __init__(self, model: "EIChain", front_hop: float) -> None:
+    def __init__(self, model: Chain, front_hop: float) -> None:
         self.chain, self.front_hop, self.reach = model, front_hop, len(model.coupling)
         self.model = as_arrays(model.replace(nodes=2, max_events=_ROOM))
         self.delay = float(closed_forms.inhibition_delay(model))

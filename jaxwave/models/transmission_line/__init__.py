@@ -15,8 +15,9 @@ from jaxwave.media.events import EventLine, Responder, Response, finite_part
 from jaxwave.media.fields import Number, as_floats, option, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
-from jaxwave.models.transmission_line import firing
+from jaxwave.models.transmission_line import firing, theory
 from jaxwave.models.transmission_line.inverse import Branches, weights_from
+from jaxwave.models.transmission_line.line import Shape
 from jaxwave.observe.pattern import Pattern
 from jaxwave.waves.wave import Waves
 
@@ -64,7 +65,9 @@ class TransmissionLine(EventLine):
     start: Number = option(
         None, "firing times of the first n nodes; all 0 if not given", _as_start, static=False
     )
-    shape: Any = option("ramp", "ramp, alpha, or from Python a JAX function of the age", _as_shape)
+    shape: Shape = option(
+        "ramp", "ramp, alpha, or from Python a JAX function of the age", _as_shape
+    )
     support: Number = scalar(
         10.0, "the age up to which other shapes than the ramp are searched", above=0
     )
@@ -127,6 +130,5 @@ class TransmissionLine(EventLine):
         return None if weights is None else self.replace(weights=weights)
 
     def waves(self, max_period: int | None) -> Waves:
-        from jaxwave.models.transmission_line.theory import find
-
-        return find(self, max_period)
+        found, search = theory.find(self, max_period)
+        return Waves(found, self, search)

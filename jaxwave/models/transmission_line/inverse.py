@@ -1,6 +1,6 @@
 """From observations back to a transmission line's weights."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from scipy.optimize import nnls
 
 from jaxwave.errors import InputError
 from jaxwave.models.transmission_line.candidates import age_matrix
-
-if TYPE_CHECKING:
-    from jaxwave.models.transmission_line import TransmissionLine
+from jaxwave.models.transmission_line.line import Line
 
 _LONGEST_PERIOD, _MOST_PATTERNS = 6, 512
 
@@ -24,7 +22,7 @@ class Branches(NamedTuple):
     value even where that wave cannot exist. The *strain* then says how far it is from existing.
     """
 
-    model: "TransmissionLine"
+    model: Line
 
     def assign(self, speeds: np.ndarray, period: int) -> Any:
         """For each speed: its hop, and for the ramp its possible live links [k, phase, link]."""
@@ -99,7 +97,7 @@ class Branches(NamedTuple):
         return (1 + (level - 1) / jnp.where(slope == 0, jnp.nan, slope)) / hop, jnp.zeros(())
 
 
-def weights_from(model: "TransmissionLine", times: np.ndarray) -> np.ndarray | None:
+def weights_from(model: Line, times: np.ndarray) -> np.ndarray | None:
     """Each firing whose senders were all seen gives one linear equation in the weights."""
     reach = model.reach
     if times.shape[1] <= reach:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,9 @@ from jaxwave.media.fields import as_count
 from jaxwave.media.parameters import as_arrays
 from jaxwave.models.transmission_line import candidates
 from jaxwave.models.transmission_line.candidates import TIE, age_matrix, pattern_count
+from jaxwave.models.transmission_line.line import Line
 from jaxwave.observe.pattern import LONGEST_PERIOD
-from jaxwave.waves.wave import Wave, Waves, leading_multiplier
-
-if TYPE_CHECKING:
-    from jaxwave.models.transmission_line import TransmissionLine
+from jaxwave.waves.wave import Wave, leading_multiplier
 
 _DEFAULT_PATTERNS, _MOST_PATTERNS, _DEFAULT_PERIOD = 2 * 10**5, 10**8, 8
 _RANDOM_STARTS, _SETTLING_NODES = 512, 3000
@@ -26,7 +24,8 @@ _SAME = 1e-8
 _NAMES = {1: "simple", 2: "doublet", 3: "triplet", 4: "quadruplet"}
 
 
-def find(model: "TransmissionLine", max_period: int | None) -> Waves:
+def find(model: Line, max_period: int | None) -> tuple[list[Wave], str]:
+    """The waves, and how far the search went."""
     if model.weights.ndim != 1:
         raise InputError("No wave keeps its shape if the weights differ by node; use simulate.")
     theory, ramp = _Theory(model), model.shape == "ramp"
@@ -59,10 +58,10 @@ def find(model: "TransmissionLine", max_period: int | None) -> Waves:
     )
     if own is None:
         search += " The model's start leads to no periodic wave."
-    return Waves(map(theory.wave, _distinct(map(_canonical, guesses))), model, search)
+    return [theory.wave(guess) for guess in _distinct(map(_canonical, guesses))], search
 
 
-def _exhaustive_period(model: "TransmissionLine", wanted: int | None) -> int:
+def _exhaustive_period(model: Line, wanted: int | None) -> int:
     if model.shape != "ramp" and wanted is not None:
         raise InputError("max_period applies to the ramp; other shapes are searched by running.")
     if model.shape != "ramp" or not model.weights.any():
@@ -103,17 +102,17 @@ def _distinct(guesses: Iterable[np.ndarray], tolerance: float = _SAME) -> list[n
 
 
 @jax.jit
-def _pulse_and_slope(model: "TransmissionLine", ages: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _pulse_and_slope(model: Line, ages: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(jax.vmap(model.pulse), (ages,), (jnp.ones_like(ages),))
 
 
 @jax.jit
-def _firing_time(model: "TransmissionLine", heard: jax.Array) -> jax.Array:
+def _firing_time(model: Line, heard: jax.Array) -> jax.Array:
     return model.responder()(list(heard[:, None])).crossings[0, 0]
 
 
 class _Theory:
-    def __init__(self, model: "TransmissionLine") -> None:
+    def __init__(self, model: Line) -> None:
         self.model, self.weights = (
             as_arrays(model.replace(start=None, nodes=model.reach + 1)),
             model.weights,

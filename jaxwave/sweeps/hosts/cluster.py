@@ -5,7 +5,7 @@ import functools
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxwave.errors import InputError
 from jaxwave.media.model import Model
-from jaxwave.sweeps.hosts.workers import QUEUED, Workers
-from jaxwave.sweeps.jobs.backends import Members
-from jaxwave.sweeps.jobs.measuring import Arrays, Measuring
+from jaxwave.sweeps.hosts.job import Arrays, Job, Units
+from jaxwave.sweeps.hosts.workers import QUEUED, Answer, Workers
 from jaxwave.sweeps.store.fingerprint import UserCode
 
 _LOOPBACK = "127.0.0.1"
@@ -41,10 +40,10 @@ class Cluster(Workers):
         from jaxwave.sweeps.hosts.packing import packed
 
         self.pack = functools.partial(packed, modules=UserCode(model).modules)
-        self.parcels: dict[Measuring, Any] = {}
+        self.parcels: dict[Job, object] = {}
         self.threads, self.counted = 1, -np.inf
 
-    def ask(self, function: Callable, *arguments: Any) -> Any:
+    def ask(self, function: Callable[..., Answer], *arguments: object) -> Answer:
         if not self.client.nthreads():
             print("Waiting for a worker to join the cluster.", file=sys.stderr)
         parcel = self.pack(functools.partial(function, *arguments))
@@ -53,7 +52,7 @@ class Cluster(Workers):
     def machines(self) -> int:
         return max(1, len(self.client.nthreads()))
 
-    def start(self, jobs: list[Measuring]) -> None:
+    def start(self, jobs: Sequence[Job]) -> None:
         # Dask can make a task's result again if its worker dies, but not what was scattered.
         self.parcels = {job: self.client.submit(bytes, self.pack(job), pure=False) for job in jobs}
 
@@ -62,7 +61,7 @@ class Cluster(Workers):
             self.threads, self.counted = sum(self.client.nthreads().values()), time.monotonic()
         return QUEUED * max(1, self.threads)
 
-    def submit(self, job: Measuring, units: Members) -> Future:
+    def submit(self, job: Job, units: Units) -> Future[Arrays]:
         return self.executor.submit(_run_batch, self.parcels[job], *units)
 
     def cancel(self, futures: Iterable[Future]) -> None:
@@ -76,12 +75,12 @@ class Cluster(Workers):
 _unpacked = functools.lru_cache(maxsize=64)(pickle.loads)
 
 
-def _call(parcel: bytes) -> Any:
+def _call(parcel: bytes) -> object:
     return _unpacked(parcel)()
 
 
-def _run_batch(parcel: bytes, points: np.ndarray, realizations: np.ndarray) -> Arrays:
-    return _unpacked(parcel).run(Members(points, realizations), np.zeros(1, np.int32))
+def _run_batch(parcel: bytes, *units: np.ndarray) -> Arrays:
+    return _unpacked(parcel).run(units, np.zeros(1, np.int32))
 
 
 @contextlib.contextmanager

@@ -12,8 +12,9 @@ from jaxwave.media.paths import resolve
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
+from jaxwave.sweeps.hosts.job import Arrays
 from jaxwave.sweeps.jobs.backends import Backend, Members
-from jaxwave.sweeps.jobs.measuring import Arrays, Measuring
+from jaxwave.sweeps.jobs.measuring import Measuring
 from jaxwave.sweeps.points.grid import Axis, Grid, require_apart, with_column
 
 _USUAL_SHARE = 1e-3

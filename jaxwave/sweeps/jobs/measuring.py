@@ -16,10 +16,9 @@ from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
 from jaxwave.runs.measure import combine
-from jaxwave.sweeps.hosts.devices import in_precision, least_busy, ran_out_of_memory
+from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy, ran_out_of_memory
+from jaxwave.sweeps.hosts.job import Arrays, Units
 from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two
-
-Arrays = dict[str, np.ndarray]
 
 # Light work on whole points goes in chunks of one size, which compile once.
 _CHUNK = 256
@@ -56,6 +55,15 @@ class Measuring:
             )
 
     @property
+    def hardware(self) -> Hardware:
+        return self.backend.hardware
+
+    @property
+    def pauses(self) -> bool:
+        # After the C loop, a task waits for XLA to read its batch.
+        return self.backend.name == "native"
+
+    @property
     def batch_share(self) -> int:
         """How many places in batches one point takes."""
         return self.realizations
@@ -80,10 +88,10 @@ class Measuring:
             return None
         return in_chunks(lambda chunk: {"": _costs(self.family, chunk)}, _CHUNK, points)[""]
 
-    def run(self, units: Members, cancelled: np.ndarray) -> Arrays:
+    def run(self, units: Units, cancelled: np.ndarray) -> Arrays:
         """One task. If a point is one unit, these are its outputs; otherwise see `finish`."""
         with in_precision(self.backend.precision), least_busy(self.backend.hardware.platform):
-            return self.compute(units, cancelled)
+            return self.compute(Members(*units), cancelled)
 
     def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
         """A job whose units are not members replaces this."""

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-import jaxwave
 from jaxwave.errors import InputError
 from jaxwave.limits import require_memory
 from jaxwave.media.status import Status
 from jaxwave.sweeps.points.grid import POINT, Grid
+from jaxwave.version import __version__
 
 # A slab has at most this many units and bytes, unless a few tasks need more.
 _SLAB_UNITS, _SLAB_BYTES = 2**16, 2**25
@@ -142,7 +142,7 @@ class InMemory:
 def _versions() -> dict[str, str]:
     packages = ("jax", "jaxlib", "diffrax", "numpy", "xarray")
     return {
-        "jaxwave_version": jaxwave.__version__,
+        "jaxwave_version": __version__,
         **{f"{package}_version": metadata.version(package) for package in packages},
         "python_version": platform.python_version(),
     }

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxwave.errors import NotConvergedError
-from jaxwave.waves.equations import Equations, Linear, Solution
+from jaxwave.waves.equations import Equations, Linear
 from jaxwave.waves.matching.launch import launch
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium, describe, determinant
 from jaxwave.waves.matching.profile import Profile
 from jaxwave.waves.matching.spectrum import growth_rate
 from jaxwave.waves.matching.system import evaluate, joinings
-from jaxwave.waves.wave import Wave
+from jaxwave.waves.portrait import Portrait
 
 # So small that its cube underflows: derivatives have no error from the step.
 _STEP = 1e-120
@@ -114,7 +114,7 @@ class Matching(Equations):
         medium = describe(self.model, p)[0]
         return self._fault(medium, self._profile(medium, x))
 
-    def wave(self, x: np.ndarray, p: np.ndarray) -> Wave:
+    def portrait(self, x: np.ndarray, p: np.ndarray) -> Portrait:
         medium, outputs = describe(self.model, p)[0], self.outputs(x, p)
         profile = self._profile(medium, x)
         fault = self._fault(medium, profile)
@@ -123,7 +123,7 @@ class Matching(Equations):
         growth = np.nan if fault else growth_rate(profile, outputs["speed"])
         with np.errstate(over="ignore"):
             multiplier = float(np.exp(growth))
-        return Wave(
+        return Portrait(
             kind="inverted pulse" if (self.shape, self.rest) == ("pulse", UPPER) else self.shape,
             speed=outputs["speed"],
             stable=bool(growth <= 0),
@@ -134,5 +134,4 @@ class Matching(Equations):
             details={"width": outputs["width"], "growth_rate": growth},
             fault=fault,
             coordinate="x - c t",
-            solution=Solution(self, x, p),
         )

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxwave.errors import InputError, NotConvergedError
-from jaxwave.waves.equations import floats_of, unstimulated
+from jaxwave.waves.equations import Solution, floats_of, unstimulated
 from jaxwave.waves.matching.equations import BRANCHES, Matching
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium, describe
 from jaxwave.waves.matching.modes import exponents, symbols
 from jaxwave.waves.matching.roots import in_plane, on_line
-from jaxwave.waves.wave import Waves
+from jaxwave.waves.wave import Wave, Waves
 
 _SPEEDS_PER_E_FOLD, _WIDTHS = 7, 130
 # Further speeds lie this near to each one at which a tail gains or loses modes.
@@ -57,7 +57,7 @@ def find(model: Any) -> Waves:
             found, missed = in_plane(forms, medium, grid)
             roots, unresolved = roots + found, unresolved + missed
 
-    waves = [equations.wave(x, p) for equations, x in roots]
+    waves = [Wave.of(Solution(equations, x, p)) for equations, x in roots]
     search = _account(medium, rests, speeds)
     if unresolved:
         failure = f"Newton's method did not converge in {unresolved} cells that hold a root"

@@ -7,12 +7,13 @@ from scipy import sparse
 
 from jaxwave.errors import NotConvergedError
 from jaxwave.waves.equations import Equations, Linear, Solution
-from jaxwave.waves.periodic.describe import wave_of
+from jaxwave.waves.periodic.describe import portrait_of
 from jaxwave.waves.periodic.echoes import SIZE, Echoes, RingEchoes
+from jaxwave.waves.periodic.floquet import logarithms_of
 from jaxwave.waves.periodic.gauge import gauge_of
 from jaxwave.waves.periodic.operator import Operator
 from jaxwave.waves.periodic.orbit import POINTS, Mesh, Orbit
-from jaxwave.waves.wave import Wave
+from jaxwave.waves.portrait import Portrait
 
 # The bound on `Orbit.errors`. Periods come out about a thousand times as accurate.
 _TOLERANCE = 1e-7
@@ -147,8 +148,9 @@ class Collocation(Equations):
             return "it has shrunk to a steady state"
         return ""
 
-    def wave(self, x: np.ndarray, p: np.ndarray) -> Wave:
-        return wave_of(self, x, p)
+    def portrait(self, x: np.ndarray, p: np.ndarray) -> Portrait:
+        outputs, logarithms = self.outputs(x, p), logarithms_of(self, x, p)
+        return portrait_of(self.echoes, self.orbit(x), p, outputs, logarithms, self.fault(x, p))
 
     def refined(
         self, x: np.ndarray, p: np.ndarray, dx: np.ndarray

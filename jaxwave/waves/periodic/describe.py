@@ -1,28 +1,30 @@
-"""A solved orbit as a `Wave`: its stability, its profile, and a start for a run."""
+"""A solved orbit as a `Portrait`: its stability, its profile, and a start for a run."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxwave.media.past import Past
-from jaxwave.waves.equations import Solution, with_floats
-from jaxwave.waves.periodic.echoes import SIZE, RingEchoes
-from jaxwave.waves.periodic.floquet import logarithms_of
+from jaxwave.waves.equations import with_floats
+from jaxwave.waves.periodic.echoes import SIZE, Echoes, RingEchoes
 from jaxwave.waves.periodic.orbit import Orbit
-from jaxwave.waves.wave import Wave
-
-if TYPE_CHECKING:
-    from jaxwave.waves.periodic.collocation import Collocation
+from jaxwave.waves.portrait import Portrait
 
 # A history has this many cubics for each of the orbit's pieces.
 _CUBICS = 6
 
 
-def wave_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> Wave:
-    echoes, orbit = equations.echoes, equations.orbit(x)
-    model, outputs = with_floats(echoes.model, p), equations.outputs(x, p)
-    logarithms = logarithms_of(equations, x, p)
+def portrait_of(
+    echoes: Echoes,
+    orbit: Orbit,
+    p: np.ndarray,
+    outputs: dict[str, float],
+    logarithms: np.ndarray,
+    fault: str,
+) -> Portrait:
+    """`logarithms` are those of the Floquet multipliers, largest first."""
+    model = with_floats(echoes.model, p)
     with np.errstate(over="ignore", invalid="ignore"):
         sizes = np.exp(logarithms.real)
         multipliers = np.where(sizes == np.inf, np.inf, sizes * np.exp(1j * logarithms.imag))
@@ -34,7 +36,7 @@ def wave_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> Wave:
     else:
         kind = "periodic orbit"
         launch = functools.partial(_as_history, orbit, model.delay_array().max())
-    return Wave(
+    return Portrait(
         kind=kind,
         speed=outputs.pop("speed"),
         stable=bool((logarithms.real < 0).all()),
@@ -43,8 +45,7 @@ def wave_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> Wave:
         profile=functools.partial(_profile, orbit, model.variables, orbit.firing(model.threshold)),
         extent=(-0.2 * outputs["period"], 0.8 * outputs["period"]),
         details=outputs,
-        fault=equations.fault(x, p),
-        solution=Solution(equations, x, p),
+        fault=fault,
         multipliers=multipliers,
     )
 

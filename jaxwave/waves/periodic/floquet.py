@@ -3,27 +3,37 @@
 A ring and its delay twin share an orbit, but their disturbances obey different equations.
 """
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
+from jaxwave.waves.equations import Linear
 from jaxwave.waves.factors import Factors
 from jaxwave.waves.periodic.arnoldi import CONVERGED, arnoldi, noise
-from jaxwave.waves.periodic.echoes import SIZE, DelayEchoes, RingEchoes
-from jaxwave.waves.periodic.gauge import displacements
+from jaxwave.waves.periodic.echoes import SIZE, DelayEchoes, Echoes, RingEchoes
+from jaxwave.waves.periodic.gauge import Gauge, displacements
 from jaxwave.waves.periodic.operator import Operator
+from jaxwave.waves.periodic.orbit import Orbit
 from jaxwave.waves.periodic.wavenumbers import ring_logarithms
-
-if TYPE_CHECKING:
-    from jaxwave.waves.periodic.collocation import Collocation
 
 _KEPT = 8
 # A disturbance grows by at most this exponent within a piece, if so many pieces allow it.
 _GROWTH, _MOST_PIECES = 4.0, 1500
 
 
-def logarithms_of(equations: "Collocation", x: np.ndarray, p: np.ndarray) -> np.ndarray:
+class Discretised(Protocol):
+    """What stability needs of a periodic wave's boundary-value problem."""
+
+    echoes: Echoes
+    gauge: Gauge
+
+    def operator(self, x: np.ndarray, p: np.ndarray, orbit: Orbit | None = None) -> Operator: ...
+
+    def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear: ...
+
+
+def logarithms_of(equations: Discretised, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     echoes, operator = equations.echoes, equations.operator(x, p)
     growth = np.linalg.eigvals(operator.in_states[:, ::3, :, 0]).real.max(axis=(1, 2)).clip(0)
     parts = np.ceil(growth / max(_GROWTH, growth.sum() / _MOST_PIECES)).astype(int).clip(1)
@@ -77,7 +87,7 @@ def _delay_logarithms(operator: Operator, laps: np.ndarray) -> tuple[np.ndarray,
 
 
 def _nearly_neutral(
-    equations: "Collocation", x: np.ndarray, p: np.ndarray, operator: Operator, count: int
+    equations: Discretised, x: np.ndarray, p: np.ndarray, operator: Operator, count: int
 ) -> np.ndarray:
     """The logarithms nearest 0, to a relative accuracy, however small they are.
 

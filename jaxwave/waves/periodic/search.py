@@ -16,7 +16,7 @@ from jaxwave.waves.equations import Solution, unstimulated
 from jaxwave.waves.periodic.collocation import Collocation
 from jaxwave.waves.periodic.echoes import SIZE, STRENGTH, DelayEchoes, RingEchoes, require_symmetry
 from jaxwave.waves.periodic.start import last_lap
-from jaxwave.waves.wave import Waves
+from jaxwave.waves.wave import Wave, Waves
 
 # A longer ring is run with fewer nodes, which the equations then take as a real number.
 _MOST_NODES, _FEWER_NODES = 400, 250
@@ -46,7 +46,7 @@ def periodic_waves(model: Any, partner: bool) -> Waves:
                 if other is None
                 else " Its partner lies beyond a fold."
             )
-    return Waves((solution.wave() for solution in solutions), model, search, complete=complete)
+    return Waves(map(Wave.of, solutions), model, search, complete=complete)
 
 
 def _from_a_run(model: Any) -> tuple[Solution | None, str]:
@@ -115,7 +115,7 @@ def _after_a_glance(source: Any, model: Any) -> Solution | None:
         found = _solved_from(source.replace(duration=_GLANCE * source.duration), model)
     except (NotConvergedError, InputError):
         return None
-    if found is None or not found.wave().stable:
+    if found is None or not Wave.of(found).stable:
         return None
     return found._replace(p=found.equations.floats(unstimulated(source)))
 

@@ -1,0 +1,45 @@
+"""The FitzHugh-Nagumo cell of Colombini, Guglielmi and Bazzani, with any coupling."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwave.media.fields import Number, parameter
+from jaxwave.media.lattice import Lattice, State
+
+# RK4 is stable on the negative real axis up to this product of step and rate.
+_RK4_REACH = 2.785
+
+
+class FitzHughNagumo(Lattice):
+    variables: ClassVar[tuple[str, ...]] = ("u", "v")
+
+    J: Number = parameter(0.5, "coupling strength", at_least=0)
+    eps: Number = parameter(0.01, "ratio of the fast time scale to the slow", above=0)
+    a: Number = parameter(1.3, "the cell rests at u = -a, stably if |a| > 1")
+
+    def cell(self, state: State, coupled: Array, drive: Array) -> State:
+        u, v = state
+        return (u - u**3 / 3 - v + self.J * coupled + drive) / self.eps, u + self.a
+
+    def initial_state(self, key: Array) -> State:
+        coupling = self.coupling()
+        u = jnp.broadcast_to(-self.a, coupling.nodes)
+        # Where a node's incoming and outgoing weights differ, v takes up the difference.
+        return u, u - u**3 / 3 + self.J * coupling(u)
+
+    def time_step(self) -> Array:
+        # A spike keeps |u| near 2. Beyond that the cubic is stiffer, and the step shrinks.
+        reach = jnp.abs(self.a)
+        for bump in self.bumps():
+            reach = jnp.maximum(reach, jnp.abs(bump.height - self.a))
+        stiffness = jnp.maximum(1.0, reach**2 / 4) + self._pull() / 2
+        return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (10 * stiffness)
+
+    def stability_limit(self) -> Array:
+        return _RK4_REACH * self.eps / (3 + 2 * self._pull())
+
+    def _pull(self) -> Array:
+        coupling = self.coupling()
+        return self.J * jnp.maximum(coupling.outflow(), coupling.gather(jnp.ones(coupling.nodes)))
