@@ -109,3 +109,15 @@ def test_a_bad_file_is_refused_with_the_cause(text, name, cause, capsys, tmp_pat
     code, _, message = command(capsys, "run", f"{tmp_path / 'bad.py'}:{name}")
     assert code == 2
     assert cause in message
+
+
+def test_a_model_without_hints_or_a_theory_still_answers_for_them():
+    class Asking(jw.FHNRing):
+        def waves(self, max_period):
+            assert super().waves(max_period) is None
+            raise jw.InputError("Its own theory was asked.")
+
+    model = Asking()
+    assert model.speed_branches() is None and model.guess_from([[0.0, 1.0]]) is None
+    with pytest.raises(jw.InputError, match="own theory was asked"):
+        jw.find_waves(model)

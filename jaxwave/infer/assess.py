@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.polish import Optimum, Point, Polisher, errors, score
 from jaxwave.infer.result import Fit
@@ -50,7 +51,7 @@ def assess(
     ]
     if "period" in frame:
         table["branch"] = [
-            model.speed_branches().name(speed, int(period)) if period > 0 else ""
+            known_branches(model).name(speed, int(period)) if period > 0 else ""
             for speed, period in zip(table.observed, table.period, strict=True)
         ]
         alike.append("branch")

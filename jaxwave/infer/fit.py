@@ -10,6 +10,7 @@ from jaxwave.engine import kinds
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess, equal_within
+from jaxwave.infer.hints import guess_from
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations, Reading, read_observations
 from jaxwave.infer.polish import ROBUST_WEIGHTS, Optimum, Polisher, errors
@@ -228,7 +229,7 @@ def _first_guesses(unknowns: Unknowns, observations: Observations) -> list[np.nd
         first = frame[frame.firing == 0]
         times = np.full((frame.clock.max() + 1, first.node.max() + 1), np.nan)
         times[first.clock, first.node] = first.observed
-        guess = model.guess_from(times)
+        guess = guess_from(model, times)
     return [unknowns.start] + ([] if guess is None else [unknowns.vector(guess)])
 
 

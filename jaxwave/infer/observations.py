@@ -10,6 +10,7 @@ from jaxwave.files.headers import LENGTHS, Header, time_factor
 from jaxwave.files.parameters import parameter_in, unit_of
 from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
+from jaxwave.infer.hints import branches_of
 from jaxwave.infer.places import as_nodes, length_in_mm
 from jaxwave.media.cable import Cable
 from jaxwave.media.model import Model
@@ -147,7 +148,7 @@ def _of_arrivals(
 
 def _of_outputs(model: Model, table: Table, columns: list[int], reading: Reading) -> Any:
     roles = {table.headers[k].role for k in columns if not table.headers[k].role.endswith("_error")}
-    branches = model.speed_branches() is not None and "speed" in roles
+    branches = branches_of(model) is not None and "speed" in roles
     periods = table.column("period") if branches else None
     # On a line with coexisting waves, these say which wave a speed belongs to.
     roles -= {

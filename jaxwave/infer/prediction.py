@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
+from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.unknowns import Placement, Unknowns
 from jaxwave.media.events import EventLine
@@ -68,7 +69,7 @@ class _Speeds(_Part):
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
         def of_row(point: Array, branch: Any) -> tuple[Array, Array]:
             model = family.at(point)
-            speed, strain = model.speed_branches().speed(branch)
+            speed, strain = known_branches(model).speed(branch)
             return jnp.where(model.valid(), speed, jnp.nan), strain
 
         return jax.vmap(of_row)(self.points[self.run], self.branches)
@@ -197,7 +198,7 @@ class _Builder:
         self, family: Family, points: Any, run: Any, group: pd.DataFrame, period: int
     ) -> _Part:
         if period:
-            branches = family.model.speed_branches().assign(group.observed.to_numpy(), period)
+            branches = known_branches(family.model).assign(group.observed.to_numpy(), period)
             return _Speeds(family, points, run, branches)
         names, quantity = np.unique(group.quantity.to_numpy(str), return_inverse=True)
         lists = readout_of(family.model).dimensions

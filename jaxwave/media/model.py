@@ -1,7 +1,7 @@
 """What every kind of model shares."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,21 +36,18 @@ class Model(Parameters):
         """How outputs are read; None chooses the usual ones for the model's geometry."""
         return None
 
-    def enlarged(self) -> Self | None:
-        """The model with room for more events, or None if there can be no more."""
-        return None
+    if not TYPE_CHECKING:
+        # These names are public, so every model answers to them. Their types are in the protocols
+        # of `waves.find` and `infer.hints`, which type checkers make the package go through.
 
-    def waves(self, max_period: int | None) -> Any:
-        """The waves from the model's own theory, inadmissible ones included; else None."""
-        return None
+        def waves(self, max_period):
+            """The waves from the model's own theory, inadmissible ones included; else None."""
 
-    def speed_branches(self) -> Any:
-        """If waves of several speeds coexist, what tells `fit` the speed of each; else None."""
-        return None
+        def speed_branches(self):
+            """If waves of several speeds coexist, what tells `fit` the speed of each; else None."""
 
-    def guess_from(self, times: Any) -> Self | None:
-        """The model with a first guess for `fit`, from first firings [trials, nodes] with gaps."""
-        return None
+        def guess_from(self, times):
+            """The model with a first guess for `fit`, from first firings; else None."""
 
     def kernel_name(self) -> str | None:
         """The parameter that lists the weights of a node's links, if there is one."""

@@ -13,7 +13,7 @@ from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Record, Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
-from jaxwave.runs.checks import overflowed
+from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.outputs import Outputs
 
 
@@ -52,7 +52,7 @@ def measure(
             "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
         )
         settings.require_feasible(model)
-        outputs, larger = outputs_of(model, settings), model.enlarged()
+        outputs, larger = outputs_of(model, settings), enlarged(model)
         if larger is None or not overflowed(outputs.status):
             return outputs
         model = larger

@@ -21,7 +21,7 @@ from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
-from jaxwave.runs.checks import overflowed
+from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.outputs import status_text
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
@@ -109,7 +109,7 @@ def simulate(
     if max_firings is not None:
         raise InputError(f"max_firings does not apply to {model.title()}, which keeps every event.")
     run = attempt(model, MAX_EVENTS)
-    while (larger := model.enlarged()) is not None and overflowed(run.status):
+    while (larger := enlarged(model)) is not None and overflowed(run.status):
         model, run = larger, attempt(larger, MAX_EVENTS)
     # Only now is it known how long the run is.
     return attempt(model, MAX_EVENTS, run.end) if traced else run

@@ -1,7 +1,7 @@
 """The travelling waves that a model can carry."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 from jax import lax
@@ -15,6 +15,14 @@ from jaxwave.waves.continuation import NoLongerAWaveError
 from jaxwave.waves.periodic.echoes import is_ring, require_symmetry
 from jaxwave.waves.periodic.search import periodic_waves
 from jaxwave.waves.wave import Wave, Waves
+
+
+@runtime_checkable
+class HasTheory(Protocol):
+    """A model that finds its own waves."""
+
+    def waves(self, max_period: int | None) -> Waves | None:
+        """All that its theory gives, inadmissible ones included; None if it does not apply."""
 
 
 def find_waves(
@@ -71,7 +79,7 @@ def _stands(wave: Wave) -> bool:
 
 
 def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
-    own = model.waves(max_period)
+    own = model.waves(max_period) if isinstance(model, HasTheory) else None
     if own is not None:
         return own
     if not (isinstance(model, Delay) or is_ring(model)):

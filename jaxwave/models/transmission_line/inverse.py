@@ -1,6 +1,6 @@
 """From observations back to a transmission line's weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Branches(NamedTuple):
 
     model: Line
 
-    def assign(self, speeds: np.ndarray, period: int) -> Any:
+    def assign(self, speeds: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray | None]:
         """For each speed: its hop, and for the ramp its possible live links [k, phase, link]."""
         ramp = self.model.shape == "ramp"
         if period > (_LONGEST_PERIOD if ramp else 1):
@@ -61,7 +61,7 @@ class Branches(NamedTuple):
             raise InputError(f"No wave of period {period} has the speed {1 / hop:g} at this range.")
         return found[np.argsort(-counts)[:_MOST_PATTERNS]].astype(float)
 
-    def speed(self, branch: Any) -> tuple[Array, Array]:
+    def speed(self, branch: tuple[Array, Array | None]) -> tuple[Array, Array]:
         """The speed and the strain, for one row of `assign`."""
         hop, patterns = branch
         if patterns is None:

@@ -14,6 +14,7 @@ from jaxwave.limits import require_memory
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
+from jaxwave.runs.checks import enlarged
 from jaxwave.runs.family import Family
 from jaxwave.runs.measure import combine
 from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy, ran_out_of_memory
@@ -112,7 +113,7 @@ class Measuring:
         """In batches. A member that had too many events is run again with more room."""
         family, values = self.family, self._within_memory(self.family, members, cancelled)
         while (crowded := np.flatnonzero(values["status"] == Status.TOO_MANY_EVENTS)).size:
-            if (larger := family.model.enlarged()) is None:
+            if (larger := enlarged(family.model)) is None:
                 break
             family = dataclasses.replace(family, model=larger)
             again = Members(*(column[crowded] for column in members))
