@@ -68,20 +68,15 @@ if TYPE_CHECKING:
     from jaxwave.media.lattice import Lattice
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine
-    from jaxwave.models import (
-        AdExNeuron,
-        EIChain,
-        EISigmoid,
-        FHNChain,
-        FHNDelay,
-        FHNNetwork,
-        FHNRing,
-        McKean,
-        PWLAdEx,
-        PWLAdExNeuron,
-        TransmissionLine,
-        model,
-    )
+    from jaxwave.models import model
+    from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
+    from jaxwave.models.ei_chain import EIChain
+    from jaxwave.models.ei_chain.sigmoid import EISigmoid
+    from jaxwave.models.fhn_chain import FHNChain
+    from jaxwave.models.fhn_network import FHNNetwork
+    from jaxwave.models.fhn_ring import FHNDelay, FHNRing
+    from jaxwave.models.pwl_adex import McKean, PWLAdEx
+    from jaxwave.models.transmission_line import TransmissionLine
     from jaxwave.plots import plot
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate

@@ -11,7 +11,8 @@ from jaxwave.media.cable import Cable
 from jaxwave.media.fields import Number, scalar
 from jaxwave.media.flow import State
 from jaxwave.media.model import Model
-from jaxwave.models import FHNDelay, FHNRing, TransmissionLine
+from jaxwave.models.fhn_ring import FHNDelay, FHNRing
+from jaxwave.models.transmission_line import TransmissionLine
 
 # Any change to the work or to its timing needs a new version, or old results would be compared.
 VERSION = 1

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.files.arrays import read_array
-from jaxwave.files.signals import read_stimulus
 from jaxwave.limits import MAX_POINTS, require_memory
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
@@ -59,6 +57,8 @@ def _value(name: str, text: str) -> Any:
     except ValueError:
         path = Path(text).expanduser()
         if path.is_file():
+            from jaxwave import read_array, read_stimulus
+
             return read_stimulus(path) if name == "stimulus" else read_array(path)
         hint = " To sweep a range, use `jaxwave sweep` with --over." if ":" in text else ""
         raise InputError(

@@ -2,13 +2,12 @@
 
 import json
 import math
+import os
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from jaxwave.media.parameters import brief
 from jaxwave.media.status import Status
@@ -32,6 +31,32 @@ def cell(name: str, value: Any) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], wrap: bool = True) -> None:
+    rows = list(rows)
+    simple = all(text.isascii() and text.isprintable() for row in (header, *rows) for text in row)
+    if simple and not wrap and _is_ordinary_output():
+        _print_simply(header, rows)
+    else:
+        _print_with_rich(header, rows, wrap)
+
+
+def _is_ordinary_output() -> bool:
+    """Whether it takes the rule's character, and any escape codes, with no further care."""
+    return os.name == "posix" and (sys.stdout.encoding or "").lower().startswith("utf")
+
+
+def _print_simply(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """The layout of `_print_with_rich`, without the wait for rich to load."""
+    widths = [max(1, *map(len, column)) for column in zip(header, *rows, strict=True)]
+    top, *lines = ("   ".join(map(str.ljust, row, widths)) for row in (header, *rows))
+    bold = sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+    print(f"\033[1m{top}\033[0m" if bold else top, "\u2500" * len(top), *lines, sep="\n")
+
+
+def _print_with_rich(header: Sequence[str], rows: Iterable[Sequence[str]], wrap: bool) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
     table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:
         table.add_row(*row)

@@ -1,5 +1,7 @@
 """`jaxwave run`."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -32,6 +34,7 @@ def command(
 ) -> None:
     """Run a model once and print its outputs."""
     destinations = Destinations(None, plot, force)
+    _collect_seldom()
     from jaxwave import Status, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
     from jaxwave.cli.printing import cell, print_json, print_table
@@ -52,3 +55,11 @@ def command(
     if plot is not None:
         traces = built.has_traces and built.node_count() <= _TRACED_NODES
         destinations.save_picture(simulate(built, traces=traces, **choices))
+
+
+def _collect_seldom() -> None:
+    """Importing and tracing make many objects and little garbage, and the process soon ends."""
+    # If JAX is there already, the process is someone else's.
+    if "jax" not in sys.modules:
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)

@@ -3,9 +3,6 @@
 import dataclasses
 
 from jaxwave.engine.settings import BACKENDS, Choices, Settings
-from jaxwave.engine.xla.delay.collocation import Collocation
-from jaxwave.engine.xla.events import Exact
-from jaxwave.engine.xla.lattice.stepping import Stepping
 from jaxwave.errors import unknown
 from jaxwave.media.delay import Delay
 from jaxwave.media.events import EventLine
@@ -22,9 +19,16 @@ def settings_for(model: Model, choices: Choices | None = None) -> Settings:
 
 
 def _of_its_kind(model: Model, choices: Choices) -> Settings:
+    # A first answer does not wait for the loops of other kinds to load.
     if isinstance(model, EventLine):
+        from jaxwave.engine.xla.events import Exact
+
         return Exact.of(model, choices)
     if isinstance(model, Delay):
+        from jaxwave.engine.xla.delay.collocation import Collocation
+
         return Collocation.of(model, choices)
+    from jaxwave.engine.xla.lattice.stepping import Stepping
+
     assert isinstance(model, Lattice)
     return Stepping.of(model, choices)

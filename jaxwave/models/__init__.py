@@ -1,35 +1,48 @@
-"""The built-in models, by name."""
+"""The built-in models, by name. Each loads on first use, since some bring SciPy with them."""
 
+import importlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxwave.errors import unknown
 from jaxwave.media.model import Model
-from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
-from jaxwave.models.ei_chain import EIChain
-from jaxwave.models.ei_chain.sigmoid import EISigmoid
-from jaxwave.models.fhn_chain import FHNChain
-from jaxwave.models.fhn_network import FHNNetwork
-from jaxwave.models.fhn_ring import FHNDelay, FHNRing
 from jaxwave.models.loading import load_model_class, names_a_file
-from jaxwave.models.pwl_adex import McKean, PWLAdEx
-from jaxwave.models.transmission_line import TransmissionLine
 
-MODELS: dict[str, type[Model]] = {
-    kind.name: kind
-    for kind in (
-        FHNRing,
-        FHNNetwork,
-        FHNDelay,
-        FHNChain,
-        PWLAdEx,
-        McKean,
-        AdExNeuron,
-        PWLAdExNeuron,
-        TransmissionLine,
-        EIChain,
-        EISigmoid,
-    )
+_HOMES = {
+    "fhn-ring": ("fhn_ring", "FHNRing"),
+    "fhn-network": ("fhn_network", "FHNNetwork"),
+    "fhn-delay": ("fhn_ring", "FHNDelay"),
+    "fhn-chain": ("fhn_chain", "FHNChain"),
+    "pwl-adex": ("pwl_adex", "PWLAdEx"),
+    "mckean": ("pwl_adex", "McKean"),
+    "adex-neuron": ("adex_neuron", "AdExNeuron"),
+    "pwl-adex-neuron": ("adex_neuron", "PWLAdExNeuron"),
+    "transmission-line": ("transmission_line", "TransmissionLine"),
+    "ei-chain": ("ei_chain", "EIChain"),
+    "ei-sigmoid": ("ei_chain.sigmoid", "EISigmoid"),
 }
+
+
+class _Catalogue(Mapping[str, type[Model]]):
+    def __getitem__(self, name: str) -> type[Model]:
+        home, kind = _HOMES[name]
+        return getattr(importlib.import_module(f"{__name__}.{home}"), kind)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_HOMES)
+
+    def __len__(self) -> int:
+        return len(_HOMES)
+
+
+MODELS = _Catalogue()
+
+
+def __getattr__(attribute: str) -> type[Model]:
+    for name, (_, kind) in _HOMES.items():
+        if kind == attribute:
+            return MODELS[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {attribute!r}")
 
 
 def model_class(name: str) -> type[Model]:

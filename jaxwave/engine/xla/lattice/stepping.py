@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,29 +18,15 @@ from jaxwave.engine.settings import (
     Outlook,
     Settings,
 )
-from jaxwave.engine.xla.lattice.foreign import Foreign
-from jaxwave.engine.xla.lattice.implicit import Implicit
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepper import Stepper
-from jaxwave.engine.xla.lattice.tableaus import implicit_tableau
-from jaxwave.errors import InputError, unknown
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
-from jaxwave.media.fields import is_traced
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 
-METHODS = {
-    "tsit5": diffrax.Tsit5,
-    "dopri5": diffrax.Dopri5,
-    "dopri8": diffrax.Dopri8,
-    "bosh3": diffrax.Bosh3,
-    "heun": diffrax.Heun,
-    "kvaerno3": diffrax.Kvaerno3,
-    "kvaerno4": diffrax.Kvaerno4,
-    "kvaerno5": diffrax.Kvaerno5,
-}
 _ADAPTIVE_STEPS = 1_000_000
 _CACHED_CELLS = 2**12
 # With no step from the model, an adaptive solver starts from this share of the run.
@@ -140,20 +125,9 @@ def _default_solver(model: Lattice) -> str:
 
 
 def _stepper(choices: Choices, default_rtol: float) -> Stepper:
-    solver = choices.solver
-    if isinstance(solver, str):
-        if solver.lower() == "rk4":
-            return RK4()
-        if solver.lower() not in METHODS:
-            raise unknown("solver", solver, ["rk4", *METHODS])
-        solver = METHODS[solver.lower()]()
-    floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
-    usual = max(default_rtol, 10 * floor)
-    rtol = POSITIVE.accept("rtol", usual if choices.rtol is None else choices.rtol)
-    if not is_traced(rtol) and rtol < floor:
-        raise InputError(
-            f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
-        )
-    atol = POSITIVE.accept("atol", rtol if choices.atol is None else choices.atol)
-    tableau = implicit_tableau(solver)
-    return Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)
+    if isinstance(choices.solver, str) and choices.solver.lower() == "rk4":
+        return RK4()
+    # diffrax takes a third of a second to import.
+    from jaxwave.engine.xla.lattice.methods import stepper_for
+
+    return stepper_for(choices, default_rtol)
