@@ -60,7 +60,7 @@ class Report:
     machine: Machine
     results: list[Result]
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, object]:
         return {"format": FORMAT, **dataclasses.asdict(self)}
 
     def write(self, path: Path) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import xarray as xr
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxwave.bench.machine import describe, peak_bytes
@@ -137,7 +138,9 @@ def _timed(
     )
 
 
-def _fault(workload: Workload, grid: Any, answers: np.ndarray, errors: np.ndarray) -> str | None:
+def _fault(
+    workload: Workload, grid: xr.Dataset, answers: np.ndarray, errors: np.ndarray
+) -> str | None:
     wrong = np.flatnonzero(~(errors <= workload.tolerance) | (grid.status.values != Status.OK))
     if not wrong.size:
         return None

@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
@@ -11,6 +11,9 @@ from typer import Option
 from jaxwave.cli import options
 from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxwave.bench.report import Report, Result
 
 EXAMPLES = options.examples(
     "jaxwave bench --quick",
@@ -64,7 +67,7 @@ def command(
         raise typer.Exit(1)
 
 
-def _tell(result: Any) -> None:
+def _tell(result: "Result") -> None:
     print(f"{', '.join(result.series)}, batch {result.batch:,}: {result.outcome}", file=sys.stderr)
 
 
@@ -72,16 +75,16 @@ def _figure(value: float | None) -> str:
     return "-" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _print_machine(report: Any, label: str = "") -> None:
+def _print_machine(report: "Report", label: str = "") -> None:
     machine, form = report.machine, "quick" if report.quick else "full"
     print(f"{label}{machine.title()}, {machine.system}; workloads v{report.version}, {form}")
     print(" " * len(label) + ", ".join(f"{k} {v}" for k, v in machine.versions.items()))
 
 
-def _print_report(report: Any) -> None:
+def _print_report(report: "Report") -> None:
     from jaxwave.cli.printing import print_table
 
-    def row(r: Any) -> list[str]:
+    def row(r: "Result") -> list[str]:
         peak = r.peak_bytes and r.peak_bytes / 1e6
         figures = map(_figure, (r.compile_seconds, r.run_seconds, r.runs_per_second, peak))
         check = f"{r.error:.0e}" if r.outcome == "ok" else r.outcome

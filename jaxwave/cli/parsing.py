@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
     return model
 
 
-def _value(name: str, text: str) -> Any:
+def _value(name: str, text: str) -> object:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:

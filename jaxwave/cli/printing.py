@@ -5,12 +5,15 @@ import math
 import os
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxwave.media.parameters import brief
 from jaxwave.media.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _UNLIMITED_WIDTH = 10_000
 
@@ -64,12 +67,12 @@ def _print_with_rich(header: Sequence[str], rows: Iterable[Sequence[str]], wrap:
     Console(markup=False, highlight=False, width=None if wrap else _UNLIMITED_WIDTH).print(table)
 
 
-def print_frame(frame: Any) -> None:
+def print_frame(frame: "pd.DataFrame") -> None:
     rows = (list(map(cell, frame, row)) for row in frame.itertuples(index=False))
     print_table(list(frame), rows, wrap=False)
 
 
-def print_json(document: dict[str, Any], points: Iterable[Any] | None = None) -> None:
+def print_json(document: dict[str, object], points: Iterable[object] | None = None) -> None:
     """`points` becomes the document's last entry, and is printed as it comes."""
     if points is None:
         print(json.dumps(_strict(document), allow_nan=False))
@@ -80,7 +83,7 @@ def print_json(document: dict[str, Any], points: Iterable[Any] | None = None) ->
     print("]}")
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -2,15 +2,18 @@
 
 import json as json_module
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 import typer
 
 from jaxwave.cli.saving import Destinations
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 def report(
-    grid: Any, destinations: Destinations, json: bool, output: str | None, rows: int | None
+    grid: "xr.Dataset", destinations: Destinations, json: bool, output: str | None, rows: int | None
 ) -> None:
     """The exit code is 1 only if every point failed."""
     from jaxwave.cli.printing import print_frame, print_json
@@ -39,7 +42,7 @@ def report(
         raise typer.Exit(1)
 
 
-def report_statuses(grid: Any) -> int:
+def report_statuses(grid: "xr.Dataset") -> int:
     """Say how many points have no result, and return how many have one."""
     from jaxwave.media.status import Status
     from jaxwave.sweeps.store.reading import status_counts

@@ -3,10 +3,14 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxwave.cli.options import PICTURES
 from jaxwave.files.writing import replacing, require_writable, write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 class Destinations:
@@ -25,10 +29,10 @@ class Destinations:
         if picture is not None:
             require_writable(picture, PICTURES, force)
 
-    def save_table(self, frame: Any) -> None:
+    def save_table(self, frame: "pd.DataFrame") -> None:
         self.save_table_with(write_csv, frame)
 
-    def save_sweep(self, grid: Any) -> None:
+    def save_sweep(self, grid: "xr.Dataset") -> None:
         from jaxwave.sweeps.store.table import export
 
         self.save_table_with(export, grid)
@@ -50,7 +54,7 @@ class Destinations:
 
         self.save_picture_with(draw, result)
 
-    def save_picture_with(self, draw: Callable[[Any, Path], Any], result: Any) -> None:
+    def save_picture_with(self, draw: Callable[[Any, Path], object], result: Any) -> None:
         if self.picture is not None:
             with replacing(self.picture, self.force) as scratch:
                 draw(result, scratch)

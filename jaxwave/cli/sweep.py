@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -15,6 +15,11 @@ from jaxwave.cli import options
 from jaxwave.cli.reporting import report
 from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxwave.media.model import Model
 
 EXAMPLES = options.examples(
     "jaxwave sweep fhn-ring nodes=100 --over J=0.05:0.6:64 --over eps=0.01,0.02 --out ring.zarr",
@@ -118,7 +123,7 @@ def command(
     report(grid, destinations, json, show, rows=None if out is None else _ROWS_SHOWN)
 
 
-def _table(model: Any, points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:
+def _table(model: "Model", points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:
     from jaxwave.cli.parsing import bounded
     from jaxwave.sweeps.points.samples import columns_of, sobol
 
@@ -161,7 +166,7 @@ def _stopped_gently(store: Path | None) -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _require_netcdf(model: Any, points: int) -> None:
+def _require_netcdf(model: "Model", points: int) -> None:
     from jaxwave.observe import readout_of
     from jaxwave.sweeps.store.table import require_netcdf_room
 
@@ -170,7 +175,9 @@ def _require_netcdf(model: Any, points: int) -> None:
     require_netcdf_room([8 * points * math.prod(extent.values()) for extent in extents])
 
 
-def _require_picture(model: Any, axes: dict[str, Any], table: dict, output: str | None) -> None:
+def _require_picture(
+    model: "Model", axes: dict[str, "np.ndarray"], table: dict, output: str | None
+) -> None:
     from jaxwave.observe import readout_of
     from jaxwave.plots.grids import require_drawable
 

@@ -1,12 +1,15 @@
 """`jaxwave waves`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from jaxwave.cli import options
 from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxwave.waves.wave import Wave
 
 EXAMPLES = options.examples(
     "jaxwave waves transmission-line weights=1.2,0.6,0.3 --plot profiles.png",
@@ -85,7 +88,7 @@ def command(
     destinations.save_picture(waves, totals=weights)
 
 
-def _more(wave: Any) -> dict[str, Any]:
+def _more(wave: "Wave") -> dict[str, object]:
     """A solved wave is launched by a whole state, which is too long to print."""
     if wave.solution is None:
         return {"stimulus": wave.stimulus}

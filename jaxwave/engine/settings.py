@@ -17,6 +17,7 @@ from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.flow import Flow
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.precision import WHOLE_NUMBERS, in_single
 from jaxwave.media.record import Plan, Record
@@ -30,7 +31,7 @@ _LONGER_DELAY, _LONGER_RUN = 8, 100
 BACKENDS = ("auto", "xla", "native")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
-Demand = tuple[Any, Callable[[], str]]
+Demand = tuple[ArrayLike, Callable[[], str]]
 
 
 class SolverObject(Protocol):
@@ -109,12 +110,12 @@ class Settings(eqx.Module):
                     partial(_too_large, name),
                 )
 
-    def precision_status(self, model: Any, steps: Array) -> Array:
+    def precision_status(self, model: Model, steps: Array) -> Array:
         demands = self.single_demands(model, steps) if in_single() else ()
         met = jnp.array([jnp.all(holds) for holds, _ in demands], bool).all()
         return Status.NEEDS_DOUBLE.when(~met)
 
-    def require_precision(self, model: Any) -> None:
+    def require_precision(self, model: Model) -> None:
         """Raise if the floats in use are too coarse for this run. Traced values get a status."""
         if not in_single() or is_traced((model, self)):
             return
@@ -142,7 +143,7 @@ class Settings(eqx.Module):
         """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
         return self
 
-    def for_exploring(self, model: Any, capped: bool) -> Self:
+    def for_exploring(self, model: Model, capped: bool) -> Self:
         """Settings for other values than the model's: more room, and no run that is far longer."""
         if not self.takes_steps:
             return self
@@ -152,10 +153,10 @@ class Settings(eqx.Module):
         steps = np.ceil(_LONGER_RUN * self.expected_steps(model))
         return dataclasses.replace(settings, max_steps=min(steps, MAX_STEPS))
 
-    def expected_steps(self, model: Any) -> float:
+    def expected_steps(self, model: Model) -> float:
         return float(_outlook(self, model).steps)
 
-    def bytes_per_run(self, model: Any, plan: Plan) -> int:
+    def bytes_per_run(self, model: Model, plan: Plan) -> int:
         """A generous estimate of one realization's working memory."""
         numbers = self.working_numbers(model, plan)
         if (sampling := plan.sampling) is not None:

@@ -121,7 +121,9 @@ def read_table(
     return Table(cells, names or [], rows)
 
 
-def _split(sheet: Sheet, known: Callable[[Header], bool], named: bool) -> tuple[Any, list[Row]]:
+def _split(
+    sheet: Sheet, known: Callable[[Header], bool], named: bool
+) -> tuple[list[str] | None, list[Row]]:
     """The header, if there is one, and the rows below it."""
 
     def names(row: Row) -> list[str]:

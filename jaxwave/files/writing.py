@@ -5,9 +5,12 @@ import os
 import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxwave.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def require_writable(path: Path, suffixes: Collection[str], force: bool) -> None:
@@ -39,10 +42,10 @@ def replacing(path: Path, force: bool) -> Iterator[Path]:
         scratch.replace(path)
 
 
-def write_csv(frame: Any, path: Path) -> None:
+def write_csv(frame: "pd.DataFrame", path: Path) -> None:
     """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> object:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if risky else cell
 

@@ -1,6 +1,6 @@
 """Arrival times from a table, long (a row a firing) or wide (a row a wave)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,9 @@ def read_arrivals(table: Table, time_unit: str | None, taken: set[int]) -> Arriv
     return _wide(table, wide, time_unit) if len(wide) > 1 else None
 
 
-def _long(table: Table, time: int, node: int | None, position: int | None, unit: Any) -> Arrivals:
+def _long(
+    table: Table, time: int, node: int | None, position: int | None, unit: str | None
+) -> Arrivals:
     factor = time_factor(table.headers[time], unit)
     times = table.numbers(time) * (factor or 1.0)
     rows = np.flatnonzero(~np.isnan(times))
@@ -89,7 +91,9 @@ def _wide(table: Table, columns: list[int], unit: str | None) -> Arrivals:
     )
 
 
-def _errors(table: Table, rows: np.ndarray, factor: float | None, unit: Any) -> np.ndarray | None:
+def _errors(
+    table: Table, rows: np.ndarray, factor: float | None, unit: str | None
+) -> np.ndarray | None:
     column = table.column("time_error")
     if column is None:
         return None

@@ -1,9 +1,10 @@
 """Parameters with error bars, from a table of what was observed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 from jaxwave.engine import kinds
@@ -43,7 +44,7 @@ def fit(
     bootstrap: int = 0,
     starts: int | None = None,
     steps: int | None = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     progress: bool = True,
     columns: str | Sequence[str] | None = None,
@@ -133,7 +134,12 @@ def fit(
 
 
 def _refitted(
-    polisher: Polisher, best: Optimum, draw: Any, count: int, advance: Any, notes: list[str]
+    polisher: Polisher,
+    best: Optimum,
+    draw: Callable[[], dict[str, np.ndarray]] | None,
+    count: int,
+    advance: Callable[[int], None],
+    notes: list[str],
 ) -> np.ndarray | None:
     if draw is None:
         notes.append("There is no bootstrap, because nothing shows how noisy the data are.")
@@ -179,8 +185,8 @@ def _objective(
     observations: Observations,
     settings: Settings,
     wave: Wave | None,
-    sparsity: Any,
-    smoothness: Any,
+    sparsity: float,
+    smoothness: float,
 ) -> Objective:
     frame = observations.frame
     predictor, corrections = predictor_for(unknowns, observations, settings, wave)
@@ -209,7 +215,13 @@ def _objective(
     )
 
 
-def _effort(settings: Settings, size: int, starts: Any, steps: Any, optimizer: Any) -> Effort:
+def _effort(
+    settings: Settings,
+    size: int,
+    starts: int | None,
+    steps: int | None,
+    optimizer: optax.GradientTransformation | None,
+) -> Effort:
     effort = Effort(starts=32, draws=8, steps=150, polished=8)
     if settings.takes_steps:
         # Among many unknowns, chance finds no better start, and a gradient step gains little.

@@ -19,11 +19,11 @@ _STRAIN = 10.0
 
 class Objective(eqx.Module):
     predictor: Predictor
-    observed: Any
-    weights: Any  # 1 / error
-    clocks: Any  # for each observation, the trial whose origin is unknown; or None
-    sparsity: Any  # for each unknown
-    roughness: Any  # rows of differences, times the root of the smoothness
+    observed: np.ndarray
+    weights: np.ndarray  # 1 / error
+    clocks: np.ndarray | None  # for each observation, the trial whose origin is unknown; or None
+    sparsity: np.ndarray  # for each unknown
+    roughness: np.ndarray  # rows of differences, times the root of the smoothness
 
     def changed(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)

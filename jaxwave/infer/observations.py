@@ -1,6 +1,7 @@
 """A table read as observations of one model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +26,10 @@ _DURATIONS = ("period", "hop", "gap", "width", "first_spike", "last_spike", "fir
 class Reading(NamedTuple):
     """The user's answers to what a table leaves open."""
 
-    columns: Any = None
+    columns: str | Sequence[str] | None = None
     time_unit: str | None = None
     sheet: str | None = None
-    spacing: Any = None
+    spacing: float | str | None = None
     first_node: int | None = None
     direction: str | None = None
 
@@ -50,7 +51,7 @@ class Observations(NamedTuple):
         return "firing" in self.frame
 
 
-def read_observations(model: Model, data: Any, reading: Reading) -> Observations:
+def read_observations(model: Model, data: object, reading: Reading) -> Observations:
     outputs = [name for name in readout_of(model).meanings if name not in _NOT_MEASURED]
 
     def is_output(header: Header) -> bool:
@@ -146,7 +147,7 @@ def _of_arrivals(
     return frame if direction is None else frame[backward == (direction == "backward")]
 
 
-def _of_outputs(model: Model, table: Table, columns: list[int], reading: Reading) -> Any:
+def _of_outputs(model: Model, table: Table, columns: list[int], reading: Reading) -> pd.DataFrame:
     roles = {table.headers[k].role for k in columns if not table.headers[k].role.endswith("_error")}
     branches = branches_of(model) is not None and "speed" in roles
     periods = table.column("period") if branches else None

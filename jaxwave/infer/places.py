@@ -1,7 +1,6 @@
 """From where a firing was recorded to where it is in the model."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,12 @@ from jaxwave.media.model import Model
 
 
 def as_nodes(
-    model: Model, table: Table, times: Arrivals, spacing: Any, first: Any, notes: list[str]
+    model: Model,
+    table: Table,
+    times: Arrivals,
+    spacing: float | str | None,
+    first: int | None,
+    notes: list[str],
 ) -> tuple[str, np.ndarray]:
     """Each firing's "node", or on a cable its "position"."""
     places, measure = times.place, times.measure
@@ -58,7 +62,7 @@ def as_nodes(
     return "node", nodes.round().astype(int)
 
 
-def length_in_mm(spacing: Any) -> float:
+def length_in_mm(spacing: float | str) -> float:
     found = re.fullmatch(r"\s*([\d.eE+-]+)\s*(\D+)", str(spacing))
     unit = "" if found is None else Header.of(f"x ({found[2]})").unit
     if found is None or unit not in LENGTHS:
@@ -68,7 +72,7 @@ def length_in_mm(spacing: Any) -> float:
     return _plain_length(found[1]) * LENGTHS[unit]
 
 
-def _plain_length(spacing: Any) -> float:
+def _plain_length(spacing: float | str) -> float:
     try:
         value = float(spacing)
     except ValueError:

@@ -12,6 +12,7 @@ import lineax as lx
 import numpy as np
 import optimistix as optx
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.infer.objective import Objective, evaluated, linearised
 from jaxwave.infer.unknowns import Unknowns
@@ -230,7 +231,7 @@ def score(objective: Objective, point: Point) -> tuple[float, int]:
 
 
 @jax.jit
-def _damped(rows: Array, matrix: Array, pull: Array, damping: Any) -> Array:
+def _damped(rows: Array, matrix: Array, pull: Array, damping: ArrayLike) -> Array:
     """The move that minimises `|rows + matrix move|^2 + pull . move + damping |move|^2`."""
     # Completing the square turns the pull into a shift of the move.
     shift = -pull / (2 * damping)

@@ -32,13 +32,16 @@ from jaxwave.waves.wave import Wave
 _MOST_LAUNCH_TIMES = 200
 _SETTLED = "settled"
 
+# Built with NumPy, and traced once a prediction is compiled.
+_Rows = np.ndarray | Array
+
 
 class _Part(eqx.Module):
     """Observations that are predicted in one way, from runs of one shape."""
 
     family: Family
-    points: Any  # [runs, conditions]
-    run: Any  # for each observation
+    points: _Rows  # [runs, conditions]
+    run: _Rows  # for each observation
 
     @abc.abstractmethod
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
@@ -46,13 +49,13 @@ class _Part(eqx.Module):
 
 
 class _Outputs(_Part):
-    quantity: Any
+    quantity: _Rows
     names: tuple[str, ...] = eqx.field(static=True)
     # The solved wave that takes the place of a run.
     wave: Wave | None = eqx.field(static=True)
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_run(point: Array) -> Array:
+        def of_run(point: _Rows) -> Array:
             model = family.at(point)
             outputs = self.wave.at(model) if self.wave else outputs_of(model, family.settings)
             entries = (name.partition(".") for name in self.names)
@@ -64,10 +67,10 @@ class _Outputs(_Part):
 
 
 class _Speeds(_Part):
-    branches: Any
+    branches: object
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_row(point: Array, branch: Any) -> tuple[Array, Array]:
+        def of_row(point: _Rows, branch: object) -> tuple[Array, Array]:
             model = family.at(point)
             speed, strain = known_branches(model).speed(branch)
             return jnp.where(model.valid(), speed, jnp.nan), strain
@@ -76,17 +79,17 @@ class _Speeds(_Part):
 
 
 class _Firings(_Part):
-    place: Any
-    firing: Any
-    clock: Any
-    observed: Any
+    place: _Rows
+    firing: _Rows
+    clock: _Rows
+    observed: _Rows
     # [runs, launching nodes]: observed times, and which entry of x corrects each; or None.
-    launches: Array | None
-    corrections: Array | None
+    launches: _Rows | None
+    corrections: _Rows | None
     kept: int = eqx.field(static=True)
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_run(point: Array, launch: Array | None) -> tuple[Array, Array]:
+        def of_run(point: _Rows, launch: _Rows | None) -> tuple[Array, Array]:
             model: Any = family.at(point)
             model = model if launch is None else model.launched_at(launch)
             plan = Plan(self.kept + 1, earliest=True)
@@ -110,7 +113,7 @@ class _Firings(_Part):
         between = before + jnp.clip(cells - left, 0, 1) * (after - before)
         return jnp.where(known, between, jnp.nan), jnp.zeros(0)
 
-    def _at(self, times: Array, node: Array) -> Array:
+    def _at(self, times: Array, node: _Rows) -> Array:
         firing = self.firing
         if isinstance(self.family.model, Lattice):
             # A node that starts above the threshold fires at time 0, which data may leave out.
@@ -127,7 +130,7 @@ class _Firings(_Part):
 class Predictor(eqx.Module):
     placement: Placement
     parts: list[_Part]
-    order: Any
+    order: _Rows
 
     def roughened(self) -> "Predictor":
         """The same function, cheaper and less accurate, with nothing more to compile."""
@@ -195,7 +198,7 @@ class _Builder:
         self.unknowns, self.wave, self.corrections = unknowns, wave, 0
 
     def outputs(
-        self, family: Family, points: Any, run: Any, group: pd.DataFrame, period: int
+        self, family: Family, points: np.ndarray, run: np.ndarray, group: pd.DataFrame, period: int
     ) -> _Part:
         if period:
             branches = known_branches(family.model).assign(group.observed.to_numpy(), period)
@@ -243,8 +246,8 @@ class _Builder:
         )
 
     def _launches(
-        self, model: Model, group: pd.DataFrame, clock: Any, count: int
-    ) -> tuple[Any, Any]:
+        self, model: Model, group: pd.DataFrame, clock: np.ndarray, count: int
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Where a line's launch is left open, each trial has the one that was observed."""
         if not (isinstance(model, EventLine) and model.launch_is_open):
             return None, None

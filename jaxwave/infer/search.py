@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +33,14 @@ def promising_starts(
     unknowns: Unknowns,
     given: list[np.ndarray],
     effort: Effort,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     rng: np.random.Generator,
     advance: Callable[[int], None],
 ) -> np.ndarray:
     """Vectors of unknowns, the most promising first. `given` are among those that are tried."""
     extra = len(objective.sparsity) - len(unknowns.start)
 
-    def padded(rows: Any) -> np.ndarray:
+    def padded(rows: np.ndarray | list[np.ndarray]) -> np.ndarray:
         return np.pad(np.asarray(rows), [(0, 0), (0, extra)])
 
     def ranked(rows: np.ndarray, costs: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def _descend(
     scales: Array,
     lower: Array,
     upper: Array,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     steps: int,
 ) -> tuple[Array, Array, Array]:
     """The best point that each start meets, with its cost and count of missing values."""

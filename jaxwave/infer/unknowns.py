@@ -40,7 +40,9 @@ class Placement(eqx.Module):
 
 
 class Unknowns:
-    def __init__(self, model: Model, free: Any, bounds: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, model: Model, free: Sequence[str] | str, bounds: Mapping[str, object] | None
+    ) -> None:
         names = [free] if isinstance(free, str) else free
         if not isinstance(names, Sequence) or not names:
             raise InputError("free must list the parameters to fit, as in ['weights'].")
@@ -54,7 +56,7 @@ class Unknowns:
         self.start = np.clip(start, self.lower, self.upper)
         self.placement = Placement(tuple(self.blocks))
 
-    def _add(self, name: str, bounds: Any) -> tuple[np.ndarray, ...]:
+    def _add(self, name: str, bounds: object) -> tuple[np.ndarray, ...]:
         path = resolve(self.model, name, whole=True)
         spec, value = path.spec, np.asarray(path.get(self.model), float)
         if spec.static or spec.whole:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
@@ -47,7 +48,7 @@ class Cable(Lattice):
     periodic: bool = option(False, "join the ends; otherwise no flux crosses them", as_flag)
 
     @abc.abstractmethod
-    def reaction(self, state: State, above: Array, drive: Array) -> Sequence[Any]:
+    def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
         """The rates without diffusion, at one place.
 
         `above` is the share of the cell in which the first variable is above `threshold`. Use it
@@ -112,7 +113,7 @@ class Cable(Lattice):
                 rates[k] += entry / self.spacing() ** 2 * bend
         return tuple(rates)
 
-    def explicit_step(self) -> Any:
+    def explicit_step(self) -> ArrayLike | None:
         accurate = self.time_step()
         if accurate is None:
             return None
@@ -135,7 +136,7 @@ class Cable(Lattice):
 
         return uses_first_argument(reaction, 0.0, 0.0)
 
-    def step_factor(self, before: State, after: State) -> Any:
+    def step_factor(self, before: State, after: State) -> Array | None:
         # A step over several cells can have an accurate value, but not an accurate derivative.
         if not self.switches:
             return None

@@ -241,7 +241,7 @@ class Lone(Coupling):
         return Links(np.zeros(0, int), np.zeros(0, int), jnp.zeros(0))
 
 
-def as_coupling(name: str, value: Any) -> Coupling:
+def as_coupling(name: str, value: object) -> Coupling:
     """A coupling as it is, a SciPy sparse matrix as its links, and any other matrix as dense."""
     if isinstance(value, Coupling):
         return value

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
@@ -17,7 +18,7 @@ from jaxwave.media.parameters import Constraint
 from jaxwave.media.past import Past
 
 
-def _as_past(name: str, value: Any) -> Past | None:
+def _as_past(name: str, value: object) -> Past | None:
     if value is not None and not isinstance(value, Past):
         raise InputError(f"{name} must come from a run of a delay model: use model.continued(run).")
     return value
@@ -41,14 +42,14 @@ class Delay(Flow):
         """One constant delay, or a list of them."""
 
     @abc.abstractmethod
-    def field(self, t: Array, state: State, delayed: Any) -> Sequence[Any]:
+    def field(self, t: Array, state: State, delayed: Any) -> Sequence[ArrayLike]:
         """The rates of change. `delayed` is the state one delay ago, or a list like `delays`."""
 
     @abc.abstractmethod
-    def history(self, t: Array) -> Sequence[Any]:
+    def history(self, t: Array) -> Sequence[ArrayLike]:
         """Each variable at one time `t` up to 0."""
 
-    def initial_state(self) -> Sequence[Any]:
+    def initial_state(self) -> Sequence[ArrayLike]:
         """Each variable at time 0, which may differ from where the history ends."""
         return self.history(jnp.zeros(()))
 

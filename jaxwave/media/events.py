@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.media.model import Model
@@ -34,13 +35,13 @@ class EventLine(Model):
     launch_is_on_line: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def launch(self) -> Any:
+    def launch(self) -> ArrayLike | Sequence[ArrayLike]:
         """The firing times of the nodes that start the wave, one for each link that a node hears.
 
         A model with more events gives [range, room]: each node's crossings, padded with inf.
         """
 
-    def respond(self, heard: Array) -> Any:
+    def respond(self, heard: Array) -> ArrayLike | Sequence[ArrayLike]:
         """A node's firing time, or inf, from its senders': nearest first, and inf if silent.
 
         If `launch` has a room, this maps [range, room] to [variables, room]. Per-node parameters
@@ -105,7 +106,7 @@ class EventLine(Model):
         reach, room = self.reach_and_room()
         return reach * max(reach, room)
 
-    def time_scale(self) -> Any:
+    def time_scale(self) -> ArrayLike:
         """For how long after the last event there is something to see."""
         return 1.0
 

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 from jaxwave.errors import InputError
 
@@ -19,17 +21,17 @@ Number = Any
 REQUIRED: Any = dataclasses.MISSING
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def uses_first_argument(function: Callable, *arguments: Any) -> bool:
+def uses_first_argument(function: Callable, *arguments: object) -> bool:
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
     return any(var is jaxpr.invars[0] for var in used)
 
 
-def as_floats(name: str, value: Any) -> Any:
+def as_floats(name: str, value: object) -> Number:
     """`value` as a NumPy float or read-only array, or as a JAX one if it is being traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -44,7 +46,7 @@ def as_floats(name: str, value: Any) -> Any:
     return array[()]
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r:.60}.")
     return bool(value)
@@ -68,10 +70,10 @@ class Spec:
     def per_node(self) -> bool:
         return self.shape == "node" and self.convert is None
 
-    def field(self, default: Any) -> Any:
+    def field(self, default: object) -> Any:
         return eqx.field(default=default, static=self.static, metadata={"spec": self})
 
-    def accept(self, name: str, value: Any) -> Any:
+    def accept(self, name: str, value: object) -> Any:
         """`value` in the form in which it is stored."""
         if self.convert is not None:
             return self.convert(name, value)
@@ -90,14 +92,14 @@ class Spec:
             return int(value) if self.whole else float(value)
         return value
 
-    def require(self, name: str, value: Any) -> None:
+    def require(self, name: str, value: Number) -> None:
         for holds, demand in self.rules(value):
             if not np.all(holds):
                 index = np.unravel_index(np.argmin(holds), np.shape(holds))
                 path = ".".join([name, *map(str, index)])
                 raise InputError(f"{path} must be {demand}, not {value[index]:.12g}.")
 
-    def rules(self, value: Any) -> Iterator[tuple[Any, str]]:
+    def rules(self, value: Number) -> Iterator[tuple[ArrayLike, str]]:
         """Each rule's verdict on each entry of `value`, with the rule in words."""
         yield (value > -np.inf, "a number") if self.infinite else (abs(value) < np.inf, "finite")
         if self.whole:
@@ -111,11 +113,11 @@ class Spec:
                 yield compare(value, float(bound)), f"{words} {bound:,}"
 
 
-def as_count(name: str, value: Any, at_least: int = 1) -> int:
+def as_count(name: str, value: object, at_least: int = 1) -> int:
     return Spec(shape="scalar", static=True, whole=True, at_least=at_least).accept(name, value)
 
 
-def as_range(name: str, given: Any, spec: Spec | None = None) -> tuple[float, float]:
+def as_range(name: str, given: object, spec: Spec | None = None) -> tuple[float, float]:
     """Two values of a parameter, in order. With its `spec`, each must be one that it can take."""
     ends = Spec(shape="array").accept(f"The range of {name}", given)
     if ends.shape != (2,) or ends[0] == ends[1]:
@@ -127,7 +129,7 @@ def as_range(name: str, given: Any, spec: Spec | None = None) -> tuple[float, fl
 
 
 def parameter(
-    default: Any = REQUIRED,
+    default: object = REQUIRED,
     doc: str = "",
     *,
     above: float | None = None,
@@ -152,11 +154,11 @@ def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:
     return parameter(default, doc, shape="scalar", **rules)
 
 
-def size(default: Any = REQUIRED, doc: str = "", *, at_least: int = 1, at_most: int) -> Any:
+def size(default: object = REQUIRED, doc: str = "", *, at_least: int = 1, at_most: int) -> Any:
     return parameter(default, doc, static=True, whole=True, at_least=at_least, at_most=at_most)
 
 
-def option(default: Any, doc: str, convert: Converter, *, static: bool = True) -> Any:
+def option(default: object, doc: str, convert: Converter, *, static: bool = True) -> Any:
     """Declare a field that is not a plain number; `convert(name, value)` checks it."""
     return Spec(doc, static=static, convert=convert).field(default)
 
@@ -164,7 +166,7 @@ def option(default: Any, doc: str, convert: Converter, *, static: bool = True) -
 class Indices:
     """Whole numbers that can be part of a pytree's structure, however many they are."""
 
-    def __init__(self, name: str, values: Any) -> None:
+    def __init__(self, name: str, values: object) -> None:
         if is_traced(values):
             raise InputError(f"{name} sets the structure, so jit, vmap and grad cannot trace it.")
         numbers = np.atleast_1d(as_floats(name, values))
@@ -174,7 +176,7 @@ class Indices:
         self._bytes = numbers.astype(np.int32).tobytes()
         self.array = np.frombuffer(self._bytes, np.int32)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.array, dtype=dtype, copy=copy)
 
     def __len__(self) -> int:

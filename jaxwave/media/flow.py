@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.media.fields import REQUIRED, is_traced
@@ -61,7 +62,9 @@ class Flow(Model):
         if jnp.ndim(self.threshold):
             raise InputError("threshold must be one number for all nodes.")
 
-    def per_variable(self, method: str, values: Any, nodes: int | None = None) -> State:
+    def per_variable(
+        self, method: str, values: Sequence[ArrayLike], nodes: int | None = None
+    ) -> State:
         """What `method` returned, checked to be a float for each variable, or one for each node."""
         if values is None:
             raise InputError(f"{self.title()}.{method} returned nothing.")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling, Lone
@@ -13,7 +14,7 @@ from jaxwave.media.flow import Flow, State
 from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 
 
-def _as_start(name: str, value: Any) -> Any:
+def _as_start(name: str, value: object) -> Number:
     return None if value is None else Spec(shape="array").accept(name, value)
 
 
@@ -36,11 +37,11 @@ class Lattice(Flow):
     )
 
     @abc.abstractmethod
-    def cell(self, state: State, coupled: Any, drive: Array) -> Sequence[Any]:
+    def cell(self, state: State, coupled: Any, drive: Array) -> Sequence[ArrayLike]:
         """One node's rates of change. All arguments and per-node parameters are scalars here."""
 
     @abc.abstractmethod
-    def initial_state(self, key: Array) -> Sequence[Any]:
+    def initial_state(self, key: Array) -> Sequence[ArrayLike]:
         """Each variable before any bump: one number, or one for each node."""
 
     def coupling(self) -> Coupling:
@@ -51,7 +52,7 @@ class Lattice(Flow):
         """What a node sends along its links: a number, or a tuple of them."""
         return state[0]
 
-    def reset(self, state: State) -> Sequence[Any]:
+    def reset(self, state: State) -> Sequence[ArrayLike]:
         """The state to which a node jumps when it fires. By default there is no jump."""
         return state
 
@@ -59,11 +60,11 @@ class Lattice(Flow):
     def resets(self) -> bool:
         return type(self).reset is not Lattice.reset
 
-    def explicit_step(self) -> Any:
+    def explicit_step(self) -> ArrayLike | None:
         """The step that RK4 takes, or None if the model does not know one."""
         return self.time_step()
 
-    def step_factor(self, before: State, after: State) -> Any:
+    def step_factor(self, before: State, after: State) -> ArrayLike | None:
         """At most how many times as long as this step an adaptive solver's next may be."""
         return None
 

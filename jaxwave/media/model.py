@@ -1,7 +1,7 @@
 """What every kind of model shares."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ class Model(Parameters):
     name: ClassVar[str] = ""
     variables: ClassVar[tuple[str, ...]]
     # Values for the parameters that have no default, so that the model can be described.
-    example: ClassVar[dict[str, Any]] = {}
+    example: ClassVar[dict[str, object]] = {}
 
     @classmethod
     def title(cls) -> str:
@@ -75,6 +75,6 @@ class Model(Parameters):
                 )
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, such as jw.model('fhn-ring'), not {model!r:.60}.")

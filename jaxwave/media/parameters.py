@@ -3,18 +3,21 @@
 import dataclasses
 import inspect
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.fields import REQUIRED, Indices, Spec, as_flag, is_traced
 
-Constraint = tuple[Any, str]
+T = TypeVar("T")
+
+Constraint = tuple[ArrayLike, str]
 
 _PLAIN_FIELDS = {
     "bool": Spec(static=True, convert=as_flag),
@@ -29,13 +32,13 @@ class Parameters(eqx.Module):
     Every leaf is a float, so a whole model can be handed to `jax.grad`.
     """
 
-    def __new__(cls, *_: Any, **values: Any) -> Self:
+    def __new__(cls, *_: object, **values: object) -> Self:
         if cls.__abstractmethods__:
             missing = ", ".join(sorted(cls.__abstractmethods__))
             raise InputError(f"{cls.title()} must define {missing}.")
         return super().__new__(cls)
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         # A plain `name: float = 1.0` is a parameter too, and keeps the rules it inherits.
         inherited = getattr(cls, "__dataclass_fields__", {})
@@ -48,7 +51,7 @@ class Parameters(eqx.Module):
                 spec = inherited[name].metadata.get("spec", spec)
             setattr(cls, name, spec.field(default))
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, **values: object) -> None:
         specs, defaults = self.specs(), self.defaults()
         for name in values:
             if name not in specs:
@@ -84,7 +87,7 @@ class Parameters(eqx.Module):
     def parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.specs()}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some parameters changed."""
         return type(self)(**(self.parameters() | changes))
 
@@ -102,7 +105,7 @@ class Parameters(eqx.Module):
         except InputError:
             return self
 
-    def replace_unchecked(self, **changes: Any) -> Self:
+    def replace_unchecked(self, **changes: object) -> Self:
         copy = object.__new__(type(self))
         for name, value in (self.parameters() | changes).items():
             object.__setattr__(copy, name, value)
@@ -130,13 +133,13 @@ class Parameters(eqx.Module):
         return f"{type(self).__name__}({', '.join(values)})"
 
 
-def _parts(value: Any) -> Iterator[Parameters]:
+def _parts(value: object) -> Iterator[Parameters]:
     for item in value if isinstance(value, tuple) else (value,):
         if isinstance(item, Parameters):
             yield item
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A value in a few characters."""
     if is_traced(value) or not isinstance(value, float | np.ndarray | jax.Array | Indices):
         return repr(value)
@@ -161,7 +164,7 @@ def plain(value: Any) -> Any:
     return getattr(value, "__qualname__", repr(value)) if callable(value) else value
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: T) -> T:
     """`tree` with leaves of one type, so that a Python float and an array compile alike."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float) if is_traced(leaf) else np.asarray(leaf, float), tree

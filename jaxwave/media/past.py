@@ -1,6 +1,6 @@
 """A recorded stretch of a delay equation's solution, from which a run can start."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ class Past(Parameters):
     values: Number = parameter(REQUIRED, "[pieces, 4, variables]", shape="array")
 
     @classmethod
-    def through(cls, times: Any, values: Any) -> Self:
+    def through(cls, times: Array | np.ndarray, values: Array | np.ndarray) -> Self:
         """From samples [3 pieces + 1] and [3 pieces + 1, variables]."""
         points = np.arange(0, len(times) - 1, 3)[:, None] + np.arange(4)
         return cls(times=times[points], values=values[points])
@@ -37,11 +37,11 @@ class Past(Parameters):
         return _interpolate(times[piece], values[piece], t)
 
 
-def _interpolate(nodes: Any, values: Array, x: Array) -> Array:
+def _interpolate(nodes: Array | np.ndarray, values: Array, x: Array) -> Array:
     """Lagrange's polynomial through the rows of `values`. Equal nodes give the first."""
     total = values[0]
     for k in range(1, len(values)):
-        weight: Any = 1.0
+        weight: Array | float = 1.0
         for other in (j for j in range(len(values)) if j != k):
             gap = nodes[k] - nodes[other]
             weight *= jnp.where(gap == 0, 0.0, x - nodes[other]) / jnp.where(gap == 0, 1.0, gap)

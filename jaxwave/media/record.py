@@ -96,7 +96,7 @@ class Readout(eqx.Module):
         return {name: value[0] for name, value in values.items()}
 
 
-def voided(value: Array, status: Array, model: Any) -> Array:
+def voided(value: Array, status: Array, model: eqx.Module) -> Array:
     """`value` if the computation succeeded; otherwise false or NaN, with NaN derivatives."""
     ok = status == Status.OK
     if value.dtype == bool:

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -235,7 +234,7 @@ class Noise(Signal):
         return jnp.where(self.std > 0, self.interval, jnp.inf)
 
 
-def as_stimuli(name: str, value: Any) -> tuple[Stimulus, ...]:
+def as_stimuli(name: str, value: object) -> tuple[Stimulus, ...]:
     stimuli = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not all(isinstance(stimulus, Stimulus) for stimulus in stimuli):
         raise InputError(

@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from jaxwave.errors import unknown
 from jaxwave.media.model import Model
@@ -53,6 +52,6 @@ def model_class(name: str) -> type[Model]:
     return MODELS[name]
 
 
-def model(name: str, /, **parameters: Any) -> Model:
+def model(name: str, /, **parameters: object) -> Model:
     """A built-in model, or the class `path/to/file.py:Name`, with defaults where none is given."""
     return model_class(name)(**parameters)

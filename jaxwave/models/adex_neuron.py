@@ -2,10 +2,11 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.media.fields import Number, scalar
 from jaxwave.media.lattice import Lattice, State
@@ -55,7 +56,7 @@ class _Adapting(Lattice):
     def reset(self, state: State) -> State:
         return self.V_r, state[1] + self.b
 
-    def initial_state(self, key: Array) -> tuple[Any, ...]:
+    def initial_state(self, key: Array) -> tuple[ArrayLike, ...]:
         return self.E_L, 0.0
 
     def default_solver(self) -> str:

@@ -1,7 +1,7 @@
 """FitzHugh-Nagumo cells on any graph."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -23,7 +23,7 @@ class FHNNetwork(FitzHughNagumo):
     """
 
     name: ClassVar[str] = "fhn-network"
-    example: ClassVar[dict[str, Any]] = {"weights": [[0, 1], [1, 0]]}
+    example: ClassVar[dict[str, object]] = {"weights": [[0, 1], [1, 0]]}
 
     weights: Coupling = option(
         REQUIRED, "a square matrix, or a coupling", as_coupling, static=False

@@ -48,7 +48,7 @@ def between(
     )
 
 
-def same(text: str, published: Any, computed: Any, remark: str = "") -> Claim:
+def same(text: str, published: object, computed: object, remark: str = "") -> Claim:
     """For a fact that is true or false, a count or a name."""
     published, computed = shown(published), shown(computed)
     return Claim(text, published, computed, _verdict(published == computed), remark)
@@ -74,7 +74,7 @@ def mended(both: Iterable[Claim], remark: str) -> Claim:
     )
 
 
-def unchecked(text: str, why: str, computed: Any = "") -> Claim:
+def unchecked(text: str, why: str, computed: object = "") -> Claim:
     return Claim(text, "", shown(computed), NOT_CHECKED, why)
 
 

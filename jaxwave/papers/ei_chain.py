@@ -1,11 +1,13 @@
 """Fronts and pulses on a chain of excitatory and inhibitory populations."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 import jaxwave as jw
+from jaxwave.media.model import Model
 from jaxwave.papers.claims import Claim, corrected, near, same, unchecked
 from jaxwave.papers.study import Paper, Study
 
@@ -21,7 +23,7 @@ FIGURE_2 = {
 U_TH, U_EE = 30, 100
 
 
-def chain(couplings: Any, **parameters: Any) -> Any:
+def chain(couplings: Sequence[float], **parameters: object) -> Model:
     c_r, c_ee, c_ie, c_ei = couplings
     return jw.model("ei-chain", coupling=[c_r], c_ee=c_ee, c_ie=c_ie, c_ei=c_ei, **parameters)
 
@@ -30,7 +32,9 @@ def equation_7(c_r: Any) -> Any:
     return (1 + c_r) / np.log(c_r * U_EE / (c_r * (U_EE - U_TH) - U_TH))
 
 
-def draw(study: Study, name: str, ax: Any, xi: Any, profile: dict[str, Any], title: str) -> None:
+def draw(
+    study: Study, name: str, ax: Axes, xi: np.ndarray, profile: dict[str, np.ndarray], title: str
+) -> None:
     curves = study.table(name, {"xi": xi, **{k: np.ravel(v) for k, v in profile.items()}})
     ax.plot(curves.xi, curves.v, label="v, excitatory")
     ax.plot(curves.xi, curves.u, "--", label="u, inhibitory")
@@ -42,7 +46,7 @@ def draw(study: Study, name: str, ax: Any, xi: Any, profile: dict[str, Any], tit
 
 
 def draw_node(
-    study: Study, name: str, ax: Any, model: Any, node: int, behind: float, title: str
+    study: Study, name: str, ax: Axes, model: Model, node: int, behind: float, title: str
 ) -> None:
     """One node of a run, against xi = -speed (t - its first firing)."""
     firings = jw.simulate(model).firing_times[:, 0]

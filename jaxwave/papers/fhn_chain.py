@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 
 import jaxwave as jw
+from jaxwave.media.model import Model
 from jaxwave.papers.claims import Claim, between, near, same, unchecked
 from jaxwave.papers.study import Paper, Study
 
@@ -14,11 +17,13 @@ PASSES, BLOCKED = 0.8, 0.5
 OMEGAS = np.arange(1, 31) / 10
 
 
-def chain(study: Study, **parameters: Any) -> Any:
+def chain(study: Study, **parameters: object) -> Model:
     return jw.model("fhn-chain", realizations=study.pick(100, 8), **parameters)
 
 
-def draw_run(study: Study, name: str, model: Any, title: str, raster: Any, traces: Any) -> Any:
+def draw_run(
+    study: Study, name: str, model: Model, title: str, raster: Axes, traces: Axes
+) -> tuple[np.ndarray, np.ndarray]:
     """One realization: x throughout, and at both ends. Returns the ends within the window."""
     run = study.simulate(name, model, traces=10_000, trace_span=(0, 999.9))
     x = np.asarray(run.traces["x"])
@@ -42,7 +47,7 @@ def draw_run(study: Study, name: str, model: Any, title: str, raster: Any, trace
 
 
 def draw_scan(
-    ax: Any, grid: Any, along: str, title: str, each: str = "", log: bool = False
+    ax: Axes, grid: xr.Dataset, along: str, title: str, each: str = "", log: bool = False
 ) -> None:
     for k, value in enumerate(grid[each].values if each else [None]):
         line = grid.sel({each: value}) if each else grid
@@ -61,7 +66,7 @@ def draw_scan(
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
-def first_passing(grid: Any, along: str) -> Any:
+def first_passing(grid: xr.Dataset, along: str) -> np.ndarray:
     return grid[along].where(grid.c_max > PASSES).min(along).values
 
 

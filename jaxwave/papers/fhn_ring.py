@@ -1,15 +1,20 @@
 """A pulse on a directed FitzHugh-Nagumo ring, and the delay equation that it obeys."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from scipy.optimize import curve_fit
 
 import jaxwave as jw
+from jaxwave.media.flow import State
 from jaxwave.papers.claims import Claim, between, corrected, mended, near, same, shown, unchecked
 from jaxwave.papers.study import Paper, Study
+
+T = TypeVar("T")
 
 # (nodes, J): T - tau and T / N
 TABLE_2 = {
@@ -31,17 +36,17 @@ AMPLITUDES = [1.261566, 3.989423]
 
 
 class RingAsPrinted(jw.FHNRing):
-    def initial_state(self, key: Any) -> Any:
+    def initial_state(self, key: Array) -> State:
         return -self.a, self.a - self.a**3 / 3
 
 
 class DelayAsPrinted(jw.FHNDelay):
-    def history(self, t: Any) -> Any:
+    def history(self, t: Array) -> State:
         pulse = self.amplitude * jnp.exp(-0.5 * ((t - self.tau / 2) / self.sigma) ** 2)
         return pulse - self.a, self.a**3 / 3 - self.a
 
 
-def exponent(x: Any, y: Any) -> float:
+def exponent(x: ArrayLike, y: ArrayLike) -> float:
     """k in y = A x^-k, by least squares on y itself."""
     x, y = np.asarray(x), np.asarray(y)
     known = np.isfinite(y)

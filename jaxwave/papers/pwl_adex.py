@@ -8,6 +8,7 @@ import numpy as np
 import jaxwave as jw
 from jaxwave.papers.claims import Claim, mended, near, same, unchecked
 from jaxwave.papers.study import Paper, Study
+from jaxwave.waves.wave import Wave
 
 # D, a, eps, alpha, beta, b; then the printed speed and width
 PULSES = {
@@ -39,7 +40,7 @@ def nearest(roots: list[Any], figure: str) -> Any:
     )
 
 
-def speed_and_width(wave: Any) -> list[float]:
+def speed_and_width(wave: Wave) -> list[float]:
     return [np.nan] * 2 if wave is None or wave.fault else [wave.speed, wave.width]
 
 

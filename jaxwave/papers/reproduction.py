@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,7 @@ def _claim(folder: Path, names: list[str]) -> None:
         (folder / name / ".progress").mkdir(parents=True, exist_ok=True)
 
 
-def _record(folder: Path, work: Any) -> Path:
+def _record(folder: Path, work: Callable[[Study], Iterable[Claim]]) -> Path:
     return folder / ".progress" / f"{work.__name__}.json"
 
 
@@ -77,7 +77,7 @@ def _run(folder: Path, work: Any, quick: bool) -> Section:
     return section
 
 
-def _recalled(folder: Path, work: Any) -> Section | None:
+def _recalled(folder: Path, work: Callable[[Study], Iterable[Claim]]) -> Section | None:
     try:
         section = Section(**json.loads(_record(folder, work).read_text()))
         section = section._replace(claims=[Claim(*claim) for claim in section.claims])

@@ -1,7 +1,7 @@
 """What a section of a paper is given to save its figures, its data and its claims."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import jaxwave as jw
 from jaxwave.files.writing import replacing, write_csv
+from jaxwave.media.model import Model
 from jaxwave.papers.claims import Claim
 from jaxwave.plots.style import COLOURS, DPI
 from jaxwave.sweeps.store.table import export
@@ -39,7 +40,9 @@ class Study:
     def pick(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
 
-    def sweep(self, name: str, model: Any, over: Any = None, **options: Any) -> xr.Dataset:
+    def sweep(
+        self, name: str, model: Model, over: Mapping[str, Any] | None = None, **options: Any
+    ) -> xr.Dataset:
         """`jw.sweep`, with a store so that it resumes, and saved as CSV."""
         store = self.folder / ".progress" / f"{name}{'-quick' * self.quick}.zarr"
         store.parent.mkdir(exist_ok=True)
@@ -48,7 +51,7 @@ class Study:
             export(grid, file)
         return grid
 
-    def simulate(self, name: str, model: Any, **options: Any) -> Any:
+    def simulate(self, name: str, model: Model, **options: Any) -> Any:
         """`jw.simulate`, with its firings saved, and the traces of its first and last nodes."""
         run = jw.simulate(model, **options)
         times = np.asarray(run.firing_times)

@@ -1,20 +1,21 @@
 """Signals that coexist on an excitable transmission line."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 import jaxwave as jw
 from jaxwave.papers.claims import Claim, between, corrected, near, same, unchecked
 from jaxwave.papers.study import Paper, Study, edge
+from jaxwave.waves.wave import Wave
 
 SHAPE = np.array([4, 2, 1]) / 7
 NAMES = ["1-signal", "2-signal", "3-signal", "doublet"]
 STYLES = dict(zip(NAMES, ["-", "--", "-.", ":"], strict=True))
 
 
-def signals(weights: Any) -> dict[str, Any]:
+def signals(weights: npt.ArrayLike) -> dict[str, Wave]:
     """The stable waves of period 1 and 2. A k-signal is fired by the nearest k links."""
     waves = jw.find_waves(jw.model("transmission-line", weights=weights), max_period=2)
     return {

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from jax.typing import ArrayLike
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ def plot(
     kind: str | None = None,
     *,
     output: str | None = None,
-    totals: Any = None,
+    totals: ArrayLike | None = None,
     ax: Axes | None = None,
     file: str | os.PathLike | None = None,
 ) -> Figure:

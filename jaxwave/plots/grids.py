@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
@@ -185,7 +186,7 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
     mesh = ax.pcolormesh(_edges(x), _edges(y), value, cmap="viridis", rasterized=True)
     if np.isfinite(value).any():
         ax.figure.colorbar(mesh, ax=ax, label=output)
-    legend: list[Any] = []
+    legend: list[Artist] = []
     if dead.any():
         # Where a dead wave still has a value, hatching lets it show through.
         style: dict[str, Any] = {"facecolor": DEAD, "edgecolor": "none"}

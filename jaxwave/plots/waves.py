@@ -2,12 +2,13 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxwave.errors import InputError, unknown
+from jaxwave.media.model import Model
 from jaxwave.plots.style import COLOURS, Panel
 from jaxwave.waves.find import find_waves
 from jaxwave.waves.wave import Wave, Waves
@@ -16,7 +17,7 @@ _MOST_PROFILES = 8
 _MARKERS = "os^Dv"
 
 
-def panels(waves: list[Wave], kind: str | None, totals: Any) -> list[Panel]:
+def panels(waves: list[Wave], kind: str | None, totals: ArrayLike | None) -> list[Panel]:
     if kind not in (None, "profiles", "branches"):
         raise unknown("kind of picture", kind, ["profiles", "branches"], "waves")
     if not all(isinstance(wave, Wave) for wave in waves):
@@ -48,7 +49,7 @@ def _profile(wave: Wave, ax: Axes) -> None:
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def _scan(model: Any, totals: Any) -> list[tuple[float, Wave]]:
+def _scan(model: Model, totals: ArrayLike | None) -> list[tuple[float, Wave]]:
     name = model.kernel_name()
     if name is None:
         raise InputError(f"{model.title()} has no list of weights to scale. Use follow.")

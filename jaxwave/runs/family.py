@@ -1,6 +1,7 @@
 """Models of one shape, which run as a batch."""
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from jaxwave.engine.settings import Settings
@@ -15,7 +16,7 @@ class Family(eqx.Module):
     settings: Settings
     paths: tuple[Path, ...] = eqx.field(static=True)
 
-    def at(self, point: Array) -> Model:
+    def at(self, point: Array | np.ndarray) -> Model:
         model = self.model
         for k, path in enumerate(self.paths):
             model = path.put(model, point[k])

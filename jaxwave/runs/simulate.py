@@ -58,8 +58,8 @@ def simulate(
     *,
     traces: bool | int = False,
     trace_nodes: Sequence[int] | None = None,
-    trace_span: tuple[Any, Any] | None = None,
-    realization: Any = 0,
+    trace_span: tuple[ArrayLike, ArrayLike] | None = None,
+    realization: ArrayLike = 0,
     max_firings: int | None = None,
     solver: str | SolverObject | None = None,
     dt: ArrayLike | None = None,
@@ -87,7 +87,7 @@ def simulate(
     model, settings = as_arrays((model, settings))
     traced = traces is not False or trace_nodes is not None or trace_span is not None
 
-    def attempt(model: Model, room: int, end: Any = None) -> Run:
+    def attempt(model: Model, room: int, end: ArrayLike | None = None) -> Run:
         sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
         plan = as_arrays(Plan(room, sampling, resumable=True))
         advice = "Keep fewer nodes, samples or firings."
@@ -115,7 +115,13 @@ def simulate(
     return attempt(model, MAX_EVENTS, run.end) if traced else run
 
 
-def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any) -> Sampling:
+def _sampling(
+    model: Model,
+    end: ArrayLike,
+    traces: bool | int,
+    nodes: Sequence[int] | None,
+    span: tuple[ArrayLike, ArrayLike] | None,
+) -> Sampling:
     usual = _DEFAULT_SAMPLES if model.node_count() > 1 else _ONE_NODE_SAMPLES
     count = usual if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
     chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
@@ -132,7 +138,7 @@ def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any)
     return Sampling(span[0], interval, count, tuple(chosen.array.tolist()), len(model.variables))
 
 
-def _known_span(model: Model) -> tuple[float, Any]:
+def _known_span(model: Model) -> tuple[float, Array | float]:
     return (0.0, model.end_time()) if isinstance(model, Flow) else (-jnp.inf, jnp.inf)
 
 

@@ -1,9 +1,9 @@
 """Cutting slabs into tasks, keeping the workers supplied, and putting results in their places."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxwave.sweeps.hosts.workers import Workers
 from jaxwave.sweeps.jobs.backends import Members
 from jaxwave.sweeps.jobs.measuring import Measuring
 from jaxwave.sweeps.points.grid import Grid
-from jaxwave.sweeps.store.results import Slab
+from jaxwave.sweeps.store.results import Results, Slab
 
 
 class _Share:
@@ -71,14 +71,14 @@ def compute(
     grid: Grid,
     jobs: list[Measuring | None],
     workers: Workers,
-    results: Any,
+    results: Results,
     advance: Callable[[int], None],
 ) -> None:
     """Fill in what `results` lacks. However this ends, what was finished is kept."""
     tasks = _tasks(grid, jobs, results, advance)
     flying: dict[Future, _Task] = {}
 
-    def land(futures: Any) -> None:
+    def land(futures: Iterable[Future]) -> None:
         for future in futures:
             task = flying.pop(future)
             task.share.receive(task, future.result())
@@ -103,7 +103,7 @@ def compute(
 
 
 def _tasks(
-    grid: Grid, jobs: list[Measuring | None], results: Any, advance: Callable[[int], None]
+    grid: Grid, jobs: list[Measuring | None], results: Results, advance: Callable[[int], None]
 ) -> Iterator[_Task]:
     for slab in results.slabs():
         waiting = slab.waiting()

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 from jax.typing import ArrayLike
 
@@ -33,12 +34,17 @@ from jaxwave.sweeps.jobs.measuring import Measuring, require_room
 from jaxwave.sweeps.points.grid import Grid
 from jaxwave.sweeps.points.samples import columns_of
 from jaxwave.sweeps.store.identity import identity_of
-from jaxwave.sweeps.store.results import InMemory, Layout, Variable
+from jaxwave.sweeps.store.results import InMemory, Layout, Results, Variable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from jaxwave.sweeps.store.writing import Store
 
 
 def sweep(
     model: Model,
-    over: Mapping[str, Any] | None = None,
+    over: Mapping[str, npt.ArrayLike] | None = None,
     *,
     points: Any = None,
     seeds: int | None = None,
@@ -47,7 +53,7 @@ def sweep(
     boundary: Mapping[str, tuple[float, float]] | None = None,
     tolerance: float | None = None,
     store: str | os.PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     device: str | None = None,
     precision: str | None = None,
     backend: str = "auto",
@@ -118,7 +124,7 @@ def sweep(
             max(job.units_a_point for job in active), max(job.units_a_task for job in active)
         )
         if store is None:
-            results: Any = InMemory(layout, slab)
+            results: Results = InMemory(layout, slab)
         else:
             results = stack.enter_context(_store(store, layout, slab, described))
 
@@ -130,7 +136,9 @@ def sweep(
         return results.dataset()
 
 
-def _grid(model: Model, over: Any, points: Any, seeds: Any) -> Grid:
+def _grid(
+    model: Model, over: Mapping[str, npt.ArrayLike] | None, points: object, seeds: int | None
+) -> Grid:
     over = {} if over is None else over
     if not isinstance(over, Mapping):
         raise InputError(
@@ -147,7 +155,11 @@ def _grid(model: Model, over: Any, points: Any, seeds: Any) -> Grid:
 
 
 def _question(
-    grid: Grid, gradient: Any, wrt: Any, boundary: Any, tolerance: Any
+    grid: Grid,
+    gradient: str | None,
+    wrt: Sequence[str] | str | None,
+    boundary: Mapping[str, tuple[float, float]] | None,
+    tolerance: float | None,
 ) -> Gradient | Boundary | None:
     """What is asked at each point, if not just the outputs."""
     if wrt is not None and gradient is None:
@@ -161,14 +173,14 @@ def _question(
     return Boundary.of(grid, boundary, tolerance, jnp.result_type(float))
 
 
-def _job(question: Gradient | Boundary | None) -> Any:
+def _job(question: Gradient | Boundary | None) -> Callable[..., Measuring]:
     if isinstance(question, Boundary):
         return functools.partial(Bisecting, question)
     return Measuring if question is None else functools.partial(Differentiating, question)
 
 
-def _described(question: Gradient | Boundary | None) -> dict[str, Any]:
-    described: dict[str, Any] = {"float_type": jnp.result_type(float).name}
+def _described(question: Gradient | Boundary | None) -> dict[str, object]:
+    described: dict[str, object] = {"float_type": jnp.result_type(float).name}
     if isinstance(question, Gradient):
         described["gradient"] = " ".join(question.names())
     if isinstance(question, Boundary):
@@ -195,7 +207,9 @@ def _variables(families: list[Family], question: Gradient | Boundary | None) -> 
     return variables | {"status": Variable(readout.all_meanings()["status"], np.int32, {})}
 
 
-def _attributes(model: Model, described: dict[str, Any], jobs: list[Measuring]) -> dict[str, Any]:
+def _attributes(
+    model: Model, described: dict[str, object], jobs: list[Measuring]
+) -> dict[str, object]:
     backend = jobs[0].backend
     return {
         "model": model.title(),
@@ -208,7 +222,9 @@ def _attributes(model: Model, described: dict[str, Any], jobs: list[Measuring]) 
     }
 
 
-def _store(path: Any, layout: Layout, slab: tuple[int, ...], described: dict[str, Any]) -> Any:
+def _store(
+    path: str | os.PathLike, layout: Layout, slab: tuple[int, ...], described: dict[str, object]
+) -> "Store":
     from jaxwave.sweeps.store.writing import Store
 
     if not isinstance(path, str | os.PathLike) or "://" in str(path):

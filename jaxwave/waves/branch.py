@@ -2,7 +2,8 @@
 
 import itertools
 import json
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -118,14 +119,16 @@ def _one_way(start: Wave, axis: _Axis, heading: float, most: int) -> tuple[list[
     return rows, {"bound": _End("it reached a bound", True), "closed": _CLOSED}.get(mark, cut_short)
 
 
-def _row(wave: Wave, value: float, mark: str) -> dict[str, Any]:
+def _row(wave: Wave, value: float, mark: str) -> dict[str, object]:
     row = {"": value} | wave.summary() | {"fold": mark == "fold"}
     del row["kind"]
     # A fold has a multiplier of exactly 1, which rounding would put on either side.
     return row | {"stable": False, "multiplier": max(1.0, wave.multiplier)} if row["fold"] else row
 
 
-def _dataset(columns: dict[str, Any], attrs: dict[str, Any], path: Path) -> xr.Dataset:
+def _dataset(
+    columns: Mapping[str, np.ndarray | list], attrs: dict[str, object], path: Path
+) -> xr.Dataset:
     meanings = _MEANINGS | {attrs["along"]: path.spec.doc}
     return xr.Dataset(
         {

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
-from jaxwave.media.fields import is_traced
+from jaxwave.media.fields import Number, is_traced
 from jaxwave.media.model import Model
 from jaxwave.waves.portrait import Portrait
 
 
-def floats_of(model: Model) -> Any:
+def floats_of(model: Model) -> Number:
     """All the numbers of `model` that are not sizes, as one vector."""
     leaves = jax.tree.leaves(model)
     xp = jnp if is_traced(leaves) else np
@@ -40,7 +41,7 @@ def unstimulated(model: Any) -> Any:
 
 class Linear(NamedTuple):
     residual: np.ndarray
-    in_x: Any  # square, dense or SciPy sparse
+    in_x: np.ndarray | sparse.sparray | None  # square, dense or SciPy sparse
     in_p: np.ndarray
 
 
@@ -56,7 +57,7 @@ class Equations(abc.ABC):
     def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear:
         """F and its derivatives. Where they do not exist, NaN and no error."""
 
-    def floats(self, model: Model) -> Any:
+    def floats(self, model: Model) -> Number:
         """`p` for another unstimulated model of the same structure."""
         return floats_of(model)
 

@@ -1,7 +1,5 @@
 """Sparse LU factors of a matrix whose rows differ in size by many orders."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -11,7 +9,7 @@ from scipy.sparse.linalg import splu
 class Factors:
     """Calling it solves a system. A singular matrix gives NaN."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: np.ndarray | sparse.sparray) -> None:
         matrix = sparse.csr_array(matrix)
         largest = np.maximum.reduceat(np.abs(np.append(matrix.data, 0)), matrix.indptr[:-1])
         self.scales = 1 / np.where(largest > 0, largest, 1.0)

@@ -92,7 +92,7 @@ def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
     return periodic_waves(model, partner)
 
 
-def _continued(near: Any, model: Model) -> Waves:
+def _continued(near: Wave, model: Model) -> Waves:
     if not isinstance(near, Wave):
         raise InputError(f"Expected one wave from find_waves, not {near!r:.60}.")
     if isinstance(model, Delay) or is_ring(model):

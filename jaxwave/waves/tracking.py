@@ -5,7 +5,6 @@ with the converged Jacobian, by the implicit function theorem.
 """
 
 import collections
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxwave.errors import InputError, NotConvergedError
+from jaxwave.media.fields import Number
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.status import Status
@@ -32,7 +32,7 @@ class Tracker:
         # A fit asks for many points close together, and each starts from the nearest.
         self.recent: collections.deque[Solution] = collections.deque(maxlen=_REMEMBERED)
 
-    def floats(self, model: Model) -> Any:
+    def floats(self, model: Model) -> Number:
         require_model(model)
         own, other = self.first.equations.model, unstimulated(model)
         sizes = {"nodes": own.nodes} if "nodes" in own.specs() and type(own) is type(other) else {}
@@ -56,7 +56,7 @@ class Tracker:
         shapes = [(count,), (count, size), (2,)]
         results = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
 
-        def call(model: Model) -> Any:
+        def call(model: Model) -> list[Array]:
             inputs = self.first.equations.floats(model), model.valid()
             return jax.pure_callback(self._on_host, results, *inputs, vmap_method="sequential")
 
@@ -80,7 +80,7 @@ class Tracker:
         named = dict(zip(self.names, values, strict=True))
         return Outputs({"propagates": exists > 0, **named, "status": status.astype(jnp.int32)})
 
-    def _on_host(self, p: Any, valid: Any) -> list[Any]:
+    def _on_host(self, p: np.ndarray, valid: np.ndarray) -> list[np.ndarray]:
         kind, p = np.asarray(p).dtype, np.asarray(p, float)
         values, jacobian = np.full(len(self.names), np.nan), np.zeros((len(self.names), len(p)))
         status, exists = Status.BAD_PARAMETER, False
@@ -98,7 +98,7 @@ class Tracker:
         return [np.asarray(values, kind), jacobian.astype(kind), np.array([status, exists], kind)]
 
 
-def _form(model: Model) -> Any:
+def _form(model: Model) -> tuple[object, list[tuple[int, ...]]]:
     return jax.tree.structure(model), [np.shape(leaf) for leaf in jax.tree.leaves(model)]
 
 

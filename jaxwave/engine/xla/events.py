@@ -15,6 +15,9 @@ from jaxwave.media.status import Status, first_failure
 _UNROLLED_RANGE = 4
 _CACHED_LINES = 2**11
 
+# The crossings of a node's senders, nearest first, and whether the line has failed.
+_Carry = tuple[list[Array], Array]
+
 
 class Exact(Settings):
     """An event line has nothing to choose."""
@@ -63,14 +66,14 @@ def propagate(model: EventLine, plan: Plan) -> Record:
     # With room for one event a node cannot overflow, and its work is fixed.
     single = launch.shape[1] == 1
 
-    def step(carry: Any, local: dict[str, Array]) -> tuple[Any, Array]:
+    def step(carry: _Carry, local: dict[str, Array]) -> tuple[_Carry, Array]:
         heard, stopped = carry
         # After a failure the rest of the line hears nothing, and so is soon done.
         audible = heard if single else [jnp.where(stopped, jnp.inf, sender) for sender in heard]
         crossings, overflow = (shared or model.replace_unchecked(**local).responder())(audible)
         return ([crossings[0], *heard[:-1]], stopped if single else stopped | overflow), crossings
 
-    def walk(carry: Any, start: int, count: int) -> tuple[Any, Array]:
+    def walk(carry: _Carry, start: int, count: int) -> tuple[_Carry, Array]:
         local = {
             name: value[start : start + count] for name, value in model.node_parameters().items()
         }

@@ -6,11 +6,11 @@ covers every route by which v can return to the threshold, at any range.
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from scipy.optimize import brentq, minimize_scalar
 
 from jaxwave.media.parameters import as_arrays
@@ -89,7 +89,7 @@ class _Theory:
             hops[narrow] = closed_forms.hop_of_pulse(self.chain, lengths[narrow])
         return hops
 
-    def growth(self, lengths: Any) -> np.ndarray:
+    def growth(self, lengths: npt.ArrayLike) -> np.ndarray:
         """How much wider a node's pulse is than its senders'; inf if it latches."""
         lengths = np.atleast_1d(lengths)
         hops = self.hops(lengths)
@@ -107,7 +107,7 @@ class _Theory:
             np.geomspace(1e-3, longest, _WIDTHS),
         )
         values = np.nan_to_num(self.growth(lengths), nan=np.nan, posinf=1e6)
-        brackets: list[Any] = [
+        brackets: list[np.ndarray | tuple[float, float]] = [
             lengths[k : k + 2] for k in np.flatnonzero(values[:-1] * values[1:] < 0)
         ]
         # Near a fold, two pulses can lie between neighbouring lengths.
@@ -179,6 +179,6 @@ class _Theory:
             fault=fault,
         )
 
-    def _profile(self, hop: float, width: float, times: Any) -> dict[str, np.ndarray]:
+    def _profile(self, hop: float, width: float, times: npt.ArrayLike) -> dict[str, np.ndarray]:
         values = _profile(self.model, hop, width, np.ravel(times).astype(float))
         return dict(zip("vu", np.reshape(values, (2, *np.shape(times))), strict=True))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ _SHAPES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _as_shape(name: str, value: Any) -> Any:
+def _as_shape(name: str, value: Shape) -> Shape:
     if callable(value):
         result = jax.eval_shape(lambda age: jnp.asarray(value(age)), jnp.zeros(()))
         if result.shape:
@@ -37,7 +37,7 @@ def _as_shape(name: str, value: Any) -> Any:
     return value
 
 
-def _as_start(name: str, value: Any) -> Any:
+def _as_start(name: str, value: object) -> Number | None:
     if value is None:
         return None
     times = as_floats(name, value)

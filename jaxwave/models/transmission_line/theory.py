@@ -3,11 +3,11 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxwave.errors import InputError
 from jaxwave.media.fields import as_count
@@ -191,7 +191,7 @@ class _Theory:
             worst = max(worst, leading_multiplier(steps))
         return worst
 
-    def _profile(self, ages: np.ndarray, times: Any) -> dict[str, np.ndarray]:
+    def _profile(self, ages: np.ndarray, times: npt.ArrayLike) -> dict[str, np.ndarray]:
         """`s` has a row for each node of a period."""
         times = np.asarray(times, float)
         rows = [self.pulse(times[..., None] + row)[0] @ self.weights for row in ages]

@@ -7,7 +7,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from jaxwave.sweeps.hosts.job import Arrays, Job, Units
 from jaxwave.sweeps.hosts.workers import QUEUED, Answer, Workers
 from jaxwave.sweeps.store.fingerprint import UserCode
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _LOOPBACK = "127.0.0.1"
 _SECONDS_BETWEEN_COUNTS, _SECONDS_TO_CONNECT = 5, 15
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -32,7 +36,7 @@ def _distributed() -> Any:
 
 
 class Cluster(Workers):
-    def __init__(self, client: Any, model: Model) -> None:
+    def __init__(self, client: "Client", model: Model) -> None:
         if not isinstance(client, _distributed().Client):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
         self.client, self.executor = client, client.get_executor(pure=False)
@@ -84,7 +88,7 @@ def _run_batch(parcel: bytes, *units: np.ndarray) -> Arrays:
 
 
 @contextlib.contextmanager
-def joined(address: str) -> Iterator[Any]:
+def joined(address: str) -> Iterator["Client"]:
     try:
         client = _distributed().Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -94,7 +98,7 @@ def joined(address: str) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def local_cluster(workers: int) -> Iterator[Any]:
+def local_cluster(workers: int) -> Iterator["Client"]:
     """A client of new single-threaded processes, which listen on the loopback address only."""
     distributed = _distributed()
     with (

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -19,7 +19,7 @@ _INSTALL = {
 # A batch on a CPU stays within this, and on an accelerator that does not tell its memory.
 _CPU_BYTES, _ASSUMED_BYTES = 2**27, 2**31
 
-_busy: collections.Counter[Any] = collections.Counter()
+_busy: collections.Counter[jax.Device] = collections.Counter()
 _lock = threading.Lock()
 
 
@@ -45,7 +45,7 @@ class Hardware(NamedTuple):
         return cls(first.platform, first.device_kind, len(devices), room)
 
 
-def _room(device: Any) -> int:
+def _room(device: jax.Device) -> int:
     """Half of what is free, since a member's memory is only an estimate."""
     stats = device.memory_stats() or {}
     if "bytes_limit" not in stats:
@@ -54,7 +54,7 @@ def _room(device: Any) -> int:
 
 
 @contextlib.contextmanager
-def least_busy(platform: str) -> Iterator[Any]:
+def least_busy(platform: str) -> Iterator[jax.Device]:
     """Makes the device with the fewest batches this thread's default.
 
     Each device has batches of its own. One program sharded over all of them would wait, at every

@@ -16,7 +16,7 @@ import equinox as eqx
 from jaxwave.errors import InputError
 
 
-def packed(value: Any, modules: set[str]) -> bytes:
+def packed(value: object, modules: set[str]) -> bytes:
     """What `modules` define travels by value; `pickle.loads` unpacks it."""
     file, already = io.BytesIO(), cloudpickle.list_registry_pickle_by_value()
     with contextlib.ExitStack() as stack:
@@ -59,13 +59,13 @@ class _Pickler(cloudpickle.Pickler):
         return _declare, arguments, members, None, None, _fill
 
 
-def _arguments(field: dataclasses.Field) -> dict[str, Any]:
+def _arguments(field: dataclasses.Field) -> dict[str, object]:
     given = {"default": field.default, "default_factory": field.default_factory}
     kept = {name: value for name, value in given.items() if value is not dataclasses.MISSING}
     return kept | {"metadata": dict(field.metadata)}
 
 
-def _is_written(member: Any) -> bool:
+def _is_written(member: object) -> bool:
     """Whether it is a method that its author wrote, and not one that was generated."""
     code = getattr(member, "__code__", None)
     return code is not None and "equinox" not in code.co_filename and code.co_filename != "<string>"
@@ -78,7 +78,7 @@ def _declare(name: str, bases: tuple[type, ...], module: str, declared: dict[str
     return types.new_class(name, bases, exec_body=lambda body: body.update(space))
 
 
-def _fill(kind: type, members: dict[str, Any]) -> None:
+def _fill(kind: type, members: dict[str, object]) -> None:
     for name, member in members.items():
         setattr(kind, name, member)
     abc.update_abstractmethods(kind)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,13 @@ class Boundary(NamedTuple):
     tolerance: float
 
     @classmethod
-    def of(cls, grid: Grid, given: Any, tolerance: Any, floats: Any) -> "Boundary":
+    def of(
+        cls,
+        grid: Grid,
+        given: Mapping[str, tuple[float, float]],
+        tolerance: float | None,
+        floats: np.dtype,
+    ) -> "Boundary":
         if not isinstance(given, Mapping) or len(given) != 1:
             raise InputError("boundary must give one parameter's ends, as in {'J': (0.02, 0.3)}.")
         if "propagates" not in readout_of(grid.model).meanings:
@@ -80,7 +86,7 @@ class Bisecting(Measuring):
         # The latest value of each point that fails, and that propagates.
         sides, status = np.full((2, count), np.nan), np.zeros(count, np.int32)
 
-        def trial(rows: np.ndarray, values: Any) -> None:
+        def trial(rows: np.ndarray, values: np.ndarray | float) -> None:
             if not len(rows) or cancelled[0]:
                 return
             points = with_column(units.points[rows], values)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -141,11 +140,11 @@ class Measuring:
                 self.size = min(self.size, lanes * max(1, size // lanes // 2))
 
 
-def in_chunks(function: Callable, size: int, *rows: Any) -> Arrays:
+def in_chunks(function: Callable, size: int, *rows: object) -> Arrays:
     """`function` of exactly `size` rows at a time, the last chunk being padded."""
     count, parts = len(jax.tree.leaves(rows)[0]), []
     for start in range(0, count, size):
-        taken: Any = slice(start, start + size)
+        taken: slice | np.ndarray = slice(start, start + size)
         if start + size > count:
             taken = np.minimum(np.arange(start, start + size), count - 1)
         parts.append(function(*jax.tree.map(lambda array, taken=taken: array[taken], rows)))

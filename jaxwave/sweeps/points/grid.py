@@ -3,11 +3,12 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxwave.engine.settings import Settings
@@ -32,7 +33,7 @@ class Axis(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, name: str, values: Any) -> "Axis":
+    def of(cls, model: Model, name: str, values: npt.ArrayLike) -> "Axis":
         path = resolve(model, name)
         values = np.atleast_1d(as_floats(f"The axis {name}", values))
         if values.ndim != 1 or not values.size:
@@ -61,7 +62,9 @@ class Dimension:
 
 
 class Grid:
-    def __init__(self, model: Model, over: Mapping[str, Any], table: Mapping[str, Any]) -> None:
+    def __init__(
+        self, model: Model, over: Mapping[str, npt.ArrayLike], table: Mapping[str, npt.ArrayLike]
+    ) -> None:
         if is_traced((model, list(over.values()))):
             raise InputError("sweep cannot be traced. Under jit, vmap or grad, use measure.")
         self.model = model
@@ -79,7 +82,7 @@ class Grid:
             raise InputError(f"The grid has {self.size:,} points, and the limit is {MAX_POINTS:,}.")
         self.floats = [axis for axis in self.axes if not axis.path.spec.static]
 
-    def _positions(self, numbers: np.ndarray) -> Any:
+    def _positions(self, numbers: np.ndarray) -> Iterable[tuple[Dimension, np.ndarray]]:
         return zip(self.dimensions, np.unravel_index(numbers, self.shape or 1), strict=False)
 
     def points(self, numbers: np.ndarray) -> np.ndarray:
@@ -153,7 +156,7 @@ class Grid:
         return Family(family.model, family.settings.with_room(needed), family.paths)
 
 
-def with_column(points: np.ndarray, values: Any) -> np.ndarray:
+def with_column(points: np.ndarray, values: npt.ArrayLike) -> np.ndarray:
     return np.c_[points, np.broadcast_to(values, len(points))]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from jaxwave.errors import InputError, unknown
@@ -41,7 +42,7 @@ def sobol(ranges: Mapping[str, Sequence[Any]], count: int, *, seed: int = 0) -> 
     return pd.DataFrame(columns)
 
 
-def columns_of(model: Model, points: Any) -> dict[str, Any]:
+def columns_of(model: Model, points: object) -> dict[str, npt.ArrayLike]:
     """A table's columns, each named after a parameter."""
     if isinstance(points, Mapping | pd.DataFrame):
         if not len(points.keys()):
@@ -51,7 +52,7 @@ def columns_of(model: Model, points: Any) -> dict[str, Any]:
         raise InputError(f"points must be a DataFrame, a dict or a file, not {points!r:.60}.")
     advice = "Give it a first row with the parameters' names."
     table = read_table(points, lambda h: bool(parameter_in(model, h)), if_headless=advice)
-    columns: dict[str, Any] = {}
+    columns: dict[str, npt.ArrayLike] = {}
     for k, header in enumerate(table.headers):
         name = parameter_in(model, header)
         # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.

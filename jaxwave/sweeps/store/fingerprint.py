@@ -54,7 +54,7 @@ class UserCode:
     def __init__(self, model: Parameters) -> None:
         self.pieces: dict[str, str] = {}
         self.modules: set[str] = set()
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, object] = {}
         # The package that defines the model is the user's even if it is installed.
         kinds = (kind for kind in type(model).__mro__ if issubclass(kind, Parameters))
         self._packages = {kind.__module__.partition(".")[0] for kind in kinds} - {"jaxwave"}
@@ -63,7 +63,7 @@ class UserCode:
     def _is_own(self, module: str) -> bool:
         return module.partition(".")[0] in self._packages or not _is_library(module)
 
-    def _parts(self, value: Any) -> None:
+    def _parts(self, value: object) -> None:
         if isinstance(value, Parameters):
             self._class(type(value))
             self._parts(tuple(value.parameters().values()))
@@ -73,14 +73,14 @@ class UserCode:
         elif callable(value):
             self._keep(getattr(value, "__qualname__", "a function"), value)
 
-    def _is_new(self, value: Any, module: str) -> bool:
+    def _is_new(self, value: object, module: str) -> bool:
         if id(value) in self._seen or not self._is_own(module):
             return False
         self._seen[id(value)] = value
         self.modules.add(module)
         return True
 
-    def _keep(self, name: str, value: Any) -> None:
+    def _keep(self, name: str, value: object) -> None:
         text = self._text(value)
         self.pieces[name] = digest(self.pieces.get(name, "") + text)
 
@@ -119,7 +119,7 @@ class UserCode:
             return value.__name__
         if isinstance(value, types.FunctionType) and not hasattr(value, "__wrapped__"):
             return self._function(value)
-        held: list[Any] = [
+        held: list[object] = [
             getattr(value, name, None)
             for name in _HOLDERS
             if inspect.getattr_static(value, name, None) is not None
@@ -147,7 +147,7 @@ class UserCode:
         )
 
     def _globals(
-        self, space: dict[str, Any], names: list[str], attributes: list[str], prefix: str
+        self, space: dict[str, object], names: list[str], attributes: list[str], prefix: str
     ) -> None:
         for name in (name for name in names if name in space and not name.startswith("__")):
             value = space[name]

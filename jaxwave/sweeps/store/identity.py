@@ -1,7 +1,6 @@
 """What makes two sweeps the same one, so that a store is never resumed with another."""
 
 import json
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from jaxwave.sweeps.store.fingerprint import UserCode, digest
 _SHORT = 60
 
 
-def identity_of(grid: Grid, settings: dict[str, Any]) -> dict[str, str]:
+def identity_of(grid: Grid, settings: dict[str, object]) -> dict[str, str]:
     """For each thing that decides the results, its name and a short text that stands for it."""
     model = grid.model
     # A parameter that is swept as a whole has no value of its own.
@@ -44,7 +43,7 @@ def differences(stored: dict[str, str], asked: dict[str, str]) -> list[str]:
     return found
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = json.dumps(value)
     return text if len(text) <= _SHORT else f"{text[: _SHORT - 20]}... ({digest(text)})"
 

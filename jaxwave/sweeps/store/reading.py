@@ -56,7 +56,7 @@ def open_store(path: str | os.PathLike) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def damage_reported(path: Any) -> Iterator[None]:
+def damage_reported(path: object) -> Iterator[None]:
     try:
         yield
     except (ValueError, RuntimeError) as error:
@@ -65,7 +65,7 @@ def damage_reported(path: Any) -> Iterator[None]:
         raise _damaged(path) from error
 
 
-def _damaged(path: Any) -> InputError:
+def _damaged(path: object) -> InputError:
     return InputError(
         f"A chunk of {path} is damaged or missing. Run its sweep again to compute that part anew."
     )

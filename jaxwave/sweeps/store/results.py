@@ -6,9 +6,10 @@ import math
 import platform
 from collections.abc import Iterator
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 
 from jaxwave.errors import InputError
@@ -23,12 +24,12 @@ _SLAB_UNITS, _SLAB_BYTES = 2**16, 2**25
 
 class Variable(NamedTuple):
     meaning: str
-    dtype: Any
+    dtype: npt.DTypeLike
     # The dimension of an output that is a list, with its length.
     extent: dict[str, int]
 
     @property
-    def blank(self) -> Any:
+    def blank(self) -> bool | float:
         """What it holds until it is computed."""
         return {"b": False, "i": Status.NOT_COMPUTED.value}.get(np.dtype(self.dtype).kind, np.nan)
 
@@ -48,13 +49,13 @@ class Slab:
         return self.arrays["status"] == Status.NOT_COMPUTED
 
     def put(self, rows: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
-        span: Any = rows
+        span: slice | np.ndarray = rows
         if len(rows) and (np.diff(rows) == 1).all():
             span = slice(rows[0], rows[-1] + 1)
         # `status` goes last, in case of a Ctrl-C in between.
         for name, values in sorted(outputs.items(), key=lambda item: item[0] == "status"):
             # A list is shorter on a smaller lattice.
-            place: Any = (span, *map(slice, values.shape[1:]))
+            place: tuple[slice | np.ndarray, ...] = (span, *map(slice, values.shape[1:]))
             self.arrays[name][place] = values
 
 
@@ -105,8 +106,22 @@ class Layout:
         return attrs
 
 
+class Results(Protocol):
+    """Where a sweep's results go: memory, or a store."""
+
+    def slabs(self) -> Iterator[Slab]: ...
+
+    def changed(self, slab: Slab) -> None:
+        """`slab` has new results."""
+
+    def save(self, at_once: bool = False) -> float | None:
+        """Keep what has changed, or else return the seconds after which to be called again."""
+
+    def dataset(self) -> xr.Dataset: ...
+
+
 class InMemory:
-    """Where results go if there is no store; `Store` has the same methods."""
+    """The `Results` of a sweep that has no store."""
 
     def __init__(self, layout: Layout, slab_shape: tuple[int, ...]) -> None:
         self.layout, self.slab_shape, size = layout, slab_shape, layout.grid.size
@@ -119,10 +134,9 @@ class InMemory:
             yield Slab(box, start, {k: v[start : start + count] for k, v in self.arrays.items()})
 
     def changed(self, slab: Slab) -> None:
-        """`slab` has new results."""
+        pass
 
     def save(self, at_once: bool = False) -> float | None:
-        """Keep what has changed, or else return the seconds after which to be called again."""
         return None
 
     def dataset(self) -> xr.Dataset:

@@ -57,7 +57,7 @@ class Store:
             raise
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.lock.release()
 
     def _require_same(self, attrs: dict[str, Any]) -> None:
@@ -108,7 +108,7 @@ class Store:
                 if not (self.path / "zarr.json").exists():
                     raise
 
-    def _declare(self, group: Any, complete: bool) -> None:
+    def _declare(self, group: zarr.Group, complete: bool) -> None:
         """A flag opens as NaN, 0 or 1 while any point is missing, and afterwards as a boolean."""
         for name, variable in self.layout.variables.items():
             if variable.dtype is bool:

@@ -12,7 +12,7 @@ from jaxwave.waves.matching.launch import launch
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium, describe, determinant
 from jaxwave.waves.matching.profile import Profile
 from jaxwave.waves.matching.spectrum import growth_rate
-from jaxwave.waves.matching.system import evaluate, joinings
+from jaxwave.waves.matching.system import Joined, evaluate, joinings
 from jaxwave.waves.portrait import Portrait
 
 # So small that its cube underflows: derivatives have no error from the step.
@@ -51,7 +51,7 @@ class Matching(Equations):
         """For rows of x; if `cleared`, without poles."""
         size = x.shape[1]
 
-        def read(joined: Any) -> np.ndarray:
+        def read(joined: Joined) -> np.ndarray:
             return (joined.cleared if cleared else joined.residual)(self.pinned)[:, :size]
 
         with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwave.media.model import Model
 from jaxwave.waves.equations import with_floats
 
 LOWER, UPPER = 0, 1
@@ -95,7 +96,7 @@ def determinant(matrix: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _described(structure: Any, p: jax.Array) -> tuple[Medium, Medium]:
+def _described(structure: jax.tree_util.PyTreeDef, p: jax.Array) -> tuple[Medium, Medium]:
     blank = structure.unflatten([0.0] * structure.num_leaves)
 
     def medium(p: jax.Array) -> Medium:
@@ -104,7 +105,7 @@ def _described(structure: Any, p: jax.Array) -> tuple[Medium, Medium]:
     return medium(p), jax.jacfwd(medium)(p)
 
 
-def describe(model: Any, p: np.ndarray) -> tuple[Medium, Medium]:
+def describe(model: Model, p: np.ndarray) -> tuple[Medium, Medium]:
     """`model.medium()` at the values `p`, and its derivatives with a first axis for `p`."""
     medium, slopes = _described(jax.tree.structure(model), p)
     return (

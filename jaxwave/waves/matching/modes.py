@@ -9,7 +9,7 @@ factor of det(M), which is smooth where exponents meet or vanish. It is also rea
 step in any input gives a derivative. Coefficients run from the lowest power up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,9 @@ class Symbols(NamedTuple):
         return Symbols(*(part[rows] for part in self))
 
 
-def symbols(medium: Medium, rest: int, order: int, c: np.ndarray, sigma: Any = None) -> Symbols:
+def symbols(
+    medium: Medium, rest: int, order: int, c: np.ndarray, sigma: np.ndarray | None = None
+) -> Symbols:
     """For the wave, or for its disturbances that grow at the rates `sigma`. NaN if undefined."""
     J, D = medium.J[..., rest, :, :], medium.D
     M = np.zeros((2, 2, len(c), 5), np.result_type(c, J, 0.0 if sigma is None else 1j))
@@ -134,7 +136,9 @@ class Modes(NamedTuple):
         return eye + change
 
 
-def modes(factor: np.ndarray, roots: np.ndarray, order: int, forcing: Any = None) -> Modes:
+def modes(
+    factor: np.ndarray, roots: np.ndarray, order: int, forcing: np.ndarray | None = None
+) -> Modes:
     """The solutions of factor(d) phi = forcing. A forcing adds a last amplitude, which is 1."""
     count = factor.shape[1] - 1
     size = count + (forcing is not None)

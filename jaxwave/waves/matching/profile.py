@@ -1,8 +1,9 @@
 """A matched wave as a function of xi, and whether it keeps to its sides of the switch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium
 from jaxwave.waves.matching.modes import Modes
@@ -49,7 +50,7 @@ class Profile:
         if not self.front:
             self.pieces.insert(0, Piece(-np.inf, -width, rest, terms[:1]))
 
-    def __call__(self, xi: Any) -> dict[str, np.ndarray]:
+    def __call__(self, xi: npt.ArrayLike) -> dict[str, np.ndarray]:
         xi = np.asarray(xi, float)
         values = np.full((2, *xi.shape), np.nan)
         # Beyond this, every tail has underflowed.

@@ -1,7 +1,7 @@
 """The linear conditions that join the pieces of a wave of given speed and width."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,11 @@ def log_det(matrices: np.ndarray) -> np.ndarray:
 
 
 def joinings(
-    medium: Medium, rest: int, c: np.ndarray, width: np.ndarray | None, sigma: Any = None
+    medium: Medium,
+    rest: int,
+    c: np.ndarray,
+    width: np.ndarray | None,
+    sigma: np.ndarray | None = None,
 ) -> Iterator[tuple[np.ndarray, Joined]]:
     """Rows that have the same numbers of modes, with their conditions. A front has no `width`.
 
@@ -112,7 +116,7 @@ def evaluate(
     rest: int,
     c: np.ndarray,
     width: np.ndarray | None,
-    sigma: Any = None,
+    sigma: np.ndarray | None = None,
 ) -> np.ndarray:
     """What `read` gives for each row, or NaN."""
     real = sigma is None and np.isrealobj(c)

@@ -1,11 +1,11 @@
 """The boundary-value problem of a periodic wave."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from jaxwave.errors import NotConvergedError
+from jaxwave.media.fields import Number
+from jaxwave.media.model import Model
 from jaxwave.waves.equations import Equations, Linear, Solution
 from jaxwave.waves.periodic.describe import portrait_of
 from jaxwave.waves.periodic.echoes import SIZE, Echoes, RingEchoes
@@ -25,7 +25,7 @@ _VANISHED = 1e-3
 class Collocation(Equations):
     """x holds the orbit's values, the gauge's stretches, and `asinh(excess / narrowest piece)`."""
 
-    def __init__(self, echoes: Echoes, reference: Orbit, largest: Any = 0.0) -> None:
+    def __init__(self, echoes: Echoes, reference: Orbit, largest: np.ndarray | float = 0.0) -> None:
         self.echoes, self.model, self.reference = echoes, echoes.model, reference
         self.unit = reference.mesh.widths.min()
         # The widest range that each variable has had on the way here.
@@ -44,7 +44,7 @@ class Collocation(Equations):
         stretches = np.zeros(len(self.gauge.conditions))
         return np.r_[self.reference.values.ravel(), stretches, np.arcsinh(excess / self.unit)]
 
-    def floats(self, model: Any) -> Any:
+    def floats(self, model: Model) -> Number:
         return self.echoes.floats(model)
 
     def orbit(self, x: np.ndarray) -> Orbit:
@@ -92,7 +92,9 @@ class Collocation(Equations):
         border = np.zeros((len(x), len(conditions) + 1))
         border[: self.values] = np.c_[in_stretches.reshape(self.values, -1), in_excess.ravel()]
         border[-1] = np.r_[moved.sum(axis=0), -excess_in_x] / mesh.period
-        parts: list[Any] = [(e.values, e.rows, e.columns) for e in operator.entries()]
+        parts: list[tuple[np.ndarray, ...]] = [
+            (e.values, e.rows, e.columns) for e in operator.entries()
+        ]
         parts += [_block(conditions, self.values, 0), _block(border, 0, self.values)]
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         in_x = sparse.coo_array((values, (rows, columns)), shape=(len(x), len(x)))

@@ -1,9 +1,9 @@
 """A solved orbit as a `Portrait`: its stability, its profile, and a start for a run."""
 
 import functools
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxwave.media.past import Past
 from jaxwave.waves.equations import with_floats
@@ -50,14 +50,14 @@ def portrait_of(
     )
 
 
-def _values(orbit: Orbit, origin: tuple[int, float], times: Any) -> np.ndarray:
+def _values(orbit: Orbit, origin: tuple[int, float], times: npt.ArrayLike) -> np.ndarray:
     times = np.asarray(times, float)
     places = orbit.mesh.locate(np.array(origin[0]), origin[1] + np.ravel(times))
     return orbit.at(places).T.reshape(-1, *times.shape)
 
 
 def _profile(
-    orbit: Orbit, names: tuple[str, ...], firing: tuple[int, float], times: Any
+    orbit: Orbit, names: tuple[str, ...], firing: tuple[int, float], times: npt.ArrayLike
 ) -> dict[str, np.ndarray]:
     return dict(zip(names, _values(orbit, firing, times), strict=True))
 
@@ -66,12 +66,12 @@ def _quietest(orbit: Orbit) -> int:
     return int(np.argmin(np.abs(orbit.rises / orbit.sizes).max(axis=(1, 2)) / orbit.mesh.widths))
 
 
-def _on_ring(orbit: Orbit, hop: float, nodes: int) -> dict[str, Any]:
+def _on_ring(orbit: Orbit, hop: float, nodes: int) -> dict[str, object]:
     state = _values(orbit, (_quietest(orbit), 0.0), -hop * np.arange(nodes))
     return {"start_state": state, "stimulus": ()}
 
 
-def _as_history(orbit: Orbit, reach: float) -> dict[str, Any]:
+def _as_history(orbit: Orbit, reach: float) -> dict[str, object]:
     now, mesh = _quietest(orbit), orbit.mesh
     # Enough for a run whose delay is a little longer.
     pieces = np.arange(-mesh.count * int(reach / mesh.period + 1.5), 1)

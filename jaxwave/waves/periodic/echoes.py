@@ -23,6 +23,7 @@ from jaxwave.media.couplings import Stencil
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import uses_first_argument
 from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.waves.equations import floats_of, with_floats
 
 SIZE, STRENGTH = -2, -1
@@ -126,7 +127,7 @@ class DelayEchoes(Echoes):
         return dataclasses.replace(self, laps=np.round(delays / period))
 
 
-def is_ring(model: Any) -> bool:
+def is_ring(model: Model) -> bool:
     coupling = model.coupling() if isinstance(model, Lattice) else None
     return isinstance(coupling, Stencil) and coupling.periodic
 

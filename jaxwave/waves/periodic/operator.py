@@ -1,7 +1,5 @@
 """The collocation equations at an orbit, and their derivative in its values."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -58,6 +56,6 @@ class Entries:
         self.laps, self.columns = np.divmod(unwrapped + variable, self.size)
         self.values = blocks.ravel()[kept]
 
-    def matrix(self, chosen: Any = slice(None)) -> sparse.csc_array:
+    def matrix(self, chosen: slice | np.ndarray = slice(None)) -> sparse.csc_array:
         where = self.rows[chosen], self.columns[chosen]
         return sparse.csc_array((self.values[chosen], where), shape=(self.size, self.size))

@@ -10,6 +10,7 @@ from jaxwave.errors import InputError, NotConvergedError
 from jaxwave.media.cable import Cable
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import REQUIRED
+from jaxwave.media.flow import Flow
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.waves.continuation import NoLongerAWaveError, carried, polished, same_outputs, walk
 from jaxwave.waves.equations import Solution, unstimulated
@@ -49,7 +50,7 @@ def periodic_waves(model: Any, partner: bool) -> Waves:
     return Waves(map(Wave.of, solutions), model, search, complete=complete)
 
 
-def _from_a_run(model: Any) -> tuple[Solution | None, str]:
+def _from_a_run(model: Flow) -> tuple[Solution | None, str]:
     """Any doubt about the answer "none" is raised as an error."""
     endings, failures = [], []
     for source in _sources(model):
@@ -99,7 +100,7 @@ def _resizable(model: Any) -> bool:
     return "nodes" in model.specs() and not isinstance(model, Cable) and model.start_state is None
 
 
-def _is_short(model: Any) -> bool:
+def _is_short(model: Flow) -> bool:
     try:
         settings = kinds.settings_for(model)
     except InputError:
@@ -120,7 +121,7 @@ def _after_a_glance(source: Any, model: Any) -> Solution | None:
     return found._replace(p=found.equations.floats(unstimulated(source)))
 
 
-def _solved_from(source: Any, model: Any) -> Solution | None:
+def _solved_from(source: Flow, model: Flow) -> Solution | None:
     """The wave of `source`, in equations that have the structure of `model`."""
     lap = last_lap(source)
     if lap is None:

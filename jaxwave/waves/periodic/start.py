@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxwave.errors import NotConvergedError
 from jaxwave.media.delay import Delay
+from jaxwave.media.flow import Flow
 from jaxwave.media.status import Status
 from jaxwave.runs.simulate import simulate
 from jaxwave.waves.periodic.orbit import Orbit
@@ -17,7 +18,7 @@ _ALIKE = 0.03
 _TOLERANCE = 1e-4
 
 
-def last_lap(model: Any) -> tuple[Orbit, int] | None:
+def last_lap(model: Flow) -> tuple[Orbit, int] | None:
     """Node 0's orbit and the wave's winding number, or None if the run does not keep firing."""
 
     def run_over(*span: Any) -> Any:

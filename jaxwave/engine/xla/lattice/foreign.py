@@ -27,7 +27,7 @@ class Foreign(Controlled):
     method: Any = eqx.field(static=True)
 
     @classmethod
-    def of(cls, method: Any, rtol: Array, atol: Array) -> Self:
+    def of(cls, method: object, rtol: Array, atol: Array) -> Self:
         if not isinstance(method, diffrax.AbstractSolver):
             raise InputError(
                 "solver must be a name or a solver object of diffrax, such as diffrax.Kvaerno5(), "

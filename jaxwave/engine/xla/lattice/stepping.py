@@ -38,7 +38,7 @@ class Stepping(Settings):
     dt: Array | None
     max_steps: Array
     # How many times the model's own step is taken, as far as it is stable.
-    stride: Any = 1.0
+    stride: float | np.ndarray = 1.0
 
     @classmethod
     def of(cls, model: Lattice, choices: Choices) -> Self:

@@ -36,7 +36,7 @@ class Tableau:
         return _of_class, (self.kind,)
 
 
-def implicit_tableau(solver: Any) -> Tableau | None:
+def implicit_tableau(solver: object) -> Tableau | None:
     """The solver's tableau if it is of that form, which the implicit half of an IMEX pair is."""
     return _of_class(type(solver)) if isinstance(solver, diffrax.AbstractImplicitSolver) else None
 

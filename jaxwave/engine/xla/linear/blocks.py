@@ -18,7 +18,7 @@ def identity_like(matrix: Array) -> np.ndarray:
     return np.eye(len(matrix)).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
 
 
-def apply(matrix: Any, vector: Array) -> Array:
+def apply(matrix: Array | np.ndarray, vector: Array) -> Array:
     if len(vector) > _WRITTEN_OUT:
         return jnp.einsum("ij...,j...->i...", matrix, vector, precision="highest")
     terms = [matrix[:, k] * vector[k][None] for k in range(len(vector))]

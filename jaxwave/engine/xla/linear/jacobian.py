@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.linear import blocks
+from jaxwave.media.couplings import Coupling
 
 
 class Linearised(eqx.Module):
-    coupling: Any
+    coupling: Coupling
     outflow: Array
     own: Array  # [variables, variables, nodes]: the inverse of a cell's own part
     emits: Array  # [channels, variables, nodes]
@@ -23,7 +25,7 @@ class Linearised(eqx.Module):
     reduced: Any
 
     @classmethod
-    def of(cls, system: Any, within: Array, t: Array, y: Array, weight: Array) -> Self:
+    def of(cls, system: System, within: Array, t: Array, y: Array, weight: Array) -> Self:
         by_state, by_heard, emits = system.derivatives(within, t, y)
         own = blocks.inverse(blocks.identity_like(by_state) - weight * by_state)
         responds = blocks.product(own, weight * by_heard)

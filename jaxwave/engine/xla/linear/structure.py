@@ -4,6 +4,7 @@ Each structure solves `x - gain * heard(x) = b` for x of shape [channels, nodes]
 [channels, channels, ports, nodes]. No solve raises: a failure gives NaN, and spoils one member.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -84,7 +85,7 @@ class _Sparse(eqx.Module):
         return lax.custom_linear_solve(times, vector, _gmres, _gmres)
 
 
-def _gmres(times: Any, vector: Array) -> Array:
+def _gmres(times: Callable[[Array], Array], vector: Array) -> Array:
     tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.6
     solver = lx.GMRES(tolerance, tolerance, restart=_KRYLOV_VECTORS, max_steps=_RESTARTS)
     size = jnp.abs(vector).max()
