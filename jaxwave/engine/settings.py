@@ -4,18 +4,20 @@ import abc
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.flow import Flow
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.precision import WHOLE_NUMBERS, in_single
 from jaxwave.media.record import Plan, Record
@@ -26,9 +28,37 @@ STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
 _LONGER_DELAY, _LONGER_RUN = 8, 100
+BACKENDS = ("auto", "xla", "native")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
-Demand = tuple[Any, Callable[[], str]]
+Demand = tuple[ArrayLike, Callable[[], str]]
+
+
+class SolverObject(Protocol):
+    """A solver of diffrax, which is too slow to import for the sake of a type."""
+
+    @property
+    def step(self) -> Callable[..., object]: ...
+
+
+class Choices(NamedTuple):
+    """The solver arguments of `measure`, as the user gave them. None leaves one to the model."""
+
+    solver: str | SolverObject | None = None
+    dt: ArrayLike | None = None
+    rtol: ArrayLike | None = None
+    atol: ArrayLike | None = None
+    max_steps: ArrayLike | None = None
+    backend: str = "auto"
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    def given(self) -> list[str]:
+        """The names of those that were set, apart from the backend."""
+        chosen = (name for name, value in self._asdict().items() if value is not None)
+        return [name for name in chosen if name != "backend"]
 
 
 class Outlook(eqx.Module):
@@ -84,12 +114,12 @@ class Settings(eqx.Module):
                     partial(_too_large, name),
                 )
 
-    def precision_status(self, model: Any, steps: Array) -> Array:
+    def precision_status(self, model: Model, steps: Array) -> Array:
         demands = self.single_demands(model, steps) if in_single() else ()
         met = jnp.array([jnp.all(holds) for holds, _ in demands], bool).all()
         return Status.NEEDS_DOUBLE.when(~met)
 
-    def require_precision(self, model: Any) -> None:
+    def require_precision(self, model: Model) -> None:
         """Raise if the floats in use are too coarse for this run. Traced values get a status."""
         if not in_single() or is_traced((model, self)):
             return
@@ -117,7 +147,7 @@ class Settings(eqx.Module):
         """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
         return self
 
-    def for_exploring(self, model: Any, capped: bool) -> Self:
+    def for_exploring(self, model: Model, capped: bool) -> Self:
         """Settings for other values than the model's: more room, and no run that is far longer."""
         if not self.takes_steps:
             return self
@@ -127,10 +157,10 @@ class Settings(eqx.Module):
         steps = np.ceil(_LONGER_RUN * self.expected_steps(model))
         return dataclasses.replace(settings, max_steps=min(steps, MAX_STEPS))
 
-    def expected_steps(self, model: Any) -> float:
+    def expected_steps(self, model: Model) -> float:
         return float(_outlook(self, model).steps)
 
-    def bytes_per_run(self, model: Any, plan: Plan) -> int:
+    def bytes_per_run(self, model: Model, plan: Plan) -> int:
         """A generous estimate of one realization's working memory."""
         numbers = self.working_numbers(model, plan)
         if (sampling := plan.sampling) is not None:

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.engine import door, kinds
-from jaxwave.engine.settings import Settings
+from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
 from jaxwave.media.events import finite_part
@@ -20,7 +21,7 @@ from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
-from jaxwave.runs.checks import overflowed
+from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.outputs import status_text
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
@@ -57,14 +58,15 @@ def simulate(
     *,
     traces: bool | int = False,
     trace_nodes: Sequence[int] | None = None,
-    trace_span: tuple[Any, Any] | None = None,
-    realization: Any = 0,
+    trace_span: tuple[ArrayLike, ArrayLike] | None = None,
+    realization: ArrayLike = 0,
     max_firings: int | None = None,
-    solver: Any = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
+    solver: str | SolverObject | None = None,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    backend: str = "auto",
 ) -> Run:
     """Run `model` once and keep every firing. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -76,17 +78,16 @@ def simulate(
         max_firings: room for each node's firings; more give the status `TOO_MANY_EVENTS`. By
             default there is room for 256, and outside `jit` it grows as needed.
         solver, dt, rtol, atol, max_steps: as for `measure`.
+        backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
     require_model(model)
-    settings = kinds.settings_for(
-        model, solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps
-    )
+    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     which = Spec(shape="scalar", whole=True, at_least=0, at_most=2**32 - 1)
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))
     traced = traces is not False or trace_nodes is not None or trace_span is not None
 
-    def attempt(model: Model, room: int, end: Any = None) -> Run:
+    def attempt(model: Model, room: int, end: ArrayLike | None = None) -> Run:
         sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
         plan = as_arrays(Plan(room, sampling, resumable=True))
         advice = "Keep fewer nodes, samples or firings."
@@ -108,13 +109,19 @@ def simulate(
     if max_firings is not None:
         raise InputError(f"max_firings does not apply to {model.title()}, which keeps every event.")
     run = attempt(model, MAX_EVENTS)
-    while (larger := model.enlarged()) is not None and overflowed(run.status):
+    while (larger := enlarged(model)) is not None and overflowed(run.status):
         model, run = larger, attempt(larger, MAX_EVENTS)
     # Only now is it known how long the run is.
     return attempt(model, MAX_EVENTS, run.end) if traced else run
 
 
-def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any) -> Sampling:
+def _sampling(
+    model: Model,
+    end: ArrayLike,
+    traces: bool | int,
+    nodes: Sequence[int] | None,
+    span: tuple[ArrayLike, ArrayLike] | None,
+) -> Sampling:
     usual = _DEFAULT_SAMPLES if model.node_count() > 1 else _ONE_NODE_SAMPLES
     count = usual if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
     chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
@@ -131,7 +138,7 @@ def _sampling(model: Model, end: Any, traces: bool | int, nodes: Any, span: Any)
     return Sampling(span[0], interval, count, tuple(chosen.array.tolist()), len(model.variables))
 
 
-def _known_span(model: Model) -> tuple[float, Any]:
+def _known_span(model: Model) -> tuple[float, Array | float]:
     return (0.0, model.end_time()) if isinstance(model, Flow) else (-jnp.inf, jnp.inf)
 
 

@@ -1,20 +1,19 @@
 """A wave as a root of F(x, p) = 0: all that continuation and derivatives need to know of it."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
-from jaxwave.media.fields import is_traced
+from jaxwave.media.fields import Number, is_traced
 from jaxwave.media.model import Model
-
-if TYPE_CHECKING:
-    from jaxwave.waves.wave import Wave
+from jaxwave.waves.portrait import Portrait
 
 
-def floats_of(model: Model) -> Any:
+def floats_of(model: Model) -> Number:
     """All the numbers of `model` that are not sizes, as one vector."""
     leaves = jax.tree.leaves(model)
     xp = jnp if is_traced(leaves) else np
@@ -42,7 +41,7 @@ def unstimulated(model: Any) -> Any:
 
 class Linear(NamedTuple):
     residual: np.ndarray
-    in_x: Any  # square, dense or SciPy sparse
+    in_x: np.ndarray | sparse.sparray | None  # square, dense or SciPy sparse
     in_p: np.ndarray
 
 
@@ -58,7 +57,7 @@ class Equations(abc.ABC):
     def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear:
         """F and its derivatives. Where they do not exist, NaN and no error."""
 
-    def floats(self, model: Model) -> Any:
+    def floats(self, model: Model) -> Number:
         """`p` for another unstimulated model of the same structure."""
         return floats_of(model)
 
@@ -81,7 +80,7 @@ class Equations(abc.ABC):
         return ""
 
     @abc.abstractmethod
-    def wave(self, x: np.ndarray, p: np.ndarray) -> "Wave":
+    def portrait(self, x: np.ndarray, p: np.ndarray) -> Portrait:
         """The root with its stability and profile."""
 
     def refined(
@@ -101,6 +100,3 @@ class Solution(NamedTuple):
 
     def fault(self) -> str:
         return self.equations.fault(self.x, self.p)
-
-    def wave(self) -> "Wave":
-        return self.equations.wave(self.x, self.p)

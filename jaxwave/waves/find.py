@@ -1,7 +1,7 @@
 """The travelling waves that a model can carry."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 from jax import lax
@@ -15,6 +15,14 @@ from jaxwave.waves.continuation import NoLongerAWaveError
 from jaxwave.waves.periodic.echoes import is_ring, require_symmetry
 from jaxwave.waves.periodic.search import periodic_waves
 from jaxwave.waves.wave import Wave, Waves
+
+
+@runtime_checkable
+class HasTheory(Protocol):
+    """A model that finds its own waves."""
+
+    def waves(self, max_period: int | None) -> Waves | None:
+        """All that its theory gives, inadmissible ones included; None if it does not apply."""
 
 
 def find_waves(
@@ -71,7 +79,7 @@ def _stands(wave: Wave) -> bool:
 
 
 def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
-    own = model.waves(max_period)
+    own = model.waves(max_period) if isinstance(model, HasTheory) else None
     if own is not None:
         return own
     if not (isinstance(model, Delay) or is_ring(model)):
@@ -84,7 +92,7 @@ def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
     return periodic_waves(model, partner)
 
 
-def _continued(near: Any, model: Model) -> Waves:
+def _continued(near: Wave, model: Model) -> Waves:
     if not isinstance(near, Wave):
         raise InputError(f"Expected one wave from find_waves, not {near!r:.60}.")
     if isinstance(model, Delay) or is_ring(model):
@@ -93,7 +101,7 @@ def _continued(near: Any, model: Model) -> Waves:
         solution = near.tracker.solve(near.tracker.floats(model))
     except NoLongerAWaveError as ending:
         return Waves([], model, f"The given wave does not reach these parameters: {ending}.")
-    return Waves([solution.wave()], model, "Continued from the given wave.")
+    return Waves([Wave.of(solution)], model, "Continued from the given wave.")
 
 
 def _untraced(model: Model) -> Model:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxwave.media.events import EventLine, Responder, Response, finite_part
 from jaxwave.media.fields import Number, as_floats, option, parameter, scalar, size
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.record import Readout
-from jaxwave.models.transmission_line import firing
+from jaxwave.models.transmission_line import firing, theory
 from jaxwave.models.transmission_line.inverse import Branches, weights_from
+from jaxwave.models.transmission_line.line import Shape
 from jaxwave.observe.pattern import Pattern
 from jaxwave.waves.wave import Waves
 
@@ -26,7 +27,7 @@ _SHAPES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _as_shape(name: str, value: Any) -> Any:
+def _as_shape(name: str, value: Shape) -> Shape:
     if callable(value):
         result = jax.eval_shape(lambda age: jnp.asarray(value(age)), jnp.zeros(()))
         if result.shape:
@@ -36,7 +37,7 @@ def _as_shape(name: str, value: Any) -> Any:
     return value
 
 
-def _as_start(name: str, value: Any) -> Any:
+def _as_start(name: str, value: object) -> Number | None:
     if value is None:
         return None
     times = as_floats(name, value)
@@ -64,7 +65,9 @@ class TransmissionLine(EventLine):
     start: Number = option(
         None, "firing times of the first n nodes; all 0 if not given", _as_start, static=False
     )
-    shape: Any = option("ramp", "ramp, alpha, or from Python a JAX function of the age", _as_shape)
+    shape: Shape = option(
+        "ramp", "ramp, alpha, or from Python a JAX function of the age", _as_shape
+    )
     support: Number = scalar(
         10.0, "the age up to which other shapes than the ramp are searched", above=0
     )
@@ -127,6 +130,5 @@ class TransmissionLine(EventLine):
         return None if weights is None else self.replace(weights=weights)
 
     def waves(self, max_period: int | None) -> Waves:
-        from jaxwave.models.transmission_line.theory import find
-
-        return find(self, max_period)
+        found, search = theory.find(self, max_period)
+        return Waves(found, self, search)

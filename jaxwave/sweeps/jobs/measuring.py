@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,12 @@ from jaxwave.limits import require_memory
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
+from jaxwave.runs.checks import enlarged
 from jaxwave.runs.family import Family
 from jaxwave.runs.measure import combine
-from jaxwave.sweeps.hosts.devices import in_precision, least_busy, ran_out_of_memory
+from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy, ran_out_of_memory
+from jaxwave.sweeps.hosts.job import Arrays, Units
 from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two
-
-Arrays = dict[str, np.ndarray]
 
 # Light work on whole points goes in chunks of one size, which compile once.
 _CHUNK = 256
@@ -56,6 +55,15 @@ class Measuring:
             )
 
     @property
+    def hardware(self) -> Hardware:
+        return self.backend.hardware
+
+    @property
+    def pauses(self) -> bool:
+        # After the C loop, a task waits for XLA to read its batch.
+        return self.backend.name == "native"
+
+    @property
     def batch_share(self) -> int:
         """How many places in batches one point takes."""
         return self.realizations
@@ -80,10 +88,10 @@ class Measuring:
             return None
         return in_chunks(lambda chunk: {"": _costs(self.family, chunk)}, _CHUNK, points)[""]
 
-    def run(self, units: Members, cancelled: np.ndarray) -> Arrays:
+    def run(self, units: Units, cancelled: np.ndarray) -> Arrays:
         """One task. If a point is one unit, these are its outputs; otherwise see `finish`."""
         with in_precision(self.backend.precision), least_busy(self.backend.hardware.platform):
-            return self.compute(units, cancelled)
+            return self.compute(Members(*units), cancelled)
 
     def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
         """A job whose units are not members replaces this."""
@@ -104,7 +112,7 @@ class Measuring:
         """In batches. A member that had too many events is run again with more room."""
         family, values = self.family, self._within_memory(self.family, members, cancelled)
         while (crowded := np.flatnonzero(values["status"] == Status.TOO_MANY_EVENTS)).size:
-            if (larger := family.model.enlarged()) is None:
+            if (larger := enlarged(family.model)) is None:
                 break
             family = dataclasses.replace(family, model=larger)
             again = Members(*(column[crowded] for column in members))
@@ -132,11 +140,11 @@ class Measuring:
                 self.size = min(self.size, lanes * max(1, size // lanes // 2))
 
 
-def in_chunks(function: Callable, size: int, *rows: Any) -> Arrays:
+def in_chunks(function: Callable, size: int, *rows: object) -> Arrays:
     """`function` of exactly `size` rows at a time, the last chunk being padded."""
     count, parts = len(jax.tree.leaves(rows)[0]), []
     for start in range(0, count, size):
-        taken: Any = slice(start, start + size)
+        taken: slice | np.ndarray = slice(start, start + size)
         if start + size > count:
             taken = np.minimum(np.arange(start, start + size), count - 1)
         parts.append(function(*jax.tree.map(lambda array, taken=taken: array[taken], rows)))

@@ -4,36 +4,29 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwave.engine.settings import POSITIVE, RECORD_COPIES, STEP_COUNT, Demand, Outlook, Settings
-from jaxwave.engine.xla.lattice.foreign import Foreign
-from jaxwave.engine.xla.lattice.implicit import Implicit
+from jaxwave.engine.settings import (
+    POSITIVE,
+    RECORD_COPIES,
+    STEP_COUNT,
+    Choices,
+    Demand,
+    Outlook,
+    Settings,
+)
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepper import Stepper
-from jaxwave.engine.xla.lattice.tableaus import implicit_tableau
-from jaxwave.errors import InputError, unknown
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
-from jaxwave.media.fields import is_traced
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 
-METHODS = {
-    "tsit5": diffrax.Tsit5,
-    "dopri5": diffrax.Dopri5,
-    "dopri8": diffrax.Dopri8,
-    "bosh3": diffrax.Bosh3,
-    "heun": diffrax.Heun,
-    "kvaerno3": diffrax.Kvaerno3,
-    "kvaerno4": diffrax.Kvaerno4,
-    "kvaerno5": diffrax.Kvaerno5,
-}
 _ADAPTIVE_STEPS = 1_000_000
 _CACHED_CELLS = 2**12
 # With no step from the model, an adaptive solver starts from this share of the run.
@@ -45,22 +38,22 @@ class Stepping(Settings):
     dt: Array | None
     max_steps: Array
     # How many times the model's own step is taken, as far as it is stable.
-    stride: Any = 1.0
+    stride: float | np.ndarray = 1.0
 
     @classmethod
-    def of(cls, model: Lattice, solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Self:
-        tolerant = rtol is not None or atol is not None
+    def of(cls, model: Lattice, choices: Choices) -> Self:
+        solver, max_steps = choices.solver, choices.max_steps
         if solver is None:
             solver = _default_solver(model)
-            solver = "tsit5" if solver == "rk4" and tolerant else solver
-        stepper = _stepper(solver, rtol, atol, model.default_rtol)
-        if tolerant and not stepper.adaptive:
+            solver = "tsit5" if solver == "rk4" and choices.has_tolerance else solver
+        stepper = _stepper(choices._replace(solver=solver), model.default_rtol)
+        if choices.has_tolerance and not stepper.adaptive:
             raise InputError(
                 f"{stepper.name} has a fixed step: give dt, or choose an adaptive solver."
             )
         if max_steps is None:
             max_steps = _ADAPTIVE_STEPS if stepper.adaptive else MAX_STEPS
-        dt = None if dt is None else POSITIVE.accept("dt", dt)
+        dt = None if choices.dt is None else POSITIVE.accept("dt", choices.dt)
         if dt is None and not stepper.adaptive and not model.has_time_step:
             raise InputError(
                 f"{model.title()} has no time_step, so {stepper.name} needs dt. "
@@ -131,19 +124,10 @@ def _default_solver(model: Lattice) -> str:
         return "kvaerno5"
 
 
-def _stepper(solver: Any, rtol: Any, atol: Any, default_rtol: float) -> Stepper:
-    if isinstance(solver, str):
-        if solver.lower() == "rk4":
-            return RK4()
-        if solver.lower() not in METHODS:
-            raise unknown("solver", solver, ["rk4", *METHODS])
-        solver = METHODS[solver.lower()]()
-    floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
-    rtol = POSITIVE.accept("rtol", max(default_rtol, 10 * floor) if rtol is None else rtol)
-    if not is_traced(rtol) and rtol < floor:
-        raise InputError(
-            f"rtol must be at least {floor:.2g}: the floats in use cannot meet {rtol}."
-        )
-    atol = POSITIVE.accept("atol", rtol if atol is None else atol)
-    tableau = implicit_tableau(solver)
-    return Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)
+def _stepper(choices: Choices, default_rtol: float) -> Stepper:
+    if isinstance(choices.solver, str) and choices.solver.lower() == "rk4":
+        return RK4()
+    # diffrax takes a third of a second to import.
+    from jaxwave.engine.xla.lattice.methods import stepper_for
+
+    return stepper_for(choices, default_rtol)
