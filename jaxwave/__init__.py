@@ -45,6 +45,7 @@ _HOMES = {
         "model",
     ],
     "plots": ["plot"],
+    "runs.backend": ["backend_for"],
     "runs.measure": ["measure"],
     "runs.simulate": ["simulate"],
     "sweeps.points.samples": ["sobol"],
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from jaxwave.models.pwl_adex import McKean, PWLAdEx
     from jaxwave.models.transmission_line import TransmissionLine
     from jaxwave.plots import plot
+    from jaxwave.runs.backend import backend_for
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate
     from jaxwave.sweeps.points.samples import sobol

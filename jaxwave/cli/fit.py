@@ -97,7 +97,7 @@ def command(
     )
     if json:
         names = "estimate stderr intervals labels covariance residuals cost rank converged"
-        names += " identifiable fits fixed at_bound alternatives notes"
+        names += " identifiable fits fixed at_bound alternatives notes backend backend_reason"
         print_json(
             {"model": result.model.title()}
             | {name: getattr(result, name) for name in names.split()}

@@ -35,7 +35,7 @@ def command(
     """Run a model once and print its outputs."""
     destinations = Destinations(None, plot, force)
     _collect_seldom()
-    from jaxwave import Status, measure, simulate
+    from jaxwave import Status, backend_for, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
     from jaxwave.cli.printing import cell, print_json, print_table
     from jaxwave.engine.settings import Choices
@@ -45,7 +45,11 @@ def command(
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
     outputs = measure(built, **choices)
     if json:
-        print_json({"model": built.title(), "parameters": plain(built.parameters()), **outputs})
+        chosen = dict(
+            zip(["backend", "backend_reason"], backend_for(built, **choices), strict=True)
+        )
+        described = {"model": built.title(), "parameters": plain(built.parameters())}
+        print_json({**described, **chosen, **outputs})
     else:
         rows = ((name, cell(name, value)) for name, value in outputs.items())
         print_table(["output", "value"], rows, wrap=False)

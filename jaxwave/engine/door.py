@@ -1,5 +1,6 @@
 """The one way to run a model, and the choice of the backend that does it."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from jax import Array
 from jax.core import ShapedArray
 
 from jaxwave.engine.native import primitive
-from jaxwave.engine.native.traced import TracedRun
+from jaxwave.engine.native.traced import TracedRun, traced_run
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import NativeUnavailableError
@@ -37,13 +38,22 @@ def run(model: Model, settings: Settings, plan: Plan, realization: Array) -> Rec
     return paths.record.unflatten(primitive.run(paths, leaves))
 
 
-def choose(model: Model, settings: Settings, plan: Plan) -> Backend:
-    """What `run` would use for values."""
-    return _chosen(model, settings, plan, jnp.zeros((), int))[0]
+def choose(model: Model, settings: Settings, plan: Plan, mode: Mode = Mode.VALUE) -> Backend:
+    """What `run` would use, on JAX's default device."""
+    if settings.backend == "native" and _platform() != "cpu":
+        return _without_native("native", primitive.NOT_A_CPU)
+    return _chosen(model, settings, plan, jnp.zeros((), int), mode)[0]
+
+
+def placed(backend: str) -> contextlib.AbstractContextManager:
+    """Makes the CPU the default device, if `backend` runs nowhere else."""
+    if backend == "native" and _platform() != "cpu":
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def _chosen(
-    model: Model, settings: Settings, plan: Plan, realization: Array
+    model: Model, settings: Settings, plan: Plan, realization: Array, mode: Mode = Mode.VALUE
 ) -> tuple[Backend, TracedRun | None]:
     wanted, platform = settings.backend, _platform()
     if wanted == "xla":
@@ -61,7 +71,8 @@ def _chosen(
             raise NativeUnavailableError("it computes in 64-bit floats, and JAX is set to 32")
         if primitive.is_sharded(jax.tree.leaves((model, settings, plan, realization))):
             raise NativeUnavailableError("the model is sharded")
-        traced = TracedRun(model, settings, plan, realization)
+        traced = traced_run(model, settings, plan, realization)
+        traced.require(mode)
     except NativeUnavailableError as error:
         return _without_native(wanted, str(error)), None
     return Backend("native", "requested" if wanted == "native" else "fastest on a CPU"), traced
@@ -89,7 +100,7 @@ class _Paths:
     ) -> None:
         self._title, self._wanted, self._reason = title, wanted, reason
         self._arguments, self._traced = arguments, traced
-        shapes, self.record = jax.tree.flatten(traced.shapes())
+        shapes, self.record = jax.tree.flatten(traced.shapes)
         self.results: Sequence[ShapedArray] = [ShapedArray(x.shape, x.dtype) for x in shapes]
 
     def xla(self, leaves: Sequence[Array]) -> Sequence[Array]:
@@ -103,4 +114,6 @@ class _Paths:
         backend = Backend("native", self._reason)
         if obstacle is not None:
             backend = _without_native(self._wanted, obstacle)
-        _log.info("%s runs on %s, for %s: %s", self._title, backend.name, mode.value, backend.reason)
+        _log.info(
+            "%s runs on %s, for %s: %s", self._title, backend.name, mode.value, backend.reason
+        )

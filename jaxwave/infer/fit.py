@@ -1,5 +1,6 @@
 """Parameters with error bars, from a table of what was observed."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from jaxwave.engine import kinds
+from jaxwave.engine import door, kinds
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess, equal_within
@@ -108,7 +109,9 @@ def fit(
     given, notes = _first_guesses(unknowns, observations), list[str]()
 
     stages = 1 + bool(effort.steps) + effort.polished + bootstrap
-    with progress_bar(f"Fitting {model.title()}", stages, progress, "stages") as advance:
+    bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
+    with door.placed(backend), bar as advance:
+        chosen = None if wave else objective.predictor.backend()
         found = promising_starts(
             objective, unknowns, given, effort, optimizer or ADAM, rng, advance
         )
@@ -126,11 +129,14 @@ def fit(
         if bootstrap and not best.missing:
             draw = resampler(best, known, has_errors, rng)
             samples = _refitted(polisher, best, draw, bootstrap, advance, notes)
-    if sparsity or smoothness:
-        notes.append(
-            "Penalties shift the estimate, but ranks and standard errors are the data's alone."
-        )
-    return assess(polisher, observations, optima, known, samples, notes)
+        if sparsity or smoothness:
+            notes.append(
+                "Penalties shift the estimate, but ranks and standard errors are the data's alone."
+            )
+        result = assess(polisher, observations, optima, known, samples, notes)
+    if chosen is None:
+        return result
+    return dataclasses.replace(result, backend=chosen.name, backend_reason=chosen.reason)
 
 
 def _refitted(

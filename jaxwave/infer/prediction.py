@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwave.engine import door
+from jaxwave.engine.program.source import Mode
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.hints import known_branches
@@ -46,6 +48,9 @@ class _Part(eqx.Module):
     @abc.abstractmethod
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
         """Each value, or NaN; and for a wave that is not run, how far it is from existing."""
+
+    def plan(self) -> Plan:
+        return readout_of(self.family.model).plan()
 
 
 class _Outputs(_Part):
@@ -88,12 +93,14 @@ class _Firings(_Part):
     corrections: _Rows | None
     kept: int = eqx.field(static=True)
 
+    def plan(self) -> Plan:
+        return Plan(self.kept + 1, earliest=True)
+
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
         def of_run(point: _Rows, launch: _Rows | None) -> tuple[Array, Array]:
             model: Any = family.at(point)
             model = model if launch is None else model.launched_at(launch)
-            plan = Plan(self.kept + 1, earliest=True)
-            record = family.settings.run(model, plan, jnp.zeros((), int))
+            record = door.run(model, family.settings, self.plan(), jnp.zeros((), int))
             assert record.firings is not None
             times = jnp.where(record.status == Status.OK, record.firings.latest, jnp.nan)
             times = jnp.pad(times, [(0, 0), (0, self.kept + 1)], constant_values=jnp.nan)
@@ -131,6 +138,14 @@ class Predictor(eqx.Module):
     placement: Placement
     parts: list[_Part]
     order: _Rows
+
+    def backend(self) -> door.Backend:
+        """For the values and the Jacobian. It is XLA if any part needs that."""
+        chosen = [
+            door.choose(part.family.model, part.family.settings, part.plan(), Mode.TANGENT)
+            for part in self.parts
+        ]
+        return next((backend for backend in chosen if backend.name == "xla"), chosen[0])
 
     def roughened(self) -> "Predictor":
         """The same function, cheaper and less accurate, with nothing more to compile."""

@@ -28,6 +28,7 @@ class Fit:
         alternatives: other estimates that fit as well.
         samples: [bootstrap fits, entries], if there were any.
         notes: all that a reader should know before using the estimate.
+        backend, backend_reason: what computed the predictions and their derivatives, and why.
     """
 
     model: Model
@@ -46,6 +47,8 @@ class Fit:
     alternatives: list[dict[str, Any]]
     samples: np.ndarray | None
     notes: list[str]
+    backend: str = "xla"
+    backend_reason: str = "a solved wave takes no steps in time"
 
     @property
     def labels(self) -> list[str]:

@@ -10,7 +10,7 @@ from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.limits import require_memory
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
-from jaxwave.media.record import Record, Values, voided
+from jaxwave.media.record import Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
 from jaxwave.runs.checks import enlarged, overflowed
@@ -52,7 +52,8 @@ def measure(
             "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
         )
         settings.require_feasible(model)
-        outputs, larger = outputs_of(model, settings), enlarged(model)
+        with door.placed(backend):
+            outputs, larger = outputs_of(model, settings), enlarged(model)
         if larger is None or not overflowed(outputs.status):
             return outputs
         model = larger
@@ -67,12 +68,10 @@ def outputs_of(model: Model, settings: Settings) -> Outputs:
 
 
 def run_and_read(model: Model, settings: Settings, realization: Array) -> Values:
-    """The values of one realization, on the XLA path."""
-    return read(model, door.run(model, settings, readout_of(model).plan(), realization))
-
-
-def read(model: Model, record: Record) -> Values:
-    values = readout_of(model).read(record)
+    """The values of one realization."""
+    readout = readout_of(model)
+    record = door.run(model, settings, readout.plan(), realization)
+    values = readout.read(record)
     return values | {"status": first_failure(record.status, values.get("status", record.status))}
 
 

@@ -93,7 +93,8 @@ def simulate(
         advice = "Keep fewer nodes, samples or firings."
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
         settings.require_feasible(model)
-        return _simulate(model, settings, plan, realization)
+        with door.placed(backend):
+            return _simulate(model, settings, plan, realization)
 
     if isinstance(model, Flow):
         end = model.end_time() if traced else None

@@ -40,7 +40,9 @@ def _with_tangent(loop: Loop, tables: _Arrays) -> _Arrays:
     return _values(loop, tables)
 
 
-def _tangent(loop: Loop, primals: tuple[_Arrays], tangents: tuple[_Arrays]) -> tuple[_Arrays, _Arrays]:
+def _tangent(
+    loop: Loop, primals: tuple[_Arrays], tangents: tuple[_Arrays]
+) -> tuple[_Arrays, _Arrays]:
     moving = [k for k, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
     moving = [k for k in moving if primals[0][k].dtype.kind == "f"]
     results = _call(loop, Mode.TANGENT, primals[0], moving, [tangents[0][k] for k in moving])

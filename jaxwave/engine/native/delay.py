@@ -11,6 +11,7 @@ from jax import Array
 from jaxwave.engine.native.loop import Loop, Output
 from jaxwave.engine.program.hoisting import Hoisted, hoisted
 from jaxwave.engine.program.tracing import NUMBER
+from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.delay import radau
 from jaxwave.engine.xla.delay.collocation import Collocation
 from jaxwave.engine.xla.delay.integrate import SMOOTH_AFTER, filled_buffer, jumps_to_fire
@@ -36,7 +37,8 @@ class DelayLoop(Loop):
     files: ClassVar[tuple[str, ...]] = ("delay.c",)
     adjoint_file: ClassVar[str] = "delay_adjoint.c"
 
-    def __init__(self, model: Delay, settings: Collocation, plan: Plan, lanes: int) -> None:
+    def __init__(self, model: Delay, settings: Settings, plan: Plan, lanes: int) -> None:
+        assert isinstance(settings, Collocation)
         size, room, kept = len(model.variables), settings.room, max(plan.firings, 1)
         if size > _MOST_VARIABLES:
             raise NativeUnavailableError(f"it takes up to {_MOST_VARIABLES} delayed variables")
@@ -46,7 +48,9 @@ class DelayLoop(Loop):
         steps, threshold = schedule.containing(end) + 1, jnp.asarray(model.threshold, float)
         delays = len(schedule.delays)
         examples = jnp.zeros(size), jnp.zeros((delays, size))
-        self._trace_step(_Equation(hoisted(model.rates, NUMBER, *examples), threshold), size, delays)
+        self._trace_step(
+            _Equation(hoisted(model.rates, NUMBER, *examples), threshold), size, delays
+        )
         self._trace_times(schedule, sampling, size)
 
         tables = self.program.tables
@@ -92,9 +96,13 @@ class DelayLoop(Loop):
         return ()
 
     def _trace_step(self, equation: _Equation, size: int, delays: int) -> None:
-        def posed(t: Array, length: Array, start: _Numbers, delayed: _Numbers, rises: _Numbers) -> tuple[radau.Step, Array]:
+        def posed(
+            t: Array, length: Array, start: _Numbers, delayed: _Numbers, rises: _Numbers
+        ) -> tuple[radau.Step, Array]:
             earlier = jnp.stack(delayed).reshape(-1, delays, size)
-            return radau.Step(equation, t, length, jnp.stack(start), earlier), jnp.stack(rises).reshape(3, size)
+            return radau.Step(equation, t, length, jnp.stack(start), earlier), jnp.stack(
+                rises
+            ).reshape(3, size)
 
         def improve(*arguments: Any) -> _Numbers:
             step, rises = posed(*arguments[:-1])
@@ -114,7 +122,13 @@ class DelayLoop(Loop):
             return radau.Step.firing(*posed(*arguments))
 
         trace = self.program.trace
-        step = {"t": None, "length": None, "start": size, "delayed": 4 * delays * size, "rises": 3 * size}
+        step = {
+            "t": None,
+            "length": None,
+            "start": size,
+            "delayed": 4 * delays * size,
+            "rises": 3 * size,
+        }
         trace(improve, None, **step, before=None)
         trace(residual, ["rises"], **step)
         trace(stage_matrix, None, **step)

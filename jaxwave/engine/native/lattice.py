@@ -17,6 +17,7 @@ from jaxwave.engine.native.wiring import Wiring
 from jaxwave.engine.program.hoisting import hoisted
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.program.tracing import NUMBER
+from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepping import Stepping
@@ -24,6 +25,7 @@ from jaxwave.engine.xla.lattice.system import System, step_end
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.couplings import Mesh
 from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 
 # A shorter stretch of nodes in each lane would be mostly ends.
@@ -39,8 +41,9 @@ class LatticeLoop(Loop):
     adjoint_file: ClassVar[str] = "lattice_adjoint.c"
 
     def __init__(
-        self, model: Lattice, settings: Stepping, plan: Plan, realization: Array, lanes: int
+        self, model: Model, settings: Settings, plan: Plan, realization: Array, lanes: int
     ) -> None:
+        assert isinstance(model, Lattice) and isinstance(settings, Stepping)
         if not isinstance(settings.stepper, RK4):
             raise NativeUnavailableError(f"it has only the rk4 solver, not {settings.stepper.name}")
         system, outlook = System.of(model, realization), settings.outlook(model)
@@ -53,7 +56,9 @@ class LatticeLoop(Loop):
 
         folded = not settings.in_batches and nodes >= _FOLDED_ROWS * lanes
         targets = [signal.nodes.array for signal in system.signals]
-        self._layout = lay_out(wiring, targets, sampling.nodes, lanes if folded else 1, width * lanes)
+        self._layout = lay_out(
+            wiring, targets, sampling.nodes, lanes if folded else 1, width * lanes
+        )
         lifted = system.initial[0] >= model.threshold
         initial = system.after_firing(system.initial, lifted) if model.resets else system.initial
         tables = self.program.tables
@@ -138,7 +143,10 @@ class LatticeLoop(Loop):
         # A variable that is sent as it is needs no copy.
         variables, sent = traced.jaxpr.invars[:size], traced.jaxpr.outvars
         copied = [c for c, var in enumerate(sent) if not any(var is each for each in variables)]
-        slots = [size + copied.index(c) if c in copied else variables.index(sent[c]) for c in range(channels)]
+        slots = [
+            size + copied.index(c) if c in copied else variables.index(sent[c])
+            for c in range(channels)
+        ]
         sides = (NUMBER, NUMBER) if isinstance(system.coupling, Mesh) else NUMBER
         cell = hoisted(
             lambda state, local, *rest: system.cell(named(local), tuple(state), *rest),
@@ -151,18 +159,37 @@ class LatticeLoop(Loop):
         def emit(state: _Numbers, local: _Numbers) -> _Numbers:
             return [jax.tree.leaves(emitted(state, local))[c] for c in copied]
 
-        def rises(row: _Numbers, local: _Numbers, links: _Numbers, heard: _Numbers, drive: Array | None, length: Array) -> _Numbers:
+        def rises(
+            row: _Numbers,
+            local: _Numbers,
+            links: _Numbers,
+            heard: _Numbers,
+            drive: Array | None,
+            length: Array,
+        ) -> _Numbers:
             received = [
                 wiring.received(row[slot], heard[c::channels], links, plain=drive is None)
                 for c, slot in enumerate(slots)
             ]
             drive = jnp.zeros(()) if drive is None else drive
-            return [length * rate for rate in cell(row[:size], local, structure.unflatten(received), drive)]
+            return [
+                length * rate
+                for rate in cell(row[:size], local, structure.unflatten(received), drive)
+            ]
 
-        def rise(row: _Numbers, local: _Numbers, links: _Numbers, heard: _Numbers, drive: Array, length: Array) -> _Numbers:
+        def rise(
+            row: _Numbers,
+            local: _Numbers,
+            links: _Numbers,
+            heard: _Numbers,
+            drive: Array,
+            length: Array,
+        ) -> _Numbers:
             return rises(row, local, links, heard, drive, length)
 
-        def plain_rise(row: _Numbers, local: _Numbers, links: _Numbers, heard: _Numbers, length: Array) -> _Numbers:
+        def plain_rise(
+            row: _Numbers, local: _Numbers, links: _Numbers, heard: _Numbers, length: Array
+        ) -> _Numbers:
             return rises(row, local, links, heard, None, length)
 
         width, trace = size + len(copied), self.program.trace
@@ -178,16 +205,31 @@ class LatticeLoop(Loop):
 
         reset = hoisted(lambda state, local: system.reset(named(local), tuple(state)), *example)
 
-        def after_cut(knots: _Numbers, local: _Numbers, fraction: Array, cut: Array, fired: Array) -> _Numbers:
+        def after_cut(
+            knots: _Numbers, local: _Numbers, fraction: Array, cut: Array, fired: Array
+        ) -> _Numbers:
             curves = [knots[k : k + 5] for k in range(0, len(knots), 5)]
             state = [jnp.where(cut > 0, between(curve, fraction), curve[-1]) for curve in curves]
-            return [jnp.where(fired > 0, *pair) for pair in zip(reset(state, local), state, strict=True)]
+            return [
+                jnp.where(fired > 0, *pair) for pair in zip(reset(state, local), state, strict=True)
+            ]
 
-        trace(after_cut, ["cut", "fired"], rare=True, knots=5 * size, local=len(columns), fraction=None, cut=None, fired=None)
+        trace(
+            after_cut,
+            ["cut", "fired"],
+            rare=True,
+            knots=5 * size,
+            local=len(columns),
+            fraction=None,
+            cut=None,
+            fired=None,
+        )
         return width
 
     def _trace_clock(self, system: System, dt: Array) -> None:
-        def drive(t0: Array, t1: Array, node: Array, hears: _Numbers, edge: Array, last: Array) -> _Numbers:
+        def drive(
+            t0: Array, t1: Array, node: Array, hears: _Numbers, edge: Array, last: Array
+        ) -> _Numbers:
             middle = t0 + (t1 - t0) / 2
             piece = system.node_drive(middle, node, hears)
             return [lax.cond(t0 == edge, lambda: piece(t0), lambda: last), piece(middle), piece(t1)]
@@ -203,7 +245,9 @@ class LatticeLoop(Loop):
             start, *higher = RK4().polynomial(knots)
             return [start - threshold, *higher]
 
-        def crossing_time(knots: _Numbers, slopes: _Numbers, falling: Array, t0: Array, t1: Array) -> Array:
+        def crossing_time(
+            knots: _Numbers, slopes: _Numbers, falling: Array, t0: Array, t1: Array
+        ) -> Array:
             curves = (from_threshold(knots), RK4().polynomial(slopes))
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
@@ -221,7 +265,15 @@ class LatticeLoop(Loop):
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
         trace, times = self.program.trace, {"t0": None, "t1": None}
-        trace(crossing_time, ["slopes", "falling"], rare=True, knots=5, slopes=5, falling=None, **times)
+        trace(
+            crossing_time,
+            ["slopes", "falling"],
+            rare=True,
+            knots=5,
+            slopes=5,
+            falling=None,
+            **times,
+        )
         trace(between, knots=5, fraction=None)
         trace(sample_time, None, number=None)
         trace(sample_fraction, ["number"], number=None, **times)

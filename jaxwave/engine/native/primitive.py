@@ -21,6 +21,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxwave.engine.program.source import Mode
 from jaxwave.errors import NativeUnavailableError
 
+NOT_A_CPU = "it runs only on a CPU"
+
 _Arrays = Sequence[Array]
 
 
@@ -122,8 +124,13 @@ def _jitted(*operands: Array, work: _Work) -> _Arrays:
     return _run_p.bind(*operands, work=work)
 
 
-def _batched(operands: _Arrays, axes: Sequence[int | None], *, work: _Work) -> tuple[_Arrays, list[int]]:
-    operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+def _batched(
+    operands: _Arrays, axes: Sequence[int | None], *, work: _Work
+) -> tuple[_Arrays, list[int]]:
+    operands = [
+        x if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    ]
     has = tuple(axis is not None for axis in axes)
     work = dataclasses.replace(work, batches=((len(operands[has.index(True)]), has), *work.batches))
     if is_sharded(operands):
@@ -176,7 +183,9 @@ def _transposed(seeds: _Arrays, *operands: Array, work: _Work) -> list[Array | N
     ]
 
 
-def _lowered(obstacle: str | None, context: mlir.LoweringRuleContext, *operands: object, work: _Work) -> object:
+def _lowered(
+    obstacle: str | None, context: mlir.LoweringRuleContext, *operands: object, work: _Work
+) -> object:
     module = context.module_context
     if obstacle is None and module.lowering_parameters.for_export:
         obstacle = "an exported program cannot hold it"
@@ -208,4 +217,4 @@ batching.primitive_batchers[_run_p] = _batched
 ad.primitive_jvps[_run_p] = _jvp
 ad.primitive_transposes[_run_p] = _transposed
 mlir.register_lowering(_run_p, functools.partial(_lowered, None), platform="cpu")
-mlir.register_lowering(_run_p, functools.partial(_lowered, "it runs only on a CPU"))
+mlir.register_lowering(_run_p, functools.partial(_lowered, NOT_A_CPU))

@@ -1,5 +1,6 @@
 """A run that is ready for the native path, whatever the values of its parameters."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -8,26 +9,32 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxwave.engine.native import build, calling
-from jaxwave.engine.native.delay import DelayLoop
-from jaxwave.engine.native.lattice import LatticeLoop
 from jaxwave.engine.native.loop import Loop
 from jaxwave.engine.program.hoisting import require_pure
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.settings import Settings
-from jaxwave.engine.xla.delay.collocation import Collocation
-from jaxwave.engine.xla.lattice.stepping import Stepping
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.delay import Delay
-from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
 
 
-class TracedRun:
+def traced_run(model: Model, settings: Settings, plan: Plan, realization: Array) -> "TracedRun":
     """It raises NativeUnavailableError unless the loop for values has been built."""
+    leaves, structure = jax.tree.flatten((model, settings, plan, realization))
+    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
+    return _traced_run(structure, shapes, build.compiler())
 
+
+@functools.lru_cache(maxsize=64)
+def _traced_run(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], compiler: str
+) -> "TracedRun":
+    return TracedRun(*structure.unflatten(shapes))
+
+
+class TracedRun:
     def __init__(self, model: Model, settings: Settings, plan: Plan, realization: Array) -> None:
-        build.compiler()
         loops: list[Loop] = []
 
         def tables(model: Model, settings: Settings, plan: Plan, realization: Array) -> list[Array]:
@@ -41,6 +48,14 @@ class TracedRun:
         (self.loop,) = loops
         calling.target_for(self.loop, Mode.VALUE, len(self._tables.out_avals), ())
 
+    def require(self, mode: Mode) -> None:
+        """Raise if the loop cannot be printed in this mode, whichever parameters move."""
+        if mode != Mode.VALUE:
+            tables = self._tables.out_avals
+            floats = [k for k, table in enumerate(tables) if table.dtype.kind == "f"]
+            self.loop.source(mode, len(tables), floats)
+
+    @functools.cached_property
     def shapes(self) -> Record:
         outputs = {k: jax.ShapeDtypeStruct(o.shape, float) for k, o in self.loop.outputs.items()}
         return jax.eval_shape(self.loop.record, self._tables.out_avals, outputs)
@@ -53,7 +68,11 @@ class TracedRun:
 
 
 def _loop_for(model: Model, settings: Settings, plan: Plan, realization: Array) -> Loop:
-    if isinstance(settings, Stepping) and isinstance(model, Lattice):
-        return LatticeLoop(model, settings, plan, realization, build.lanes())
-    assert isinstance(settings, Collocation) and isinstance(model, Delay)
-    return DelayLoop(model, settings, plan, build.lanes())
+    # A first answer does not wait for the loops of other kinds to load.
+    if isinstance(model, Delay):
+        from jaxwave.engine.native.delay import DelayLoop
+
+        return DelayLoop(model, settings, plan, build.lanes())
+    from jaxwave.engine.native.lattice import LatticeLoop
+
+    return LatticeLoop(model, settings, plan, realization, build.lanes())

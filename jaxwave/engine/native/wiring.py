@@ -65,5 +65,7 @@ class Wiring:
         total = jnp.zeros(())
         for weight in {id(weight): weight for weight in weights}.values():
             alike = [x for w, x in zip(weights, heard, strict=True) if w is weight]
-            total += weight * (sum(alike) - len(alike) * own if self.coupling.diffusive else sum(alike))
+            total += weight * (
+                sum(alike) - len(alike) * own if self.coupling.diffusive else sum(alike)
+            )
         return total

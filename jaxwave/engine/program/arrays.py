@@ -118,7 +118,12 @@ class Arrays(Scalars):
         return np.array(place, object)
 
     def indexed(
-        self, name: str, params: Params, values: list[Value], shape: tuple[int, ...], dtype: np.dtype
+        self,
+        name: str,
+        params: Params,
+        values: list[Value],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
     ) -> np.ndarray | None:
         """The result of an operation with indices that are computed, or None for any other."""
         if name not in ("dynamic_slice", "dynamic_update_slice", "gather", *_UPDATES):
@@ -229,4 +234,6 @@ def _aligned(
     batch = len(numbers[1][0])
     left, right = sides
     for_right = tuple(range(left.ndim - 1, left.ndim + right.ndim - batch - 2))
-    return np.expand_dims(left, for_right), np.expand_dims(right, tuple(range(batch, left.ndim - 1)))
+    return np.expand_dims(left, for_right), np.expand_dims(
+        right, tuple(range(batch, left.ndim - 1))
+    )

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxwave.engine.program.arrays import Arrays, Value, each, rearranged, require_small
@@ -41,7 +42,7 @@ class Reader(Arrays):
 
         def value(var: Var | Literal) -> Value:
             if isinstance(var, Literal):
-                return self._literals(np.asarray(var.val, _dtype(var)))
+                return self._literals(np.asarray(var.val, getattr(var.aval, "dtype", None)))
             return known[var]
 
         for equation in jaxpr.eqns:
@@ -50,6 +51,8 @@ class Reader(Arrays):
         return [value(var) for var in jaxpr.outvars]
 
     def _literals(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype == float0:
+            return self.constant(np.zeros(values.shape, bool))
         kind_of(values.dtype)
         return self.constant(np.asarray(values))
 
@@ -128,7 +131,9 @@ class Reader(Arrays):
 
 
 def _dtype(var: Var | Literal) -> np.dtype:
-    return getattr(var.aval, "dtype")  # noqa: B009
+    """The tangent of an integer holds nothing, so it passes for a truth value."""
+    dtype = getattr(var.aval, "dtype")  # noqa: B009
+    return np.dtype(bool) if dtype == float0 else dtype
 
 
 def _shape(var: Var | Literal) -> tuple[int, ...]:

@@ -85,7 +85,9 @@ class Scalars(Expressions):
             case "clamp", low, x, high:
                 return apply("min", apply("max", low, x), high)
             case "polynomial", x, *terms:
-                return functools.reduce(lambda a, b: apply("add", b, apply("mul", x, a)), terms[::-1])
+                return functools.reduce(
+                    lambda a, b: apply("add", b, apply("mul", x, a)), terms[::-1]
+                )
         return apply(name, *operands)
 
     def converted(self, x: Expression, source: np.dtype, target: np.dtype) -> Expression:

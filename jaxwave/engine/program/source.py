@@ -1,8 +1,8 @@
 """The C for a program's functions: as they are, with tangents, or with adjoints.
 
 Loops pass numbers as `real`, which holds a value and, in a tangent's loop, its tangent. Beside a
-function `f` there may be `f_along`, a directional derivative, and `f_back`, which takes the results'
-cotangents last, returns those of the arguments, and adds those of the tables to `sums`.
+function `f` there may be `f_along`, a directional derivative, and `f_back`, which takes the
+results' cotangents last, returns those of the arguments, and adds those of the tables to `sums`.
 """
 
 import dataclasses

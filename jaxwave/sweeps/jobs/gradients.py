@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxwave.errors import InputError, unknown
@@ -62,7 +61,7 @@ class Differentiating(Measuring):
     def bytes_each(self) -> int:
         return super().bytes_each() * self.realizations * (1 + len(self.paths))
 
-    def batch(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
+    def batch(self, family: Family, members: Members) -> Values:
         return _differentiated(family, members.points, self.gradient, self.paths)
 
 

@@ -18,7 +18,7 @@ from jaxwave.runs.family import Family
 from jaxwave.runs.measure import combine
 from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy, ran_out_of_memory
 from jaxwave.sweeps.hosts.job import Arrays, Units
-from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two
+from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two, values_of
 
 # Light work on whole points goes in chunks of one size, which compile once.
 _CHUNK = 256
@@ -60,7 +60,7 @@ class Measuring:
 
     @property
     def pauses(self) -> bool:
-        # After the C loop, a task waits for XLA to read its batch.
+        # Its batches are short, and between two of them a task waits for Python.
         return self.backend.name == "native"
 
     @property
@@ -105,29 +105,28 @@ class Measuring:
         chunk = max(1, _CHUNK // self.realizations)
         return in_chunks(lambda *both: _combine(self.family, *both), chunk, points, grouped)
 
-    def batch(self, family: Family, members: Members, cancelled: np.ndarray) -> Values:
-        return self.backend.values(family, members, cancelled)
+    def batch(self, family: Family, members: Members) -> Values:
+        return values_of(family, members)
 
     def values(self, members: Members, cancelled: np.ndarray) -> Arrays:
         """In batches. A member that had too many events is run again with more room."""
-        family, values = self.family, self._within_memory(self.family, members, cancelled)
+        family = self.backend.assigned(self.family, cancelled)
+        values = self._within_memory(family, members)
         while (crowded := np.flatnonzero(values["status"] == Status.TOO_MANY_EVENTS)).size:
             if (larger := enlarged(family.model)) is None:
                 break
             family = dataclasses.replace(family, model=larger)
             again = Members(*(column[crowded] for column in members))
-            for name, new in self._within_memory(family, again, cancelled, _RETRY_BATCH).items():
+            for name, new in self._within_memory(family, again, _RETRY_BATCH).items():
                 values[name][crowded] = new
         return values
 
-    def _within_memory(
-        self, family: Family, members: Members, cancelled: np.ndarray, most: int | None = None
-    ) -> Arrays:
+    def _within_memory(self, family: Family, members: Members, most: int | None = None) -> Arrays:
         lanes = self.backend.lanes
         while True:
             size = min(self.size, most or self.size)
             try:
-                return in_chunks(lambda one: self.batch(family, one, cancelled), size, members)
+                return in_chunks(lambda one: self.batch(family, one), size, members)
             except Exception as error:
                 if not ran_out_of_memory(error):
                     raise
