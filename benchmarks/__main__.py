@@ -12,6 +12,7 @@ from benchmarks.timing import in_new_process
 CORES = {
     "chain": 1,
     "ring": 1,
+    "engine": 1,
     "events": 1,
     "stiff": 1,
     "delay": 1,

@@ -26,6 +26,17 @@ class Isotropic(jw.PWLAdEx):
         return [self.D, self.D]
 
 
+# Each has a model, its data and the true values.
+STEPPED = {
+    "delay J and tau, period and area": (
+        jw.FHNDelay(J=1.4, tau=0.7),
+        {"period": [2.0168683], "area": [2.2992075]},
+        {"J": 0.5, "tau": 2.0},
+    ),
+    "cable diffusion, speed": (Isotropic(), {"speed": [1.198828164 * 2**0.5]}, {"D": 2.0}),
+}
+
+
 def arrivals(times: np.ndarray) -> dict[str, np.ndarray]:
     return {"node": np.arange(len(times)), "time": times + 100}
 
@@ -96,12 +107,7 @@ def recoveries() -> None:
             {"speed": [100 / 3.291319]},
             {"J": 0.2},
         ),
-        "delay J and tau, period and area": (
-            jw.FHNDelay(J=1.4, tau=0.7),
-            {"period": [2.0168683], "area": [2.2992075]},
-            {"J": 0.5, "tau": 2.0},
-        ),
-        "cable diffusion, speed": (Isotropic(), {"speed": [1.198828164 * 2**0.5]}, {"D": 2.0}),
+        **STEPPED,
     }
     rows = []
     for name, (model, data, truth) in problems.items():

@@ -35,7 +35,7 @@ def run(model: Model, settings: Settings, plan: Plan, realization: Array) -> Rec
         return settings.run(model, plan, realization)
     leaves, structure = jax.tree.flatten((model, settings, plan, realization))
     paths = _Paths(model.title(), settings.backend, backend.reason, structure, traced)
-    return paths.record.unflatten(primitive.run(paths, leaves))
+    return jax.tree.unflatten(paths.record, primitive.run(paths, leaves))
 
 
 def choose(model: Model, settings: Settings, plan: Plan, mode: Mode = Mode.VALUE) -> Backend:
@@ -104,8 +104,8 @@ class _Paths:
         self.results: Sequence[ShapedArray] = [ShapedArray(x.shape, x.dtype) for x in shapes]
 
     def xla(self, leaves: Sequence[Array]) -> Sequence[Array]:
-        model, settings, plan, realization = self._arguments.unflatten(leaves)
-        return self.record.flatten_up_to(settings.run(model, plan, realization))
+        model, settings, plan, realization = jax.tree.unflatten(self._arguments, leaves)
+        return jax.tree.leaves(settings.run(model, plan, realization))
 
     def native(self, mode: Mode, leaves: Sequence[Array], status: Array | None) -> Sequence[Array]:
         return jax.tree.leaves(self._traced.record(mode, leaves, status))

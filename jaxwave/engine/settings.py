@@ -80,7 +80,7 @@ class Settings(eqx.Module):
     # Whether runs come many at a time, so that a compiled loop need not share out one's nodes.
     in_batches: bool = eqx.field(static=True, default=False, kw_only=True)
     # The address of an int32 that ends a compiled loop when it is set. The caller keeps it alive.
-    stop_flag: Array | None = eqx.field(default=None, kw_only=True)
+    stop_flag: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def run(self, model: Any, plan: Plan, realization: Array) -> Record:

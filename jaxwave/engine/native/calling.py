@@ -4,7 +4,7 @@ import ctypes
 import functools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,12 @@ _registering = threading.Lock()
 
 def outputs_from(loop: Loop, mode: Mode, tables: _Arrays) -> dict[str, Array]:
     """The loop's outputs, which JAX can batch, and can differentiate once in the given mode."""
-    run = {Mode.VALUE: _values, Mode.TANGENT: _with_tangent, Mode.ADJOINT: _with_adjoint}[mode]
-    flat = zip(loop.outputs.items(), run(loop, tables), strict=True)
+    runs: dict[Mode, Callable[[Loop, _Arrays], _Arrays]] = {
+        Mode.VALUE: _values,
+        Mode.TANGENT: _with_tangent,
+        Mode.ADJOINT: _with_adjoint,
+    }
+    flat = zip(loop.outputs.items(), runs[mode](loop, tables), strict=True)
     return {name: array.reshape(output.shape) for (name, output), array in flat}
 
 

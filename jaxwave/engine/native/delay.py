@@ -1,7 +1,7 @@
 """A delay equation's Radau step, traced for the loop in c/delay.c."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxwave.engine.native.loop import Loop, Output
 from jaxwave.engine.program.hoisting import Hoisted, hoisted
-from jaxwave.engine.program.tracing import NUMBER
+from jaxwave.engine.program.tracing import NUMBER, Numbers
 from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.delay import radau
 from jaxwave.engine.xla.delay.collocation import Collocation
@@ -24,8 +24,6 @@ from jaxwave.media.record import Firings, Plan, Record, Sampling
 
 # The printed solves grow with the cube of this.
 _MOST_VARIABLES = 6
-
-_Numbers = list[Array]
 
 
 class _Equation(eqx.Module):
@@ -97,43 +95,36 @@ class DelayLoop(Loop):
 
     def _trace_step(self, equation: _Equation, size: int, delays: int) -> None:
         def posed(
-            t: Array, length: Array, start: _Numbers, delayed: _Numbers, rises: _Numbers
+            t: Array, length: Array, start: Numbers, delayed: Numbers, rises: Numbers
         ) -> tuple[radau.Step, Array]:
             earlier = jnp.stack(delayed).reshape(-1, delays, size)
-            return radau.Step(equation, t, length, jnp.stack(start), earlier), jnp.stack(
-                rises
-            ).reshape(3, size)
+            step = radau.Step(equation, t, length, jnp.stack(start), earlier)
+            return step, jnp.stack(rises).reshape(3, size)
 
-        def improve(*arguments: Any) -> _Numbers:
-            step, rises = posed(*arguments[:-1])
-            rises, change, converged = step.improve(rises, arguments[-1])
-            return [*rises.ravel(), change, converged.astype(float)]
+        def improve(
+            t: Array, length: Array, start: Numbers, delayed: Numbers, rises: Numbers, before: Array
+        ) -> Numbers:
+            step, old = posed(t, length, start, delayed, rises)
+            new, change, converged = step.improve(old, before)
+            return [*new.ravel(), change, converged.astype(float)]
 
-        def residual(*arguments: Any) -> _Numbers:
-            return list(radau.Step.residual(*posed(*arguments)).ravel())
+        def on_numbers(method: Callable[[radau.Step, Array], Array | tuple]) -> Callable:
+            def function(
+                t: Array, length: Array, start: Numbers, delayed: Numbers, rises: Numbers
+            ) -> Array | Numbers:
+                result = jnp.asarray(method(*posed(t, length, start, delayed, rises)))
+                return list(result.ravel()) if result.ndim else result
 
-        def stage_matrix(*arguments: Any) -> _Numbers:
-            return list(radau.Step.stage_matrix(*posed(*arguments)).ravel())
+            function.__name__ = method.__name__
+            return function
 
-        def swept(*arguments: Any) -> Array:
-            return radau.Step.swept(*posed(*arguments))
-
-        def firing(*arguments: Any) -> tuple[Array, Array]:
-            return radau.Step.firing(*posed(*arguments))
-
+        self.program.lengths |= {"start": size, "delayed": 4 * delays * size, "rises": 3 * size}
         trace = self.program.trace
-        step = {
-            "t": None,
-            "length": None,
-            "start": size,
-            "delayed": 4 * delays * size,
-            "rises": 3 * size,
-        }
-        trace(improve, None, **step, before=None)
-        trace(residual, ["rises"], **step)
-        trace(stage_matrix, None, **step)
-        trace(swept, **step)
-        trace(firing, rare=True, **step)
+        trace(improve, fixed=None)
+        trace(on_numbers(radau.Step.residual), fixed=["rises"])
+        trace(on_numbers(radau.Step.stage_matrix), fixed=None)
+        trace(on_numbers(radau.Step.swept))
+        trace(on_numbers(radau.Step.firing), rare=True)
 
     def _trace_times(self, schedule: Schedule, sampling: Sampling, size: int) -> None:
         several, h = len(schedule.delays) > 1, schedule.lengths[-1]
@@ -146,14 +137,14 @@ class DelayLoop(Loop):
         def step_finish(number: Array) -> Array:
             return step(number + 1)[0]
 
-        def between(values: _Numbers, fraction: Array) -> _Numbers:
+        def between(values: Numbers, fraction: Array) -> Numbers:
             return list(radau.between(jnp.stack(values).reshape(-1, size), fraction))
 
-        def state_at(values: _Numbers, number: Array, offset: Array, time: Array) -> _Numbers:
+        def state_at(values: Numbers, number: Array, offset: Array, time: Array) -> Numbers:
             t, length = timing(number, offset)
             return between(values, (time - t) / jnp.where(length > 0, length, 1.0))
 
-        def row_rates(values: _Numbers) -> _Numbers:
+        def row_rates(values: Numbers) -> Numbers:
             """And last, the rate of `swept` at the step's end."""
             rates = radau.node_slopes(jnp.stack(values).reshape(-1, size)) / h
             return [*rates.ravel(), values[-size] * rates[-1, 1] if size > 1 else jnp.zeros(())]
@@ -162,16 +153,17 @@ class DelayLoop(Loop):
             return sampling.start + number * sampling.interval
 
         trace = self.program.trace
-        trace(timing, ["number"], number=None, offset=None)
-        trace(step_finish, None, number=None)
-        trace(state_at, ["number"], values=4 * size, number=None, offset=None, time=None)
-        trace(row_rates, None, values=4 * size)
-        trace(sample_time, ["number"], number=None)
+        self.program.lengths["values"] = 4 * size
+        trace(timing, fixed=["number"])
+        trace(step_finish, fixed=None)
+        trace(state_at, fixed=["number"])
+        trace(row_rates, fixed=None)
+        trace(sample_time, fixed=["number"])
         if several:
             source = hoisted(schedule.look_back, NUMBER, NUMBER, NUMBER)
 
             def look_back(number: Array, node: Array, delay: Array) -> tuple[Array, Array]:
                 return source(number, node, delay)
 
-            trace(look_back, ["number", "node"], number=None, node=None, delay=None)
-            trace(between, values=4 * size, fraction=None)
+            trace(look_back, fixed=["number", "node"])
+            trace(between)

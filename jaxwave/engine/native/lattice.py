@@ -1,29 +1,24 @@
 """A lattice's RK4 step, traced for the loop in c/lattice.c."""
 
-import functools
-import itertools
-import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwave.engine.native.cell import Cell
 from jaxwave.engine.native.layout import lay_out
 from jaxwave.engine.native.loop import Loop, Output, braced
 from jaxwave.engine.native.wiring import Wiring
-from jaxwave.engine.program.hoisting import hoisted
 from jaxwave.engine.program.source import Mode
-from jaxwave.engine.program.tracing import NUMBER
+from jaxwave.engine.program.tracing import Numbers
 from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepping import Stepping
 from jaxwave.engine.xla.lattice.system import System, step_end
 from jaxwave.errors import NativeUnavailableError
-from jaxwave.media.couplings import Mesh
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Firings, Plan, Record, Sampling
@@ -32,8 +27,8 @@ from jaxwave.media.record import Firings, Plan, Record, Sampling
 _FOLDED_ROWS = 6
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
-
-_Numbers = list[Array]
+# A variable's values in one step: at its four stages, and at its end.
+_KNOTS = 5
 
 
 class LatticeLoop(Loop):
@@ -49,15 +44,19 @@ class LatticeLoop(Loop):
         system, outlook = System.of(model, realization), settings.outlook(model)
         super().__init__(plan, outlook.status, settings.stop_flag, lanes)
         wiring, nodes = Wiring(system.coupling, system.outflow), system.coupling.nodes
-        width = self._trace_cell(system, wiring)
+        cell, threshold = Cell(system, wiring), jnp.asarray(model.threshold, float)
+        self._cell_length = cell.rates.length
+        self._trace_cell(cell, wiring)
         self._trace_clock(system, outlook.dt)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
-        self._trace_events(jnp.asarray(model.threshold, float), sampling, model.resets)
+        self._trace_events(threshold, sampling)
+        if model.resets:
+            self._trace_reset(cell, threshold)
 
         folded = not settings.in_batches and nodes >= _FOLDED_ROWS * lanes
         targets = [signal.nodes.array for signal in system.signals]
         self._layout = lay_out(
-            wiring, targets, sampling.nodes, lanes if folded else 1, width * lanes
+            wiring, targets, sampling.nodes, lanes if folded else 1, cell.width * lanes
         )
         lifted = system.initial[0] >= model.threshold
         initial = system.after_firing(system.initial, lifted) if model.resets else system.initial
@@ -71,7 +70,7 @@ class LatticeLoop(Loop):
         tables("END", system.end)
         tables("STEPS", outlook.steps)
         tables("MAX_STEPS", settings.max_steps)
-        tables("THRESHOLD", jnp.asarray(model.threshold, float))
+        tables("THRESHOLD", threshold)
         self.outputs |= {
             "FINAL": Output((len(initial), nodes)),
             "COUNT": Output((nodes,), 0),
@@ -121,142 +120,44 @@ class LatticeLoop(Loop):
             still += ["t", "t0", "t1", "stop", "length", *["drive"] * (not moves("drive"))]
         return [*still, *["drive"] * (not self.macros["SIGNALS"])]
 
-    def _trace_cell(self, system: System, wiring: Wiring) -> int:
-        """Returns how many numbers a node has in a row."""
-        parameters, size = system.model.node_parameters(), len(system.initial)
-        columns = [c for value in parameters.values() for c in value.reshape(len(value), -1).T]
-        self.program.tables("LOCAL", *columns)
-
-        def named(local: _Numbers) -> dict[str, Array]:
-            numbers = iter(local)
-            return {
-                name: jnp.stack([*itertools.islice(numbers, math.prod(value.shape[1:]))]).reshape(
-                    value.shape[1:]
-                )
-                for name, value in parameters.items()
-            }
-
-        example = ([NUMBER] * size, [NUMBER] * len(columns))
-        emitted = hoisted(lambda state, local: system.emit(named(local), tuple(state)), *example)
-        traced, shapes = jax.make_jaxpr(emitted, return_shape=True)(*example)
-        structure, channels = jax.tree.structure(shapes), len(traced.out_avals)
-        # A variable that is sent as it is needs no copy.
-        variables, sent = traced.jaxpr.invars[:size], traced.jaxpr.outvars
-        copied = [c for c, var in enumerate(sent) if not any(var is each for each in variables)]
-        slots = [
-            size + copied.index(c) if c in copied else variables.index(sent[c])
-            for c in range(channels)
-        ]
-        sides = (NUMBER, NUMBER) if isinstance(system.coupling, Mesh) else NUMBER
-        cell = hoisted(
-            lambda state, local, *rest: system.cell(named(local), tuple(state), *rest),
-            *example,
-            structure.unflatten([sides] * channels),
-            NUMBER,
-        )
-        self._cell_length = cell.length
-
-        def emit(state: _Numbers, local: _Numbers) -> _Numbers:
-            return [jax.tree.leaves(emitted(state, local))[c] for c in copied]
-
-        def rises(
-            row: _Numbers,
-            local: _Numbers,
-            links: _Numbers,
-            heard: _Numbers,
-            drive: Array | None,
-            length: Array,
-        ) -> _Numbers:
-            received = [
-                wiring.received(row[slot], heard[c::channels], links, plain=drive is None)
-                for c, slot in enumerate(slots)
-            ]
-            drive = jnp.zeros(()) if drive is None else drive
-            return [
-                length * rate
-                for rate in cell(row[:size], local, structure.unflatten(received), drive)
-            ]
-
-        def rise(
-            row: _Numbers,
-            local: _Numbers,
-            links: _Numbers,
-            heard: _Numbers,
-            drive: Array,
-            length: Array,
-        ) -> _Numbers:
-            return rises(row, local, links, heard, drive, length)
-
-        def plain_rise(
-            row: _Numbers, local: _Numbers, links: _Numbers, heard: _Numbers, length: Array
-        ) -> _Numbers:
-            return rises(row, local, links, heard, None, length)
-
-        width, trace = size + len(copied), self.program.trace
-        node = {"row": width, "local": len(columns), "links": len(wiring.per_node)}
-        node["heard"] = channels * max(len(wiring.offsets), 1)
-        trace(emit, along=["state"], state=size, local=len(columns))
-        trace(rise, along=["row", "heard", "drive"], **node, drive=None, length=None)
-        trace(plain_rise, **node, length=None)
-        self.macros |= {"VARIABLES": size, "WIDTH": width, "LOCALS": len(columns)}
-        self.macros |= {"CHANNELS": channels, "SENT_SLOTS": braced([*slots, 0])}
-        if not system.model.resets:
-            return width
-
-        reset = hoisted(lambda state, local: system.reset(named(local), tuple(state)), *example)
-
-        def after_cut(
-            knots: _Numbers, local: _Numbers, fraction: Array, cut: Array, fired: Array
-        ) -> _Numbers:
-            curves = [knots[k : k + 5] for k in range(0, len(knots), 5)]
-            state = [jnp.where(cut > 0, between(curve, fraction), curve[-1]) for curve in curves]
-            return [
-                jnp.where(fired > 0, *pair) for pair in zip(reset(state, local), state, strict=True)
-            ]
-
-        trace(
-            after_cut,
-            ["cut", "fired"],
-            rare=True,
-            knots=5 * size,
-            local=len(columns),
-            fraction=None,
-            cut=None,
-            fired=None,
-        )
-        return width
+    def _trace_cell(self, cell: Cell, wiring: Wiring) -> None:
+        self.program.tables("LOCAL", *cell.columns)
+        self.program.lengths |= {
+            "state": cell.size,
+            "row": cell.width,
+            "local": len(cell.columns),
+            "links": len(wiring.per_node),
+            "heard": len(cell.slots) * max(len(wiring.offsets), 1),
+        }
+        self.program.trace(cell.emit, along=["state"])
+        self.program.trace(cell.rise, along=["row", "heard", "drive"])
+        self.program.trace(cell.plain_rise)
+        self.macros |= {"VARIABLES": cell.size, "WIDTH": cell.width, "LOCALS": len(cell.columns)}
+        self.macros |= {"CHANNELS": len(cell.slots), "SENT_SLOTS": braced([*cell.slots, 0])}
 
     def _trace_clock(self, system: System, dt: Array) -> None:
         def drive(
-            t0: Array, t1: Array, node: Array, hears: _Numbers, edge: Array, last: Array
-        ) -> _Numbers:
+            t0: Array, t1: Array, node: Array, hears: Numbers, edge: Array, last: Array
+        ) -> Numbers:
             middle = t0 + (t1 - t0) / 2
             piece = system.node_drive(middle, node, hears)
             return [lax.cond(t0 == edge, lambda: piece(t0), lambda: last), piece(middle), piece(t1)]
 
-        trace, times = self.program.trace, {"t0": None, "t1": None}
-        listener = {"node": None, "hears": len(system.signals), "edge": None}
-        trace(drive, fixed=listener, along=times, **times, **listener, last=None)
-        trace(system.next_stop, t=None)
-        trace(functools.wraps(step_end)(lambda t, stop: step_end(t, dt, stop)), t=None, stop=None)
+        def end_of_step(t: Array, stop: Array) -> Array:
+            return step_end(t, dt, stop)
 
-    def _trace_events(self, threshold: Array, sampling: Sampling, resets: bool) -> None:
-        def from_threshold(knots: _Numbers) -> _Numbers:
-            start, *higher = RK4().polynomial(knots)
-            return [start - threshold, *higher]
+        self.program.lengths["hears"] = len(system.signals)
+        self.program.trace(drive, fixed=["node", "hears", "edge"], along=["t0", "t1"])
+        self.program.trace(system.next_stop)
+        self.program.trace(end_of_step)
 
+    def _trace_events(self, threshold: Array, sampling: Sampling) -> None:
         def crossing_time(
-            knots: _Numbers, slopes: _Numbers, falling: Array, t0: Array, t1: Array
+            knots: Numbers, slopes: Numbers, falling: Array, t0: Array, t1: Array
         ) -> Array:
-            curves = (from_threshold(knots), RK4().polynomial(slopes))
+            curves = (_above(threshold, knots), RK4().polynomial(slopes))
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
-
-        def root(knots: _Numbers) -> Array:
-            return implicit_root(from_threshold(knots), own_slopes(RK4().polynomial(knots)))
-
-        def reached(t0: Array, t1: Array, fraction: Array) -> Array:
-            return jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
 
         def sample_time(number: Array) -> Array:
             return sampling.start + number * sampling.interval
@@ -264,23 +165,39 @@ class LatticeLoop(Loop):
         def sample_fraction(number: Array, t0: Array, t1: Array) -> Array:
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
-        trace, times = self.program.trace, {"t0": None, "t1": None}
-        trace(
-            crossing_time,
-            ["slopes", "falling"],
-            rare=True,
-            knots=5,
-            slopes=5,
-            falling=None,
-            **times,
-        )
-        trace(between, knots=5, fraction=None)
-        trace(sample_time, None, number=None)
-        trace(sample_fraction, ["number"], number=None, **times)
-        if resets:
-            trace(root, rare=True, knots=5)
-            trace(reached, **times, fraction=None)
+        self.program.lengths |= {"knots": _KNOTS, "slopes": _KNOTS}
+        self.program.trace(crossing_time, fixed=["slopes", "falling"], rare=True)
+        self.program.trace(between)
+        self.program.trace(sample_time, fixed=None)
+        self.program.trace(sample_fraction, fixed=["number"])
+
+    def _trace_reset(self, cell: Cell, threshold: Array) -> None:
+        reset = cell.resetting()
+
+        def root(knots: Numbers) -> Array:
+            return implicit_root(_above(threshold, knots), own_slopes(RK4().polynomial(knots)))
+
+        def reached(t0: Array, t1: Array, fraction: Array) -> Array:
+            return jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
+
+        def after_cut(
+            curves: Numbers, local: Numbers, fraction: Array, cut: Array, fired: Array
+        ) -> Numbers:
+            each = [curves[k : k + _KNOTS] for k in range(0, len(curves), _KNOTS)]
+            state = [jnp.where(cut > 0, between(knots, fraction), knots[-1]) for knots in each]
+            pairs = zip(reset(state, local), state, strict=True)
+            return [jnp.where(fired > 0, *pair) for pair in pairs]
+
+        self.program.lengths["curves"] = _KNOTS * cell.size
+        self.program.trace(root, rare=True)
+        self.program.trace(reached)
+        self.program.trace(after_cut, fixed=["cut", "fired"], rare=True)
 
 
-def between(knots: _Numbers, fraction: Array) -> Array:
+def between(knots: Numbers, fraction: Array) -> Array:
     return evaluate(RK4().polynomial(knots), fraction)
+
+
+def _above(threshold: Array, knots: Numbers) -> Numbers:
+    start, *higher = RK4().polynomial(knots)
+    return [start - threshold, *higher]

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.engine.program.operations import DEFINITIONS
 from jaxwave.engine.program.source import Mode, Moving, printed
@@ -30,7 +31,7 @@ class Loop(abc.ABC):
     files: ClassVar[tuple[str, ...]]
     adjoint_file: ClassVar[str]
 
-    def __init__(self, plan: Plan, status: Array, stop_flag: Array | None, lanes: int) -> None:
+    def __init__(self, plan: Plan, status: Array, stop_flag: ArrayLike | None, lanes: int) -> None:
         self.program = Program()
         self.program.tables("STATUS", jnp.asarray(status, float))
         self.program.tables("STOP_FLAG", 0.0 if stop_flag is None else stop_flag)

@@ -141,7 +141,9 @@ def _batched(
     return results, [0] * len(results)
 
 
-def _jvp(operands: _Arrays, tangents: _Arrays, *, work: _Work) -> tuple[_Arrays, _Arrays]:
+def _jvp(
+    operands: _Arrays, tangents: _Arrays, *, work: _Work
+) -> tuple[_Arrays, Sequence[Array | ad.Zero]]:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     moving = [k for k in moving if jnp.result_type(operands[k]).kind == "f"]
     given = [tangents[k] for k in moving]
@@ -185,7 +187,7 @@ def _transposed(seeds: _Arrays, *operands: Array, work: _Work) -> list[Array | N
 
 def _lowered(
     obstacle: str | None, context: mlir.LoweringRuleContext, *operands: object, work: _Work
-) -> object:
+) -> Sequence[mlir.ir.Value]:
     module = context.module_context
     if obstacle is None and module.lowering_parameters.for_export:
         obstacle = "an exported program cannot hold it"

@@ -34,31 +34,31 @@ def require_small(shape: Sequence[int]) -> None:
 
 def rearranged(name: str, params: Params, arrays: list[np.ndarray]) -> Any:
     """The result of an operation that only moves entries, or None for any other."""
-    match name, *arrays:
-        case "squeeze", x:
+    match name, arrays:
+        case "squeeze", [x]:
             return x.squeeze(params["dimensions"])
-        case "reshape", x:
+        case "reshape", [x]:
             return x.transpose(params["dimensions"] or range(x.ndim)).reshape(params["new_sizes"])
-        case "transpose", x:
+        case "transpose", [x]:
             return x.transpose(params["permutation"])
-        case "rev", x:
+        case "rev", [x]:
             return np.flip(x, params["dimensions"])
-        case "concatenate", *_:
+        case "concatenate", _:
             return np.concatenate(arrays, params["dimension"])
-        case "stack", *_:
+        case "stack", _:
             return np.stack(arrays, params["axis"])
-        case "unstack", x:
+        case "unstack", [x]:
             return list(np.moveaxis(x, params["axis"], 0))
-        case "split", x:
+        case "split", [x]:
             return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
-        case "slice", x:
+        case "slice", [x]:
             strides = params["strides"] or [1] * x.ndim
             return x[*map(slice, params["start_indices"], params["limit_indices"], strides), ...]
-        case "broadcast_in_dim", x:
+        case "broadcast_in_dim", [x]:
             kept, shape = params["broadcast_dimensions"], params["shape"]
             added = [axis for axis in range(len(shape)) if axis not in kept]
             return np.broadcast_to(np.expand_dims(x, added), shape)
-        case "pad", x, filler if np.min(params["padding_config"], initial=0) >= 0:
+        case "pad", [x, filler] if np.min(params["padding_config"], initial=0) >= 0:
             sides = list(zip(x.shape, params["padding_config"], strict=True))
             shape = [low + n + max(n - 1, 0) * gap + high for n, (low, high, gap) in sides]
             padded = np.full(shape, filler.item(), dtype=object)
@@ -140,9 +140,13 @@ class Arrays(Scalars):
         if name == "gather":
             axes = (numbers.offset_dims, numbers.collapsed_slice_dims, numbers.start_index_map)
             places = self._windows(whole.shape, rest[0], shape, *axes, drops=drops)
-            filler = self.literal(np.array(params["fill_value"], dtype)[()]) if drops else None
+            filler = self.literal(dtype.type(params["fill_value"])) if drops else None
             return self._picked(whole, places, filler)
-        axes = numbers[:3]
+        axes = (
+            numbers.update_window_dims,
+            numbers.inserted_window_dims,
+            numbers.scatter_dims_to_operand_dims,
+        )
         drops = params["mode"] != lax.GatherScatterMode.CLIP
         places = self._windows(whole.shape, rest[0], rest[1].shape, *axes, drops=drops)
         return self._updated(self.entries(whole), places, rest[1], _UPDATES[name], dtype)
@@ -231,9 +235,7 @@ def _aligned(
         own = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         x = x.transpose([*batch, *own, *summed])
         sides.append(x.reshape(*x.shape[: x.ndim - len(summed)], -1))
-    batch = len(numbers[1][0])
-    left, right = sides
-    for_right = tuple(range(left.ndim - 1, left.ndim + right.ndim - batch - 2))
-    return np.expand_dims(left, for_right), np.expand_dims(
-        right, tuple(range(batch, left.ndim - 1))
-    )
+    shared, (left, right) = len(numbers[1][0]), sides
+    for_right = tuple(range(left.ndim - 1, left.ndim + right.ndim - shared - 2))
+    for_left = tuple(range(shared, left.ndim - 1))
+    return np.expand_dims(left, for_right), np.expand_dims(right, for_left)

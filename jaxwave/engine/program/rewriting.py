@@ -38,7 +38,7 @@ def _exact(expressions: list[Expression]) -> set[Expression]:
     if any(e.operation in PARTIAL and not e.steady for e in in_model):
         # Through the state, any rate may push the argument over the edge.
         return set(in_model)
-    watched = []
+    watched: list[Expression] = []
     for expression in in_model:
         if expression.operation not in _TOLERANT | SMOOTH:
             watched += expression.operands[expression.operation == "div" :]
@@ -57,13 +57,13 @@ class _Rewriter:
         self._scaled: dict[Expression, tuple[Expression, Expression]] = {}
 
     def cheaper(self, expression: Expression) -> Expression:
-        match expression.operation, *expression.operands:
-            case "mul", x, y:
+        match expression.operation, expression.operands:
+            case "mul", [x, y]:
                 return self._product(x, y)
-            case "div", x, y if y.steady:
+            case "div", [x, y] if y.steady:
                 inverse = self._maker.make("div", "float", self._maker.literal(1.0), y)
                 return self._product(x, inverse)
-            case "neg", x if x in self._scaled:
+            case "neg", [x] if x in self._scaled:
                 return self._product(self._maker.literal(-1.0), x)
         return expression
 

@@ -57,34 +57,34 @@ class Scalars(Expressions):
         def apply(name: str, *operands: Expression) -> Expression:
             return self.apply(name, dtype, *operands)
 
-        match name, *operands:
-            case "convert_element_type", x:
+        match name, operands:
+            case "convert_element_type", [x]:
                 return self.converted(x, types[0], dtype)
-            case "select_n", which, no, yes if which.kind == "truth":
+            case "select_n", [which, no, yes] if which.kind == "truth":
                 return self.choose(which, yes, no)
-            case "select_n", which, chosen, *others:
+            case "select_n", [which, chosen, *others]:
                 for k, other in enumerate(others, start=1):
                     reached = self.make("ge", "truth", which, self.literal(k))
                     chosen = self.choose(reached, other, chosen)
                 return chosen
-            case "integer_pow", x:
+            case "integer_pow", [x]:
                 return self._power(x, params["y"], dtype)
-            case "pow", x, y:
+            case "pow", [x, y]:
                 return apply("pow", x, self.converted(y, types[1], dtype))
-            case "round", x if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
+            case "round", [x] if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
                 return apply("round_to_even", x)
-            case "add_any", x, y:
+            case "add_any", [x, y]:
                 return apply("add", x, y)
-            case "square", x:
+            case "square", [x]:
                 return apply("mul", x, x)
-            case "one_minus_square", x:
+            case "one_minus_square", [x]:
                 one = self.literal(1.0)
                 return apply("mul", apply("sub", one, x), apply("add", one, x))
-            case "fma" | "fmuladd", x, y, z:
+            case "fma" | "fmuladd", [x, y, z]:
                 return apply("add", apply("mul", x, y), z)
-            case "clamp", low, x, high:
+            case "clamp", [low, x, high]:
                 return apply("min", apply("max", low, x), high)
-            case "polynomial", x, *terms:
+            case "polynomial", [x, *terms]:
                 return functools.reduce(
                     lambda a, b: apply("add", b, apply("mul", x, a)), terms[::-1]
                 )
@@ -95,7 +95,7 @@ class Scalars(Expressions):
         if source == target:
             return x
         if kind == "truth":
-            return self.make("ne", kind, x, self.literal(np.zeros((), source)[()]))
+            return self.make("ne", kind, x, self.literal(source.type(0)))
         if x.kind == kind:
             return self._wrapped(x, target)
         if x.operation == "literal" and kind == "float":
@@ -108,7 +108,7 @@ class Scalars(Expressions):
         return self.make("wrap", "whole", x, detail=_width(dtype)) if narrow else x
 
     def _power(self, x: Expression, exponent: int, dtype: np.dtype) -> Expression:
-        one = self.literal(np.ones((), dtype)[()])
+        one = self.literal(dtype.type(1))
         if exponent < 0:
             return self.apply("div", dtype, one, self._power(x, -exponent, dtype))
         if exponent < 2:

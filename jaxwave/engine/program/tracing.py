@@ -1,5 +1,6 @@
 """The functions that a loop calls, as jaxprs, and the arrays that they close over."""
 
+import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from jaxwave.engine.program.scalars import kind_of
 from jaxwave.errors import NativeUnavailableError
 
 NUMBER = jax.ShapeDtypeStruct((), np.float64)
+
+Numbers = list[Array]
 
 
 class Function(NamedTuple):
@@ -64,6 +67,8 @@ class Program:
     def __init__(self) -> None:
         self.functions: dict[str, Function] = {}
         self.names: dict[str, int] = {}
+        # An argument of one of these names is a list of so many numbers, and any other is one.
+        self.lengths: dict[str, int] = {}
         self._arrays: list[ArrayLike] = []
         self._closed_over: dict[int, Table] = {}
 
@@ -75,11 +80,13 @@ class Program:
     def trace(
         self,
         function: Callable,
+        *,
         fixed: Collection[str] | None = (),
         along: Collection[str] = (),
         rare: bool = False,
-        **arguments: int | None,
     ) -> None:
+        names = inspect.signature(function).parameters
+        arguments = {name: self.lengths.get(name) for name in names}
         examples = [NUMBER if size is None else [NUMBER] * size for size in arguments.values()]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         require_pure(closed)

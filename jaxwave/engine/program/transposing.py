@@ -28,18 +28,18 @@ def transposed(
         if expression.operation in ("argument", "lookup"):
             continue
         total, maker.in_model = totals.pop(expression), expression.in_model
-        match expression.operation, *expression.operands:
-            case "add" | "sub", x, y:
+        match expression.operation, expression.operands:
+            case "add" | "sub", [x, y]:
                 add(x, total)
                 add(y, total, expression.operation)
-            case "neg", x:
+            case "neg", [x]:
                 add(x, total, "sub")
-            case "mul", x, y if x.linear != y.linear:
+            case "mul", [x, y] if x.linear != y.linear:
                 linear, factor = (x, y) if x.linear else (y, x)
                 add(linear, maker.make("mul", "float", total, factor))
-            case "div", x, y if not y.linear:
+            case "div", [x, y] if not y.linear:
                 add(x, maker.make("div", "float", total, y))
-            case "choose" | "branch", test, x, y if not test.linear:
+            case "choose" | "branch", [test, x, y] if not test.linear:
                 add(x, maker.choose(test, total, zero))
                 add(y, maker.choose(test, zero, total))
             case _:

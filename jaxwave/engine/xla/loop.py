@@ -55,11 +55,19 @@ def while_loop(
 def _loop(
     args: Any, carry: Any, *, running: Callable, body: Callable, most: int, width: int
 ) -> Any:
-    return lax.while_loop(
+    final = lax.while_loop(
         lambda carry: in_any_member(running(args, carry)),
         lambda carry: body(args, carry, False),
         carry,
     )
+    return _batched_like(final, (args, carry))
+
+
+def _batched_like(results: Carry, inputs: object) -> Carry:
+    """Batched if any input is. JAX needs a function and its derivative rule to agree on that."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
+    always = jnp.array([x.ravel()[:0].all() for x in arrays], bool).all()
+    return jax.tree.map(lambda result: jnp.where(always, result, result), results)
 
 
 @_loop.def_jvp
@@ -80,7 +88,7 @@ def _loop_jvp(
 
         return lax.scan(branch, carry, length=width)[0]
 
-    return eqx.filter_jvp(nested, primals, tangents)
+    return eqx.filter_jvp(lambda *both: _batched_like(nested(*both), both), primals, tangents)
 
 
 def shielded(function: Callable, wanted: Callable[[Any], Array]) -> Callable:

@@ -38,7 +38,7 @@ APART void plan(CONSTANTS, const struct run *run, struct step *restrict steps) {
         }
         /* A member that is done takes steps of length 0. */
         step->active = unfinished(run, t) & (run->most_steps > (double)(run->number + k));
-        step->t0 = t, step->reached = step->t1 = choose(step->active, step_end(p, tables, t, stop), t);
+        step->t0 = t, step->reached = step->t1 = choose(step->active, end_of_step(p, tables, t, stop), t);
         real *drives = run->drives + k * drives_size(run);
         find_drives(p, tables, run, step, edge, k ? drives - drives_size(run) : drives, drives);
     }

@@ -150,7 +150,7 @@ APART void apply_cut_back(CONSTANTS, const struct run *run, const struct step *s
             after_cut_back(p, tables, knots, run->local + n * LOCALS, cut.fraction,
                            flag(cut.ties > 0.0), flag(run->fired[n]), b.y[4] + n * WIDTH, b.sums);
         seed_row(b, n, nothing);
-        for (int v = 0; v < VARIABLES; v++) seed_knots(b, n * WIDTH + v, bar.knots + 5 * v);
+        for (int v = 0; v < VARIABLES; v++) seed_knots(b, n * WIDTH + v, bar.curves + 5 * v);
         for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]);
         add(&fraction_bar, bar.fraction);
     }
@@ -219,7 +219,7 @@ INLINE void plan_back(CONSTANTS, const struct run *run, const struct step *step,
         for (int at = 0; at < 3; at++) b.drives[at * slots + d] = ZERO;
     }
     const real stop = next_stop(p, tables, step->t0);
-    const struct step_end_bar bar = step_end_back(p, tables, step->t0, stop, times.t1, b.sums);
+    const struct end_of_step_bar bar = end_of_step_back(p, tables, step->t0, stop, times.t1, b.sums);
     *b.t = plus(plus(times.t0, bar.t), next_stop_back(p, tables, step->t0, bar.stop, b.sums).t);
 }
 

@@ -74,7 +74,7 @@ class Step(eqx.Module):
         size = len(self.start)
         own = [self._jacobian(k + 1, self.start + rises[k]) for k in range(3)]
         apart = [[own[i] if i == j else np.zeros((size, size)) for j in range(3)] for i in range(3)]
-        return np.kron(_SLOPES, np.eye(size)) - jnp.block(apart)
+        return jnp.subtract(np.kron(_SLOPES, np.eye(size)), jnp.block(apart))
 
     def improve(self, rises: Array, before: Array) -> tuple[Array, Array, Array]:
         """One Newton iteration: the rises, the size of their change, and whether they converged.

@@ -97,7 +97,9 @@ class Schedule(eqx.Module):
         def state(node: Array, delay: Array) -> Array:
             return _state(buffer, *self.look_back(number, node, delay))
 
-        return jax.vmap(jax.vmap(state, (None, 0)), (0, None))(fresh(NODES), self.delays)
+        return jax.vmap(jax.vmap(state, (None, 0)), (0, None))(
+            jnp.asarray(fresh(NODES)), self.delays
+        )
 
 
 def _state(buffer: Array, number: Array, fraction: Array) -> Array:

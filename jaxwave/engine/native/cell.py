@@ -1,0 +1,89 @@
+"""One node of a lattice, as functions of lists of numbers.
+
+A `row` has the node's variables, and then what it emits besides. `local` has its per-node
+parameters, and `links` what it knows of its own links.
+"""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwave.engine.native.wiring import Wiring
+from jaxwave.engine.program.hoisting import Hoisted, hoisted
+from jaxwave.engine.program.tracing import NUMBER, Numbers
+from jaxwave.engine.xla.lattice.system import System
+from jaxwave.media.couplings import Mesh
+
+
+class Cell:
+    def __init__(self, system: System, wiring: Wiring) -> None:
+        self._system, self._wiring = system, wiring
+        self._parameters, self.size = system.model.node_parameters(), len(system.initial)
+        self.columns = [c for x in self._parameters.values() for c in x.reshape(len(x), -1).T]
+        self._examples = ([NUMBER] * self.size, [NUMBER] * len(self.columns))
+        self._emitted = hoisted(
+            lambda state, local: system.emit(self._named(local), tuple(state)), *self._examples
+        )
+        traced, shapes = jax.make_jaxpr(self._emitted, return_shape=True)(*self._examples)
+        self._structure = jax.tree.structure(shapes)
+        # A variable that is sent as it is needs no copy.
+        variables, sent = traced.jaxpr.invars[: self.size], traced.jaxpr.outvars
+        self._copied = [c for c, var in enumerate(sent) if not any(var is v for v in variables)]
+        # Where in a row each number that is sent stands.
+        self.slots = [
+            self.size + self._copied.index(c) if c in self._copied else variables.index(var)
+            for c, var in enumerate(sent)
+        ]
+        self.width = self.size + len(self._copied)
+        sides = (NUMBER, NUMBER) if isinstance(system.coupling, Mesh) else NUMBER
+        self.rates = hoisted(
+            lambda state, local, *rest: system.cell(self._named(local), tuple(state), *rest),
+            *self._examples,
+            jax.tree.unflatten(self._structure, [sides] * len(sent)),
+            NUMBER,
+        )
+
+    def emit(self, state: Numbers, local: Numbers) -> Numbers:
+        sent = jax.tree.leaves(self._emitted(state, local))
+        return [sent[c] for c in self._copied]
+
+    def rise(
+        self,
+        row: Numbers,
+        local: Numbers,
+        links: Numbers,
+        heard: Numbers,
+        drive: Array | None,
+        length: Array,
+    ) -> Numbers:
+        """The rates, times `length`."""
+        received = [
+            self._wiring.received(row[slot], heard[c :: len(self.slots)], links, drive is None)
+            for c, slot in enumerate(self.slots)
+        ]
+        coupled = jax.tree.unflatten(self._structure, received)
+        drive = jnp.zeros(()) if drive is None else drive
+        return [length * rate for rate in self.rates(row[: self.size], local, coupled, drive)]
+
+    def plain_rise(
+        self, row: Numbers, local: Numbers, links: Numbers, heard: Numbers, length: Array
+    ) -> Numbers:
+        return self.rise(row, local, links, heard, None, length)
+
+    def resetting(self) -> Hoisted:
+        """A function from the state and `local` to the state after a firing."""
+        return hoisted(
+            lambda state, local: self._system.reset(self._named(local), tuple(state)),
+            *self._examples,
+        )
+
+    def _named(self, local: Numbers) -> dict[str, Array]:
+        numbers = iter(local)
+        shapes = {name: value.shape[1:] for name, value in self._parameters.items()}
+        return {
+            name: jnp.stack([*itertools.islice(numbers, math.prod(shape))]).reshape(shape)
+            for name, shape in shapes.items()
+        }
