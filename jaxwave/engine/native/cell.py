@@ -27,15 +27,14 @@ class Cell:
         self._emitted = hoisted(
             lambda state, local: system.emit(self._named(local), tuple(state)), *self._examples
         )
-        traced, shapes = jax.make_jaxpr(self._emitted, return_shape=True)(*self._examples)
-        self._structure = jax.tree.structure(shapes)
+        self._structure = jax.tree.structure(jax.eval_shape(self._emitted, *self._examples))
         # A variable that is sent as it is needs no copy.
-        variables, sent = traced.jaxpr.invars[: self.size], traced.jaxpr.outvars
-        self._copied = [c for c, var in enumerate(sent) if not any(var is v for v in variables)]
+        sent = self._emitted.passed
+        self._copied = [c for c, k in enumerate(sent) if k is None or k >= self.size]
         # Where in a row each number that is sent stands.
         self.slots = [
-            self.size + self._copied.index(c) if c in self._copied else variables.index(var)
-            for c, var in enumerate(sent)
+            self.size + self._copied.index(c) if k is None or k >= self.size else k
+            for c, k in enumerate(sent)
         ]
         self.width = self.size + len(self._copied)
         sides = (NUMBER, NUMBER) if isinstance(system.coupling, Mesh) else NUMBER

@@ -92,12 +92,12 @@ class LatticeLoop(Loop):
             "FALLS": int(plan.falls),
         }
 
-    def macros_in(self, mode: Mode) -> Mapping[str, int | str]:
+    def macros_in(self, mode: Mode, moving: Collection[int]) -> Mapping[str, int | str]:
         nodes = self._layout.first[-1]
         small = nodes <= _FIXED_NODES and nodes * self._cell_length <= _FIXED_OPERATIONS
         if mode == Mode.VALUE and small and self.macros["BANDS"] and not self.macros["FOLDED"]:
             return self.macros | {"FIXED_LAYOUT": self._layout.printed()}
-        return self.macros
+        return self.macros | {"MOVING_TIMES": int("t" not in self.still(moving))}
 
     def record(self, tables: Sequence[Array], outputs: Mapping[str, Array]) -> Record:
         firings = None

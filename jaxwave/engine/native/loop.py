@@ -53,14 +53,14 @@ class Loop(abc.ABC):
     def still(self, moving: Collection[int]) -> Collection[str]:
         """The functions' arguments that have no tangent, if only these tables have one."""
 
-    def macros_in(self, mode: Mode) -> Mapping[str, int | str]:
+    def macros_in(self, mode: Mode, moving: Collection[int]) -> Mapping[str, int | str]:
         return self.macros
 
     def source(self, mode: Mode, inputs: int, moving: Sequence[int]) -> str:
         """The whole C file, for so many tables, of which those that are `moving` have tangents."""
         blanks = ("NAN" if math.isnan(o.blank) else o.blank for o in self.outputs.values())
         macros = {
-            **self.macros_in(mode),
+            **self.macros_in(mode, moving),
             **{status.name: status.value for status in Status},
             **self.program.names,
             **{name: inputs + k for k, name in enumerate(self.outputs)},

@@ -53,7 +53,8 @@ def rearranged(name: str, params: Params, arrays: list[np.ndarray]) -> Any:
             return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
         case "slice", [x]:
             strides = params["strides"] or [1] * x.ndim
-            return x[*map(slice, params["start_indices"], params["limit_indices"], strides), ...]
+            cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return np.asarray(x[tuple(cuts)], object)
         case "broadcast_in_dim", [x]:
             kept, shape = params["broadcast_dimensions"], params["shape"]
             added = [axis for axis in range(len(shape)) if axis not in kept]

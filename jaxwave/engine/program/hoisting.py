@@ -26,6 +26,8 @@ class Hoisted(eqx.Module):
     rest: Callable = eqx.field(static=True)
     # How many operations are left.
     length: int = eqx.field(static=True)
+    # For each number that it returns, which of those it takes it is; or None.
+    passed: tuple[int | None, ...] = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.rest(self.values, *arguments)
@@ -70,7 +72,8 @@ def hoisted(function: Callable, *examples: Any) -> Hoisted:
         return jax.tree.unflatten(jax.tree.structure(shapes), map(value, returned))
 
     assert model_code.__name__ == MODEL_CODE
-    return Hoisted(list(values.values()), jax.jit(model_code), len(steps))
+    passed = tuple(next((k for k, x in enumerate(arguments) if x is y), None) for y in returned)
+    return Hoisted(list(values.values()), jax.jit(model_code), len(steps), passed)
 
 
 def require_pure(closed: ClosedJaxpr) -> None:

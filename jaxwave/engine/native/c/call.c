@@ -58,7 +58,7 @@ static double *row_of(const XLA_FFI_Buffer *buffer, const int64_t *batch, int64_
 }
 
 /* Returns whether there was memory enough. */
-RARE int run_batch(XLA_FFI_Buffer **arguments, XLA_FFI_Buffer **results, int interrupts_before) {
+APART int run_batch(XLA_FFI_Buffer **arguments, XLA_FFI_Buffer **results, int interrupts_before) {
     static const int moving[] = MOVING;
     static const double blanks[] = BLANKS;
     enum { OUTPUTS = TABLES - INPUTS, MOVED = sizeof moving / sizeof *moving - 1 };

@@ -87,13 +87,14 @@ APART int advance(CONSTANTS, struct run *run, struct step *steps) {
     struct stages l = run->stages;
     const int64_t frame = (4 + RESETS) * stage_size(run);
     const int recording = !ADJOINT || run->recording;
+    const struct constants unaliased = *(const struct constants *)p;
     int k = 0;
     for (; k < BLOCK; k++, run->number++) {
         struct step *step = steps + k;
         if (k % AHEAD == 0) plan(p, tables, run, step);
         if (!any(step->active)) break;
         l.drives = run->drives + k % AHEAD * drives_size(run);
-        step->crossings = take_step(WITH, minus(step->t1, step->t0));
+        step->crossings = take_step(unaliased.p, tables, run, l, minus(step->t1, step->t0));
         if (!IN_PLACE) step->stages = l;
         struct cut cut = {0};
         if (SELDOM(step->crossings)) {

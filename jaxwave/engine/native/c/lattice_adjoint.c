@@ -80,11 +80,9 @@ INLINE void hear_back(CONTEXT, struct bars b, int s, int64_t n, int64_t other, c
     for (int v = 0; v < WIDTH; v++) add(b.y[s] + n * WIDTH + v, bar.row[v]); \
     for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]); \
     for (int k = 0; k < LINKS; k++) add(b.links + n * LINKS + k, bar.links[k]); \
-    hear_back(WITH, b, s, n, other, bar.heard); \
-    add(length_bar, bar.length);
+    hear_back(WITH, b, s, n, other, bar.heard);
 
-INLINE void rises_back(CONTEXT, struct bars b, int s, real length, real *length_bar, int64_t n,
-                       int64_t other) {
+INLINE void rises_back(CONTEXT, struct bars b, int s, real length, int64_t n, int64_t other) {
     const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
     const real *links = run->links + n * LINKS, *given = b.y[s + 1] + n * WIDTH;
     real heard[HEARD];
@@ -103,28 +101,42 @@ INLINE void rises_back(CONTEXT, struct bars b, int s, real length, real *length_
     }
 }
 
+/* The cotangent of the step's length, once those of its stages are complete. */
+APART real length_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b) {
+    vec total = {0};
+    for (int s = 0; s < 4; s++)
+        for (int64_t n = 0; n < LAYOUT.rows; n++) {
+            real k[VARIABLES];
+            rises(p, tables, run, step->stages, s, constant(splat(SHARES[s])), n, run->places[n], k);
+            for (int v = 0; v < VARIABLES; v++) total += k[v].value * b.y[s + 1][n * WIDTH + v].value;
+        }
+    return constant(total);
+}
+
 /* From the cotangents of a step's stages to those of the step before, and of this one's length. */
-APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b) {
+APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step,
+                          const struct bars *bars) {
+    const struct constants unaliased = *(const struct constants *)p;
     const struct stages l = step->stages;
-    vec *const total = b.sums, sums[SUMS];
-    real h_bar = ZERO;
-    /* A copy that nothing else can see stays in registers. */
+    const real h = minus(step->t1, step->t0);
+    struct bars b = *bars;
+    vec sums[SUMS];
     for (int k = 0; k < SUMS; k++) sums[k] = splat(-0.0);
     b.sums = sums;
-    for (int s = 3; s >= 0; s--) {
-        const real length = scaled(SHARES[s], minus(step->t1, step->t0));
-        real length_bar = ZERO;
-        EACH_ROW(LAYOUT.whole, rises_back(WITH, b, s, length, &length_bar, n, other))
-        add(&h_bar, scaled(SHARES[s], length_bar));
-    }
+#define STAGE_BACK(s) \
+    EACH_ROW(LAYOUT.whole, rises_back(unaliased.p, tables, run, l, b, s, scaled(SHARES[s], h), n, other))
+    STAGE_BACK(3) STAGE_BACK(2) STAGE_BACK(1) STAGE_BACK(0)
+    /* With no edges and no resets, only the last step's length depends on anything. */
+    const int timed = MOVING_TIMES && (SIGNALS || RESETS || any(ends(run, step)));
+    const real h_bar = timed ? length_back(p, tables, run, step, *bars) : ZERO;
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         real bar[VARIABLES];
-        store_back(WITH, b, 0, n);
+        store_back(unaliased.p, tables, run, l, b, 0, n);
         for (int64_t v = 0, at = n * WIDTH; v < VARIABLES; v++, at++)
             bar[v] = plus(plus(b.y[0][at], b.y[1][at]), plus(b.y[2][at], b.y[3][at]));
         seed_row(b, n, bar);
     }
-    for (int k = 0; k < SUMS; k++) total[k] += sums[k];
+    for (int k = 0; k < SUMS; k++) bars->sums[k] += sums[k];
     return h_bar;
 }
 
@@ -241,7 +253,7 @@ APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
         if (FIRINGS) note_crossings_back(p, tables, run, step, b, &times);
     }
     take_samples_back(p, tables, run, step, b, &times);
-    const real h_bar = take_step_back(p, tables, run, step, b);
+    const real h_bar = take_step_back(p, tables, run, step, &b);
     plan_back(p, tables, run, step, b, (struct times){minus(times.t0, h_bar), plus(times.t1, h_bar)});
 }
 

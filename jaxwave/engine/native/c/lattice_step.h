@@ -78,6 +78,11 @@ struct run {
     vec p[HOISTED];
 };
 
+/* A compiler knows that no store changes a local copy, and so keeps its values in registers. */
+struct constants {
+    vec p[HOISTED];
+};
+
 #define CONTEXT CONSTANTS, const struct run *run, struct stages l
 #define WITH p, tables, run, l
 

@@ -12,7 +12,8 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef uint32_t words __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline, unused))
+/* Without `hot`, all that follows a call of a cold function would be optimised for size. */
+#define APART static __attribute__((noinline, unused, hot))
 #define RARE static __attribute__((noinline, unused, cold))
 #define SELDOM(condition) __builtin_expect(condition, 0)
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
