@@ -27,7 +27,7 @@ static const struct layout LAYOUT = FIXED_LAYOUT;
  * only 16 registers they spill instead, which costs 20%. */
 #if defined FIXED_LAYOUT && defined __AVX512F__
 #define UNROLL _Pragma("GCC unroll 64")
-#elif TANGENT || ADJOINT
+#elif TANGENT
 #define UNROLL
 #else
 #define UNROLL _Pragma("GCC unroll 2")
