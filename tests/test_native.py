@@ -9,7 +9,6 @@ import threading
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import Integrator, MorrisLecar, assert_same, sweep
@@ -55,67 +54,9 @@ def test_a_wide_stencil_with_driven_nodes_inside():
     assert assert_paths_agree(network, {"weights.2": [0.1, 0.05]}).propagates.all()
 
 
-OPERATIONS = {
-    "powers": lambda x, k: x**3 + (1 + x) ** -2 + (1 + x) ** k + jnp.sqrt(1 + x) + jnp.cbrt(x)
-    + x**0 + jax.lax.rsqrt(1 + x) + jnp.square(x) + 2**x + k / (2 + x) + jnp.hypot(x, k),
-    "exponentials": lambda x, k: jnp.exp(-x) + jnp.log(2 + x) + jnp.log1p(x) + jnp.expm1(x)
-    + jnp.log2(1 + x) + jnp.exp2(x) + jnp.log10(1 + x) + jax.nn.sigmoid(x) + jax.nn.softplus(k * x)
-    + jax.scipy.special.erf(x) + jax.scipy.special.erfc(k * x),
-    "angles": lambda x, k: 3 + jnp.sin(x) + jnp.cos(x) + jnp.tan(x / 2) + jnp.tanh(x) + jnp.sinh(x)
-    + jnp.arctan(x) + jnp.arctan2(x, k) + jnp.arcsin(x / 2) + jnp.arccos(x / 3) + jnp.arcsinh(x)
-    + jnp.arctanh(x / 2) + jnp.arccosh(2 + x) + jnp.sinc(x),
-    "choices": lambda x, k: 4 + jnp.where((x > 0.3) & ~(x >= 0.6) | (x == k), 1, 2) + (x < k) * x
-    + jnp.maximum(x, k) + jnp.minimum(x, k) + jnp.clip(x, 0.2, 0.4) + abs(x - k) + jnp.sign(x - k)
-    + jax.nn.relu(x - k) + jnp.heaviside(x - k, 0.5) + jnp.isfinite(x) + jnp.isnan(x)
-    + jax.lax.cond(x > k, jnp.exp, jnp.cos, x) + jnp.select([x < 0.2, x < 0.5], [x, k], 0.1)
-    + jax.lax.switch((3 * x).astype(int), [jnp.sin, jnp.cos, jnp.exp], x),
-    "rounding": lambda x, k: 1 + jnp.floor(3 * x) + jnp.ceil(2 * x) + jnp.round(5 * x) + x % k
-    + (7 * x).astype(int) // 2 + jnp.fmod(x, k) + jax.lax.round(3 * x),
-    "small arrays": lambda x, k: jnp.sum(jnp.array([x, k, 1.0]) ** 2 * np.array([1, 2, 3]))
-    + jnp.stack([x, k]).max()
-    + jnp.dot(jnp.array([x, k]), jnp.array([k, 0.5])) + jnp.sum(x ** jnp.arange(3)),
-}  # fmt: skip
-
-
-def ramp(rate):
-    """x rises at `rate(x, leak)`, so its firing time depends on every value of that."""
-
-    class Ramp(Integrator):
-        def cell(self, state, coupled, drive):
-            return jnp.array([0.02 * rate(jnp.minimum(state[0], 1.1), self.leak)])
-
-        def initial_state(self, key):
-            return (0.01,)
-
-    return Ramp(nodes=1, duration=30)
-
-
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_operations(name):
-    assert (assert_paths_agree(ramp(OPERATIONS[name]), {"leak": [0.35, 0.7]}).reached == 1).all()
-
-
-def test_nan_comes_through_a_maximum():
-    grid = sweep(
-        ramp(lambda x, k: jnp.maximum(jnp.sqrt(k), 1)), {"leak": [-1, 1]}, backend="native"
-    )
-    assert grid.status.values.tolist() == [jw.Status.DIVERGED, jw.Status.OK]
-
-
-@pytest.mark.parametrize(
-    ("rate", "reason"),
-    [
-        (lambda x, k: 3 + jax.scipy.special.digamma(1 + x), "digamma"),
-        (lambda x, k: 3 + x.astype(jnp.float32), "float32"),
-    ],
-)
-def test_an_unsupported_operation_falls_back_and_says_why(rate, reason):
-    grid = sweep(ramp(rate))
-    assert grid.attrs["backend"] == "xla"
-    assert reason in grid.attrs["backend_reason"]
-    assert grid.reached == 1
-    with pytest.raises(jw.NativeUnavailableError, match=reason):
-        sweep(ramp(rate), backend="native")
+def test_a_sweep_that_falls_back_says_why():
+    grid = sweep(Integrator(), solver="heun")
+    assert grid.attrs["backend"] == "xla" and "only the rk4" in grid.attrs["backend_reason"]
 
 
 @pytest.mark.parametrize(

@@ -35,10 +35,10 @@ def test_random_graph_dense_and_sparse_on_both_paths(seed):
     expected = scipy_first_firings(weights, J, 2, kick(14), a=a)
     assert np.isfinite(expected).sum() > 2
     dense = jw.FHNNetwork(weights=weights, J=J, a=a, duration=2)
-    reference = jw.measure(dense)
+    reference = jw.measure(dense, backend="xla")
     np.testing.assert_allclose(reference.first_firing, expected, atol=2e-6)
     sparse = dense.replace(weights=scipy.sparse.csr_array(weights))
-    for outputs in (jw.measure(sparse), sweep(dense), sweep(sparse)):
+    for outputs in (jw.measure(sparse, backend="xla"), sweep(dense), sweep(sparse)):
         assert_same(reference, outputs)
 
 

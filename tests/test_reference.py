@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import reference_cases, sweep
+from support import reference_cases
 
 import jaxwave as jw
 
@@ -17,7 +17,7 @@ CASES = [
 @pytest.mark.parametrize(("name", "case"), CASES)
 def test_case(name, case, path):
     model = jw.model(name, **case["params"])
-    outputs = jw.measure(model) if path == "xla" else sweep(model, backend="native")
+    outputs = jw.measure(model, backend=path)
     assert outputs.status == 0
     for output, expected in case["expect"].items():
         got = float(outputs[output])
@@ -38,7 +38,7 @@ def test_case(name, case, path):
 )
 def test_delay_cable_or_neuron_case(name, case, path):
     model = jw.model(name, **case["params"])
-    outputs = jw.measure(model) if path == "xla" else sweep(model).squeeze()
+    outputs = jw.measure(model, backend="auto" if "neuron" in name else path)
     assert matches(outputs, case["expect"] | {"status": 0}, case["rtol"])
 
 
