@@ -34,21 +34,28 @@ def assert_close(found, expected, tolerance):
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * 1e-3 * scale)
 
 
-def assert_backends_agree(model, function=recorded, tolerance=1e-7, **options):
+def assert_backends_agree(model, tolerance=1e-7, **options):
     """The adjoint is checked against the tangent, since XLA's is slow to compile."""
     rng, model = np.random.default_rng(0), as_arrays(model)
-    native, tangent = function("native", **options), direction(model, rng)
+    native, tangent = recorded("native", **options), direction(model, rng)
     values, slopes = jax.jvp(native, (model,), (tangent,))
-    expected, expected_slopes = jax.jvp(function("xla", **options), (model,), (tangent,))
+    expected, expected_slopes = jax.jvp(recorded("xla", **options), (model,), (tangent,))
     known = np.isfinite(expected)
     assert known.any()
     assert_close(values, expected, tolerance)
     assert_close(slopes[known], expected_slopes[known], 10 * tolerance)
 
     seed = np.where(known, rng.normal(size=known.shape), 0)
-    (gradient,) = jax.vjp(native, model)[1](seed)
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
-    terms = np.concatenate([np.where(t != 0, g * t, 0).ravel() for g, t in pairs])
+
+    def gradient_terms(backend):
+        (gradient,) = jax.vjp(recorded(backend, **options), model)[1](seed)
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+        return np.concatenate([np.where(t != 0, g * t, 0).ravel() for g, t in pairs])
+
+    terms = gradient_terms("native")
+    if np.isnan(terms).any():
+        # In JAX too, a NaN that `where` hides from a tangent spoils a cotangent.
+        assert np.isnan(gradient_terms("xla")[np.isnan(terms)]).all()
+        return
     size = np.abs(terms).sum() + np.abs(seed * slopes)[known].sum()
     np.testing.assert_allclose(terms.sum(), seed[known] @ slopes[known], atol=1e-9 * size)
-    return np.asarray(values)

@@ -78,7 +78,7 @@ def test_a_program_for_export_or_a_gpu_holds_no_compiled_loop():
     function = jax.jit(jax.value_and_grad(lambda x: firing(x, "auto")))
     traced = function.trace(X)
     assert "@jaxwave_" in traced.lower().as_text()
-    assert "@jaxwave_" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+    assert "@jaxwave_" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     exported = jax.export.export(function)(X)
     assert "@jaxwave_" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(X)[1], jax.grad(exact)(X), rtol=1e-7)
@@ -204,7 +204,7 @@ def test_a_fit_on_a_measured_network(tmp_path, capsys):
     weights = jw.read_array(file)
     weights = weights / weights.max()
     np.savetxt(tmp_path / "weights.csv", weights, delimiter=",")
-    times = scipy_first_firings(weights, 0.3, 1.0, 3.0 * (np.arange(94) == 0), eps=0.011)
+    times = scipy_first_firings(weights, 0.3, 1.0, 3.0 * (np.arange(94) == 0), eps=0.009)
     table = pd.DataFrame({"node": np.arange(94), "time": times}).dropna()
     assert len(table) > 10
     table.to_csv(tmp_path / "times.csv", index=False)
@@ -218,4 +218,4 @@ def test_a_fit_on_a_measured_network(tmp_path, capsys):
         main(["fit", "fhn-network", *words, "--free", "J,eps", "--backend", "native", "--json"])
     result = json.loads(capsys.readouterr().out)
     assert exit.value.code == 0 and result["backend"] == "native"
-    np.testing.assert_allclose(list(result["estimate"].values()), [0.3, 0.011], rtol=1e-4)
+    np.testing.assert_allclose(list(result["estimate"].values()), [0.3, 0.009], rtol=1e-4)

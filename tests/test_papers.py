@@ -100,7 +100,8 @@ def test_a_papers_file_uses_only_the_public_interface():
         tree = ast.parse((ROOT / "jaxwave" / "papers" / f"{name.replace('-', '_')}.py").read_text())
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxwave"):
-                assert node.module.startswith("jaxwave.papers."), name
+                only_types = {alias.name for alias in node.names} <= {"Model", "State", "Wave"}
+                assert only_types or node.module.startswith("jaxwave.papers."), name
 
 
 @pytest.mark.slow

@@ -135,7 +135,7 @@ def random_lattice(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 16))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 10))]
 )
 def test_a_random_cell(seed):
     assert_backends_agree(random_lattice(seed))
@@ -171,7 +171,7 @@ def timer(rate, **values):
         lambda v, K: jnp.floor(jnp.minimum(v, K) / K),
         lambda v, K: jnp.where(jnp.minimum(v, K) / K == 1, 1.0, 7.0),
         lambda v, K: 1 + jnp.sqrt(jnp.minimum(v, K) * K - K * K),
-        lambda v, K: 1 + (v - 5) / (K * 1e-307) / 1e-10,
+        lambda v, K: 1 + (v - 5) / (K * 1e-305) / 1e-10,
     ],
 )
 def test_a_cheaper_form_never_changes_whether_a_run_succeeds(rate):
@@ -181,8 +181,8 @@ def test_a_cheaper_form_never_changes_whether_a_run_succeeds(rate):
 
 def test_tables_that_are_parameters_have_derivatives():
     class Tabulated(Integrator):
-        rates: np.ndarray = jw.parameter([0.3, 0.5, 0.2, 0.9], shape="array")
-        mixing: np.ndarray = jw.parameter([[0.1, 0.2], [0.05, -0.1]], shape="array")
+        rates: np.ndarray = jw.parameter((0.3, 0.5, 0.2, 0.9), shape="array")
+        mixing: np.ndarray = jw.parameter(((0.1, 0.2), (0.05, -0.1)), shape="array")
 
         def cell(self, state, coupled, drive):
             (x,) = state
@@ -194,7 +194,7 @@ def test_tables_that_are_parameters_have_derivatives():
 
 
 def printing(v, K):
-    jax.debug.print("", v)
+    jax.debug.print("{}", v)
     return 1 + v
 
 

@@ -70,5 +70,5 @@ def test_nodes_reset_on_their_own_or_together(solver):
 
 def test_a_reset_that_stays_above_the_threshold_fails():
     grid = sweep(Leaky(), {"floor": [0.5, 1.5]})
-    assert grid.attrs["backend"] == "xla"
+    assert grid.attrs["backend"] == "native"
     assert grid.status.values.tolist() == [jw.Status.OK, jw.Status.DIVERGED]

@@ -86,7 +86,7 @@ def test_the_gradient_of_a_list_in_a_parameter_that_is_not_swept():
     grid = sweep(driven, {"leak": [0.0, 1.0]}, gradient="first_firing", wrt="stimulus.amplitude")
     slopes = grid["dfirst_firing_dstimulus.amplitude"].sel(node=0)
     np.testing.assert_allclose(slopes, [-1 / 0.5**2, np.nan], rtol=1e-9)
-    assert grid.attrs["backend"] == "xla"
+    assert grid.attrs["backend"] == "native"
 
 
 def test_a_boundary_meets_its_tolerance():

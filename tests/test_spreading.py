@@ -17,7 +17,7 @@ import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.sweeps.hosts import cluster, devices
 from jaxwave.sweeps.hosts.packing import packed
-from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.jobs import measuring
 from jaxwave.sweeps.store.fingerprint import UserCode
 
 LINE = jw.TransmissionLine()
@@ -26,9 +26,9 @@ WEIGHTS = {"weights.0": np.linspace(0.1, 2, 64)}
 ON_FOUR_DEVICES = """
 import sys, threading
 import jaxwave as jw, jax, numpy as np
-from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.jobs import measuring
 
-used, together, values = set(), threading.Barrier(4, timeout=120), backends.Backend.values
+used, together, values = set(), threading.Barrier(4, timeout=120), measuring.values_of
 
 def watched(*arguments):
     found = values(*arguments)
@@ -37,7 +37,7 @@ def watched(*arguments):
     used.update(found["status"].devices())
     return found
 
-backends.Backend.values = watched
+measuring.values_of = watched
 ring = jw.FHNRing(nodes=100, duration=3)
 grid = jw.sweep(ring, {"J": np.linspace(0.1, 0.4, 8)}, backend="xla", batch_size=2)
 assert len(used) == len(jax.devices()) == 4
@@ -56,15 +56,15 @@ def test_four_devices_each_get_batches_and_agree_with_one(tmp_path):
 
 
 def with_room_for(monkeypatch, most):
-    sizes, values = [], backends.Backend.values
+    sizes, values = [], measuring.values_of
 
-    def limited(backend, family, members, cancelled):
+    def limited(family, members):
         sizes.append(len(members.points))
         if sizes[-1] > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying")
-        return values(backend, family, members, cancelled)
+        return values(family, members)
 
-    monkeypatch.setattr(backends.Backend, "values", limited)
+    monkeypatch.setattr(measuring, "values_of", limited)
     return sizes
 
 

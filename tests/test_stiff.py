@@ -10,8 +10,8 @@ from support import Blowup, Integrator, MorrisLecar, approx, difference, scipy_f
 import jaxwave as jw
 from jaxwave.engine import kinds
 from jaxwave.engine.settings import Choices
+from jaxwave.engine.xla.lattice.linearised import Linearised
 from jaxwave.engine.xla.lattice.system import System
-from jaxwave.engine.xla.linear.jacobian import Linearised
 from jaxwave.engine.xla.linear.tridiagonal import Numbers
 
 RNG = np.random.default_rng(4)

@@ -9,7 +9,7 @@ import xarray as xr
 from support import Integrator, assert_same, sweep
 
 import jaxwave as jw
-from jaxwave.sweeps.jobs import backends
+from jaxwave.sweeps.jobs import backends, measuring
 from jaxwave.sweeps.store import results
 
 RING = jw.FHNRing(nodes=100, duration=6)
@@ -32,8 +32,8 @@ def test_a_member_does_not_depend_on_its_batch(backend, monkeypatch):
     # Compile as users do: at the tests' lower level, JAX 0.12 rounds a batch of one differently.
     options = backends.jit_for_batches.keywords["compiler_options"]
     options = options | {"xla_backend_optimization_level": 3}
-    optimized = jax.jit(backends._xla.__wrapped__, compiler_options=options)
-    monkeypatch.setattr(backends, "_xla", optimized)
+    optimized = jax.jit(backends.values_of.__wrapped__, compiler_options=options)
+    monkeypatch.setattr(measuring, "values_of", optimized)
     Ds = np.linspace(0.03, 0.06, 7)
     whole = sweep(CHAIN, {"D": Ds}, backend=backend, batch_size=32)
     assert whole.c_max_std.min() > 0

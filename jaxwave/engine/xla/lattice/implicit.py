@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwave.engine.xla.lattice.control import Controlled
+from jaxwave.engine.xla.lattice.linearised import Linearised
 from jaxwave.engine.xla.lattice.stepper import Step
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.lattice.tableaus import Tableau
 from jaxwave.engine.xla.linear import structure
-from jaxwave.engine.xla.linear.jacobian import Linearised
 from jaxwave.media.lattice import Lattice, State
 
 _ITERATIONS = 8
