@@ -26,7 +26,7 @@ def cost_of_running(model: jw.FHNDelay, exact: float, dt: float) -> tuple[float,
     timings = race(
         {
             "native": lambda: native(LAPS // 2),
-            "xla": lambda: jw.measure(model.replace(duration=10), dt=dt).gap.item(),
+            "xla": lambda: jw.measure(model.replace(duration=10), dt=dt, backend="xla").gap.item(),
         },
         2,
     )
