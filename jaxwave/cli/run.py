@@ -3,11 +3,16 @@
 import atexit
 import gc
 import sys
+from typing import TYPE_CHECKING
 
 import typer
 
 from jaxwave.cli import options
 from jaxwave.cli.saving import Destinations
+
+if TYPE_CHECKING:
+    from jaxwave.media.model import Model
+    from jaxwave.runs.simulate import Run
 
 EXAMPLES = options.examples(
     "jaxwave run fhn-ring J=0.5 nodes=100",
@@ -44,21 +49,42 @@ def command(
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
     outputs = measure(built, **choices)
+    run, failed = None, outputs.status != Status.OK
+    if plot is not None or failed:
+        traces = plot is not None and built.has_traces and built.node_count() <= _TRACED_NODES
+        run = (
+            _first_to_fail(built, choices, traces)
+            if failed
+            else simulate(built, traces=traces, **choices)
+        )
+    failure = None if run is None else run.failure
     if json:
         chosen = dict(
             zip(["backend", "backend_reason"], backend_for(built, **choices), strict=True)
         )
         described = {"model": built.title(), "parameters": plain(built.parameters())}
-        print_json({**described, **chosen, **outputs})
+        before = {} if failure is None else {"failure": failure.summary()}
+        print_json({**described, **chosen, **outputs, **before})
     else:
         rows = ((name, cell(name, value)) for name, value in outputs.items())
         print_table(["output", "value"], rows, wrap=False)
-    if outputs.status != Status.OK:
+    if plot is not None and run is not None and (not failed or (failure and failure.time > 0)):
+        destinations.save_picture(run)
+    if failed:
         print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
+        if failure is not None:
+            print(failure.account(), file=sys.stderr)
         raise typer.Exit(1)
-    if plot is not None:
-        traces = built.has_traces and built.node_count() <= _TRACED_NODES
-        destinations.save_picture(simulate(built, traces=traces, **choices))
+
+
+def _first_to_fail(model: "Model", choices: dict, traces: bool) -> "Run | None":
+    """None if every realization's steps succeed, so that what failed was reading them."""
+    from jaxwave import simulate
+    from jaxwave.observe import readout_of
+
+    realizations = range(readout_of(model).realizations)
+    runs = (simulate(model, traces=traces, realization=k, **choices) for k in realizations)
+    return next((run for run in runs if run.status), None)
 
 
 def _collect_seldom() -> None:

@@ -20,6 +20,7 @@ from jaxwave.media.precision import in_single
 from jaxwave.media.record import Plan, Record
 
 _log = logging.getLogger("jaxwave")
+_JUMPS = "the model's rates jump at a switch, and only XLA locates those"
 
 
 class Backend(NamedTuple):
@@ -72,6 +73,8 @@ def _chosen(
         if primitive.is_sharded(jax.tree.leaves((model, settings, plan, realization))):
             raise NativeUnavailableError("the model is sharded")
         traced = traced_run(model, settings, plan, realization)
+        if mode != Mode.VALUE and traced.jumps:
+            return Backend("xla", _JUMPS), None
         traced.require(mode)
     except NativeUnavailableError as error:
         return _without_native(wanted, str(error)), None
@@ -109,6 +112,12 @@ class _Paths:
 
     def native(self, mode: Mode, leaves: Sequence[Array], status: Array | None) -> Sequence[Array]:
         return jax.tree.leaves(self._traced.record(mode, leaves, status))
+
+    def needs_xla_to_differentiate(self) -> bool:
+        if self._traced.jumps:
+            level = logging.WARNING if self._wanted == "native" else logging.INFO
+            _log.log(level, "%s runs on xla, for derivatives: %s", self._title, _JUMPS)
+        return self._traced.jumps
 
     def took(self, mode: Mode, obstacle: str | None) -> None:
         backend = Backend("native", self._reason)

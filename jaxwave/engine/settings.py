@@ -133,6 +133,10 @@ class Settings(eqx.Module):
                     'Use double: precision="double" in a sweep, and JAX_ENABLE_X64=1 elsewhere.'
                 )
 
+    def jumps(self, model: Model) -> bool:
+        """Whether the rates jump at some state, so that derivatives have to watch for it."""
+        return False
+
     def advice(self) -> str:
         """What else to try when a run has too many steps."""
         return "Shorten it."

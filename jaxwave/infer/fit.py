@@ -230,8 +230,10 @@ def _effort(
 ) -> Effort:
     effort = Effort(starts=32, draws=8, steps=150, polished=8)
     if settings.takes_steps:
-        # Among many unknowns, chance finds no better start, and a gradient step gains little.
-        effort = Effort(4, 4, 8, 2) if size <= 12 else Effort(1, 16, 8 * (optimizer is not None), 1)
+        # A run's derivative gains far more in the polish than in a gradient step.
+        descent = 8 * (optimizer is not None)
+        # Among many unknowns, chance finds no better start.
+        effort = Effort(4, 4, descent, 3) if size <= 12 else Effort(1, 16, descent, 1)
     if starts is not None:
         starts = as_count("starts", starts)
         effort = effort._replace(

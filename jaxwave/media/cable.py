@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,6 +34,8 @@ _REAL_REACH, _SAFE_REACH = 2.785, 2.5
 _STIFF = 30.0
 # A switch moves by about this share of a cell in an adaptive step.
 _SWITCH_MOVE = 0.2
+# The name of a scope whose comparisons make no jump.
+CONTINUOUS = "known_continuous"
 
 
 class Cable(Lattice):
@@ -105,7 +108,8 @@ class Cable(Lattice):
 
     def cell(self, state: State, coupled: Any, drive: Array) -> State:
         own, before, after = (value - self.threshold for value in (state[0], *coupled[0]))
-        above = _share_above(own, before) + _share_above(own, after)
+        with jax.named_scope(CONTINUOUS):
+            above = _share_above(own, before) + _share_above(own, after)
         rates = list(self.per_variable("reaction", self.reaction(state, above, drive)))
         bends = [left + right - 2 * state[k] for k, (left, right) in enumerate(coupled)]
         for k, row in enumerate(self.diffusion_matrix()):

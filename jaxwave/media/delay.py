@@ -1,6 +1,7 @@
 """The delay kind: a vector field of the present state and of earlier ones."""
 
 import abc
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,10 +13,16 @@ from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
-from jaxwave.media.fields import is_traced, option, size
+from jaxwave.media.fields import Number, is_traced, option, scalar, size
 from jaxwave.media.flow import Flow, State
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.past import Past
+from jaxwave.media.stimuli import Stimulus, as_stimuli
+
+_CONSTANT = (
+    "but a delay that varies with the time or the state is not supported. "
+    "Each delay must be a constant, which may depend on the parameters."
+)
 
 
 def _as_past(name: str, value: object) -> Past | None:
@@ -30,6 +37,10 @@ class Delay(Flow):
     It fires when its first variable rises through `threshold`.
     """
 
+    stimulus: tuple[Stimulus, ...] = option(
+        (), "stimuli added to the model's own, from Python", as_stimuli, static=False
+    )
+    seed: Number = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
     start_state: Past | None = option(
         None, "the end of an earlier run, in place of the history", _as_past, static=False
     )
@@ -43,7 +54,11 @@ class Delay(Flow):
 
     @abc.abstractmethod
     def field(self, t: Array, state: State, delayed: Any) -> Sequence[ArrayLike]:
-        """The rates of change. `delayed` is the state one delay ago, or a list like `delays`."""
+        """The rates of change. `delayed` is the state one delay ago, or a list like `delays`.
+
+        With a further argument `drive`, it receives the signals. Otherwise they are added to the
+        first variable's rate.
+        """
 
     @abc.abstractmethod
     def history(self, t: Array) -> Sequence[ArrayLike]:
@@ -53,11 +68,28 @@ class Delay(Flow):
         """Each variable at time 0, which may differ from where the history ends."""
         return self.history(jnp.zeros(()))
 
+    def jumps(self) -> ArrayLike | Sequence[ArrayLike]:
+        """Times at which `history` or `field` has a jump or a kink, for steps to end at."""
+        return ()
+
+    def jump_array(self) -> Array:
+        # A user's model may have its own use for the name.
+        return jnp.asarray(self.jumps() if callable(self.jumps) else (), float).ravel()
+
     def node_count(self) -> int:
         return 1
 
     def delay_array(self) -> Array:
-        given = self.delays()
+        try:
+            given = self.delays()
+        except TypeError:
+            if not (wanted := inspect.signature(self.delays).parameters):
+                raise
+            raise InputError(
+                f"{self.title()}.delays takes {', '.join(wanted)}, {_CONSTANT}"
+            ) from None
+        if any(map(callable, given if isinstance(given, list | tuple) else [given])):
+            raise InputError(f"{self.title()}.delays returns a function, {_CONSTANT}")
         delays = (jnp if is_traced(given) else np).asarray(given, float)
         if delays.ndim > 1 or not delays.size:
             raise InputError(f"{self.title()}.delays must return one number or a list of them.")
@@ -84,19 +116,30 @@ class Delay(Flow):
                 "Make it longer, with more history_steps.",
             )
 
-    def rates(self, t: Array, state: Array, delayed: Array) -> Array:
+    def rates(self, t: Array, state: Array, delayed: Array, drive: Array | None = None) -> Array:
         """`field` on arrays: [variables] from [variables] and [delays, variables]."""
         earlier = [tuple(row) for row in delayed]
-        given = self.field(t, tuple(state), earlier if self.delay_array().ndim else earlier[0])
-        return jnp.stack(self.per_variable("field", given))
+        given = (t, tuple(state), earlier if self.delay_array().ndim else earlier[0])
+        wanted, more = inspect.signature(self.field).parameters.get("drive"), {}
+        if wanted and (drive is not None or wanted.default is wanted.empty):
+            more, drive = {"drive": jnp.zeros(()) if drive is None else drive}, None
+        first, *others = self.per_variable("field", self.field(*given, **more))
+        return jnp.stack([first if drive is None else first + drive, *others])
+
+    def history_array(self, t: Array) -> Array:
+        return jnp.stack(self.per_variable("history", self.history(t)))
 
     def before_start(self, times: Array) -> Array:
         """[times, variables], from the history or from the run that is continued."""
         if self.start_state is not None:
             return jax.vmap(self.start_state.at)(times)
-        return jax.vmap(lambda t: jnp.stack(self.per_variable("history", self.history(t))))(times)
+        return jax.vmap(self.history_array)(times)
 
     def at_start(self) -> Array:
         if self.start_state is not None:
-            return self.start_state.at(jnp.zeros(()))
-        return jnp.stack(self.per_variable("initial_state", self.initial_state()))
+            state = self.start_state.at(jnp.zeros(()))
+        else:
+            state = jnp.stack(self.per_variable("initial_state", self.initial_state()))
+        for bump in self.bumps():
+            state = state.at[:1].add(bump.profile(1, periodic=False))
+        return state

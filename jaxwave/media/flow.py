@@ -1,26 +1,44 @@
 """What the kinds that are stepped in time share: lattices, cables and delay equations."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
-from jaxwave.media.fields import REQUIRED, is_traced
+from jaxwave.media.fields import REQUIRED, Number, Spec, is_traced, option
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.status import Status
+from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 
 State = tuple[Array, ...]
+
+
+def array_or_none(name: str, value: object) -> Number:
+    return None if value is None else Spec(shape="array").accept(name, value)
 
 
 class Flow(Model):
     """A node fires when its first variable rises through `threshold`, which may be a property."""
 
     threshold: ClassVar[Any] = 0.0
+
+    start_clock: Number = option(
+        None,
+        "set by `continued`: the time so far, and then when each stimulus was added",
+        array_or_none,
+        static=False,
+    )
+
+    if TYPE_CHECKING:
+        # Each kind declares these in its own words.
+        stimulus: tuple[Stimulus, ...]
+        start_state: Number
 
     def time_step(self) -> Any:
         """A fixed step that is accurate: one number, or one for each node. None if unknown."""
@@ -49,18 +67,91 @@ class Flow(Model):
         """Conditions that a run needs, though the model makes sense without them."""
         return ()
 
+    def own_stimuli(self) -> Sequence[Stimulus]:
+        """The stimuli that are part of the model."""
+        return ()
+
+    @property
+    def given_stimuli(self) -> tuple[Stimulus, ...]:
+        # A user's delay equation may have its own use for the name.
+        spec = self.specs().get("stimulus")
+        return self.stimulus if spec and spec.convert is as_stimuli else ()
+
+    def stimuli(self) -> tuple[Stimulus, ...]:
+        return (*self.own_stimuli(), *self.given_stimuli)
+
+    def signals(self) -> tuple[Signal, ...]:
+        return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Signal))
+
+    def peak_drive(self) -> Array | float:
+        """At most how large `drive` becomes, for a `time_step` that allows for it."""
+        signals = self.signals()
+        hit = [np.unique(signal.nodes.array) for signal in signals]
+        rivals = [[np.intersect1d(one, other).size > 0 for other in hit] for one in hit]
+        peaks = [signal.peak() for signal in signals]
+        return (np.array(rivals) * jnp.array(peaks)).sum(axis=1).max() if signals else 0.0
+
+    def bumps(self) -> tuple[Bump, ...]:
+        # The model's own bumps belong to its own start, and the others to the run that they joined.
+        own = self.own_stimuli() if self.start_state is None else ()
+        given = (
+            bump.replace_unchecked(height=bump.height * (added == self.age))
+            for bump, added in self.added_stimuli()
+            if isinstance(bump, Bump)
+        )
+        return (*(bump for bump in own if isinstance(bump, Bump)), *given)
+
+    @property
+    def is_continued(self) -> bool:
+        return self.start_state is not None and self.start_clock is not None
+
+    @property
+    def age(self) -> Number:
+        """How long the runs that this one continues took together."""
+        return self.start_clock[0] if self.is_continued else 0.0
+
+    def added_stimuli(self) -> list[tuple[Stimulus, Number]]:
+        """Each of `stimulus`, with the age at which its clock started."""
+        return [
+            (stimulus, self.start_clock[1 + k] if self.is_continued else 0.0)
+            for k, stimulus in enumerate(self.given_stimuli)
+        ]
+
+    def replace(self, **changes: object) -> Self:
+        if self.start_clock is not None and "start_clock" not in changes:
+            if changes.get("start_state", self.start_state) is None:
+                changes["start_clock"] = None
+            elif "stimulus" in changes:
+                new = super().replace(**changes, start_clock=None).given_stimuli
+                changes["start_clock"] = [self.age] * (1 + len(new))
+        return super().replace(**changes)
+
     def continued(self, run: Any) -> Self:
-        """This model, starting where `run` ended. Its clock starts again at 0."""
+        """This model, starting where `run` ended. The times of its own run count from 0 again.
+
+        Its own stimuli, and those that `run` had too, go on where they were. Others start now.
+        """
         if getattr(run, "end_state", None) is None:
             raise InputError(f"continued needs a run from `simulate`, not {run!r:.60}.")
         if not is_traced(run.status) and run.status != Status.OK:
             raise InputError(f"This run cannot be continued: {Status(int(run.status)).label}.")
-        return self.replace(start_state=run.end_state)
+        started = self.replace(start_state=run.end_state, start_clock=None)
+        age = run.model.age + run.end
+        clock = [age]
+        for stimulus in self.given_stimuli:
+            clock.append(age)
+            for earlier, added in run.model.added_stimuli():
+                clock[-1] = jnp.where(_equal(stimulus, earlier), added, clock[-1])
+        return started.replace(start_clock=clock)
 
     def check_shapes(self) -> None:
         super().check_shapes()
         if jnp.ndim(self.threshold):
             raise InputError("threshold must be one number for all nodes.")
+        for signal in self.signals():
+            signal.nodes.require_nodes(signal.title(), self.node_count())
+        if self.is_continued and self.start_clock.shape != (1 + len(self.given_stimuli),):
+            raise InputError("start_clock does not fit the stimuli: use model.continued(run).")
 
     def per_variable(
         self, method: str, values: Sequence[ArrayLike], nodes: int | None = None
@@ -91,3 +182,10 @@ class Flow(Model):
                     value = self.specs()[name].accept(name, defaults[name])
                 known[name] = value
         return self.replace_unchecked(**known)
+
+
+def _equal(one: Stimulus, other: Stimulus) -> Array | bool:
+    if jax.tree.structure(one) != jax.tree.structure(other):
+        return False
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return jnp.array([np.shape(a) == np.shape(b) and jnp.all(a == b) for a, b in pairs]).all()

@@ -9,13 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling, Lone
-from jaxwave.media.fields import Number, Spec, option, scalar
-from jaxwave.media.flow import Flow, State
-from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
-
-
-def _as_start(name: str, value: object) -> Number:
-    return None if value is None else Spec(shape="array").accept(name, value)
+from jaxwave.media.fields import Number, option, scalar
+from jaxwave.media.flow import Flow, State, array_or_none
+from jaxwave.media.stimuli import Stimulus, as_stimuli
 
 
 class Lattice(Flow):
@@ -33,7 +29,10 @@ class Lattice(Flow):
     )
     seed: Number = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
     start_state: Number = option(
-        None, "a row for each variable, in place of the model's own start", _as_start, static=False
+        None,
+        "a row for each variable, in place of the model's own start",
+        array_or_none,
+        static=False,
     )
 
     @abc.abstractmethod
@@ -71,28 +70,11 @@ class Lattice(Flow):
     def default_solver(self) -> str:
         return "rk4" if self.has_time_step else "kvaerno5"
 
-    def own_stimuli(self) -> Sequence[Stimulus]:
-        """The stimuli that are part of the model."""
-        return ()
-
-    def stimuli(self) -> tuple[Stimulus, ...]:
-        return (*self.own_stimuli(), *self.stimulus)
-
-    def signals(self) -> tuple[Signal, ...]:
-        return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Signal))
-
-    def bumps(self) -> tuple[Bump, ...]:
-        # The model's own bumps belong to its own start.
-        stimuli = self.stimuli() if self.start_state is None else self.stimulus
-        return tuple(stimulus for stimulus in stimuli if isinstance(stimulus, Bump))
-
     def node_count(self) -> int:
         return self.coupling().nodes
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        for signal in self.signals():
-            signal.nodes.require_nodes(signal.title(), self.node_count())
         shape = (len(self.variables), self.node_count())
         if self.start_state is not None and getattr(self.start_state, "shape", None) != shape:
             raise InputError(

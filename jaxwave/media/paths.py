@@ -44,8 +44,9 @@ class Path(NamedTuple):
                 rest.put(owner[step], value, checked=checked),
                 *owner[step + 1 :],
             )
-        replace = owner.replace if checked else owner.replace_unchecked
-        return replace(**{step: rest.put(getattr(owner, step), value, checked=checked)})
+        part = rest.put(getattr(owner, step), value, checked=checked)
+        changed = owner.replace_unchecked(**{step: part})
+        return changed.replace() if checked else changed
 
 
 def resolve(model: Model, name: str, *, whole: bool = False) -> Path:

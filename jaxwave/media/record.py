@@ -38,6 +38,8 @@ class Plan(eqx.Module):
     earliest: bool = eqx.field(static=True, default=False)
     # Whether to keep all that another run needs to go on from this one's end.
     resumable: bool = eqx.field(static=True, default=False)
+    # Whether to stop at the very step that fails, and to keep a `Tally`. Only XLA does.
+    tallied: bool = eqx.field(static=True, default=False)
 
 
 class Firings(eqx.Module):
@@ -51,6 +53,14 @@ class Firings(eqx.Module):
     integrals: Array | None = None
 
 
+class Tally(eqx.Module):
+    """How far a run got."""
+
+    time: Array
+    steps: Array
+    rejected: Array
+
+
 class Record(eqx.Module):
     status: Array
     final: Array | None  # [variables, nodes]
@@ -58,6 +68,7 @@ class Record(eqx.Module):
     samples: Array | None  # [count, variables, sampled nodes]
     crossings: Array | None = None  # of an event line: [nodes, variables, room], padded with inf
     past: Any = None  # of a delay equation: its last stretch, if the plan asks for it
+    tally: Tally | None = None
 
 
 class Readout(eqx.Module):

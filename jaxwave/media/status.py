@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     HISTORY_TOO_LONG = 6
     NOT_COMPUTED = 7
     NEEDS_DOUBLE = 8
+    UNRESOLVED = 9
+    NO_DERIVATIVE = 10
 
     @property
     def label(self) -> str:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,9 @@ class Signal(Stimulus):
     It is smooth between its edges. Solvers end a step at each edge, so a jump costs no accuracy.
     """
 
+    # How many of the run's random streams it passes over.
+    streams_skipped: ClassVar[int] = 0
+
     nodes: Indices = option(0, "the node or nodes that are driven", Indices)
     start: Number = scalar(0.0, "when it is switched on")
     stop: Number = scalar(np.inf, "when it is switched off", infinite=True)
@@ -60,6 +64,10 @@ class Signal(Stimulus):
     @abc.abstractmethod
     def time_step(self) -> Array:
         """The longest step that resolves the signal."""
+
+    @abc.abstractmethod
+    def peak(self) -> Array:
+        """The largest size that it reaches."""
 
     def inner_edge(self, t: Array) -> Array:
         """The first jump or kink of the shape after `t`."""
@@ -93,6 +101,9 @@ class Constant(Signal):
     def time_step(self) -> Array:
         return jnp.asarray(jnp.inf)
 
+    def peak(self) -> Array:
+        return jnp.abs(self.amplitude)
+
 
 class Sine(Signal):
     """`amplitude sin(omega t + phase)` in absolute time. Lists give a sum of sinusoids."""
@@ -111,6 +122,9 @@ class Sine(Signal):
 
     def time_step(self) -> Array:
         return _PHASE_PER_STEP / jnp.max(jnp.abs(self.omega))
+
+    def peak(self) -> Array:
+        return jnp.abs(jnp.broadcast_arrays(self.amplitude, self.omega, self.phase)[0]).sum()
 
 
 class Chirp(Signal):
@@ -136,6 +150,9 @@ class Chirp(Signal):
     def time_step(self) -> Array:
         return _PHASE_PER_STEP / jnp.maximum(jnp.abs(self.omega), jnp.abs(self.omega_end))
 
+    def peak(self) -> Array:
+        return jnp.abs(self.amplitude)
+
 
 class PulseTrain(Signal):
     """Square pulses, the first at `start`."""
@@ -160,6 +177,9 @@ class PulseTrain(Signal):
 
     def time_step(self) -> Array:
         return self.period / 2
+
+    def peak(self) -> Array:
+        return jnp.abs(self.amplitude)
 
 
 class Recorded(Signal):
@@ -207,6 +227,9 @@ class Recorded(Signal):
     def time_step(self) -> Array:
         return (self.times[-1] - self.times[0]) / (self.times.size - 1)
 
+    def peak(self) -> Array:
+        return jnp.abs(self.amplitude * self.values).max()
+
 
 def _entry(table: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
@@ -232,6 +255,9 @@ class Noise(Signal):
 
     def time_step(self) -> Array:
         return jnp.where(self.std > 0, self.interval, jnp.inf)
+
+    def peak(self) -> Array:
+        return 4 * jnp.asarray(self.std)
 
 
 def as_stimuli(name: str, value: object) -> tuple[Stimulus, ...]:

@@ -12,6 +12,11 @@ from jaxwave.media.lattice import Lattice, State
 _RK4_REACH = 2.785
 
 
+def driven_reach(drive: Array | float) -> Array:
+    """About how far a drive of this size pushes |u|, where that is beyond a spike's 2."""
+    return jnp.cbrt(3 * jnp.asarray(drive))
+
+
 class FitzHughNagumo(Lattice):
     variables: ClassVar[tuple[str, ...]] = ("u", "v")
 
@@ -34,6 +39,7 @@ class FitzHughNagumo(Lattice):
         reach = jnp.abs(self.a)
         for bump in self.bumps():
             reach = jnp.maximum(reach, jnp.abs(bump.height - self.a))
+        reach = jnp.maximum(reach, driven_reach(self.peak_drive()))
         stiffness = jnp.maximum(1.0, reach**2 / 4) + self._pull() / 2
         return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (10 * stiffness)
 

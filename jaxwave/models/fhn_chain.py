@@ -22,6 +22,11 @@ _LAGS = 500
 _LEAST_OVERLAP = 10
 
 
+class _ChainNoise(Noise):
+    # A seed's draws are those that stored sweeps were made with.
+    streams_skipped: ClassVar[int] = 1
+
+
 class FHNChain(Lattice):
     """A sinusoid drives one end of a FitzHugh-Nagumo chain; does the other end follow?
 
@@ -69,7 +74,7 @@ class FHNChain(Lattice):
     def own_stimuli(self) -> list[Stimulus]:
         return [
             Sine(amplitude=self.amplitude, omega=self.omega, start=self.t_in),
-            Noise(std=self.noise, interval=_PAPERS_STEP, start=self.t_in),
+            _ChainNoise(std=self.noise, interval=_PAPERS_STEP, start=self.t_in),
         ]
 
     def end_time(self) -> Array:
@@ -78,6 +83,9 @@ class FHNChain(Lattice):
     def time_step(self) -> Array:
         # The paper's step, unless the cells or the coupling are much faster than the paper's.
         cell = 1 + jnp.abs(self.a) + jnp.abs(self.c) + jnp.sqrt(jnp.abs(self.b))
+        # A strong drive holds x far out on the cubic, whose slope there is 3 x^2.
+        push = (self.peak_drive() / self.eps + jnp.abs(self.I_ext)) ** (2 / 3)
+        cell = jnp.maximum(cell, push)
         rate = self.eps * (cell + 4 * self.D * jnp.max(self.weights))
         return jnp.minimum(_PAPERS_STEP, 0.25 / rate)
 

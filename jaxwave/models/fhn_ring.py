@@ -18,7 +18,7 @@ from jaxwave.media.lattice import State
 from jaxwave.media.record import Readout
 from jaxwave.media.stimuli import Bump
 from jaxwave.models import twins
-from jaxwave.models.fhn_cell import FitzHughNagumo
+from jaxwave.models.fhn_cell import FitzHughNagumo, driven_reach
 from jaxwave.observe.recurrence import Recurrence
 
 
@@ -59,7 +59,7 @@ class FHNRing(FitzHughNagumo):
 class FHNDelay(Delay):
     """One FitzHugh-Nagumo cell that hears itself a time tau later.
 
-        eps u' = u - u^3/3 - v + J (u(t - tau) - u)
+        eps u' = u - u^3/3 - v + J (u(t - tau) - u) + drive
             v' = u + a
 
     Its history is rest, with a Gaussian pulse in u at t = -tau/2. It fires when u rises through 0.
@@ -80,16 +80,18 @@ class FHNDelay(Delay):
     def delays(self) -> Array:
         return self.tau
 
-    def field(self, t: Array, state: State, delayed: State) -> State:
+    def field(self, t: Array, state: State, delayed: State, drive: Array | None = None) -> State:
         u, v = state
-        return (u - u**3 / 3 - v + self.J * (delayed[0] - u)) / self.eps, u + self.a
+        current = u - u**3 / 3 - v + self.J * (delayed[0] - u)
+        return (current if drive is None else current + drive) / self.eps, u + self.a
 
     def history(self, t: Array) -> State:
         pulse = self.amplitude * jnp.exp(-0.5 * ((t + self.tau / 2) / self.sigma) ** 2)
         return pulse - self.a, self.a**3 / 3 - self.a
 
     def time_step(self) -> Array:
-        return jnp.minimum(self._upstroke() / 4, self.sigma / 2)
+        stiffness = jnp.maximum(1.0, driven_reach(self.peak_drive()) ** 2 / 4)
+        return jnp.minimum(self._upstroke() / (4 * stiffness), self.sigma / 2)
 
     def stability_limit(self) -> Array:
         return 2 * self._upstroke()
@@ -103,5 +105,7 @@ class FHNDelay(Delay):
 
     def ring_twin(self) -> FHNRing:
         """The ring of `round(period / gap)` cells, started on this equation's wave."""
+        if self.signals():
+            raise InputError("Only a delay equation with no drive has a ring twin.")
         state = twins.ring_state(self, self.tau)
         return FHNRing(nodes=state.shape[1], J=self.J, eps=self.eps, a=self.a, start_state=state)

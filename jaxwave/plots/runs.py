@@ -1,5 +1,6 @@
 """A run as a space-time raster and as traces."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,8 @@ _DISTINCT_NODES = 300
 def panels(run: Run, kind: str | None, output: str | None) -> list[Panel]:
     if np.ndim(run.status):
         raise InputError("This is a batch of runs; plot one of them.")
+    if run.failure is not None and run.failure.time > 0:
+        return [partial(_marked, run, draw) for draw in panels(_until_failure(run), kind, output)]
     if run.status != Status.OK:
         raise InputError(f"This run has nothing to draw: {Status(int(run.status)).label}.")
     drawings = {"raster": _raster, "traces": _traces, "intervals": _intervals, "phase": _phase}
@@ -40,6 +43,31 @@ def panels(run: Run, kind: str | None, output: str | None) -> list[Panel]:
     }
     chosen = [kind] if kind else [name for name, fits in fitting.items() if fits]
     return [partial(drawings[name], run, variable) for name in chosen]
+
+
+def _until_failure(run: Run) -> Run:
+    assert run.failure is not None
+    kept = {name: getattr(run.failure, name) for name in ("firing_times", "times", "traces")}
+    if kept["times"] is not None and len(kept["times"]) < 2:
+        kept |= {"times": None, "traces": None}
+    return dataclasses.replace(
+        run, status=0 * run.status, end=run.failure.time, failure=None, **kept
+    )
+
+
+def _marked(run: Run, draw: Panel, ax: Axes) -> None:
+    assert run.failure is not None
+    draw(ax)
+    words = f"FAILED after t = {run.failure.time:.4g}: {run.failure.status.label}"
+    ax.text(
+        0.02,
+        0.96,
+        words,
+        transform=ax.transAxes,
+        va="top",
+        color="white",
+        bbox={"color": "firebrick"},
+    )
 
 
 def _places(run: Run) -> tuple[str, float, float]:

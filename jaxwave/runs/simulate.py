@@ -1,5 +1,6 @@
 """A model's firing times and traces."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,12 +24,15 @@ from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.runs.checks import enlarged, overflowed
+from jaxwave.runs.failure import Failure, failure_in
 from jaxwave.runs.outputs import status_text
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
 _DEFAULT_FIRINGS = 256
 # The default room for firings shrinks on a large lattice, to this many in all.
 _DEFAULT_ROOM = 2**22
+# In these cases no step failed.
+_UNEXPLAINED = (Status.OK, Status.NOT_COMPUTED, Status.BAD_PARAMETER, Status.TOO_MANY_EVENTS)
 
 
 class Run(eqx.Module):
@@ -44,13 +49,15 @@ class Run(eqx.Module):
     traces: dict[str, Array] | None  # each variable, [samples, traced nodes]
     end_state: Any  # what `model.continued(run)` starts from
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
+    # If a run in time failed outside `jit`, `vmap` and `grad`: how far it got, and what it did.
+    failure: Failure | None = None
 
     def __repr__(self) -> str:
         traces = "no traces" if self.times is None else f"traces at {self.times.shape[-1]} times"
         return (
             f"Run of {self.model!r}: status {status_text(self)['status']}, "
             f"{brief(self.firing_counts.sum())} firings, {traces}"
-        )
+        ) + (f". {self.failure.account()}" if self.failure else "")
 
 
 def simulate(
@@ -94,7 +101,10 @@ def simulate(
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
         settings.require_feasible(model)
         with door.placed(backend):
-            return _simulate(model, settings, plan, realization)
+            run = _simulate(model, settings, plan, realization)
+        if not settings.takes_steps or is_traced(run) or int(run.status) in _UNEXPLAINED:
+            return run
+        return dataclasses.replace(run, failure=_failure(run, settings, plan, realization))
 
     if isinstance(model, Flow):
         end = model.end_time() if traced else None
@@ -114,6 +124,18 @@ def simulate(
         model, run = larger, attempt(larger, MAX_EVENTS)
     # Only now is it known how long the run is.
     return attempt(model, MAX_EVENTS, run.end) if traced else run
+
+
+def _failure(run: Run, settings: Settings, plan: Plan, realization: Array) -> Failure:
+    """The loops check only now and then, so the run is repeated with a check at every step."""
+    room = min(int(run.firing_counts.max()), _DEFAULT_ROOM // len(run.firing_counts))
+    plan = Plan(max(room, plan.firings), plan.sampling, earliest=True, tallied=True)
+    record = _recorded(run.model, dataclasses.replace(settings, backend="xla"), plan, realization)
+    times = None if run.times is None else np.asarray(run.times)
+    return failure_in(record, Status(int(run.status)), run.model.variables, times)
+
+
+_recorded = jax.jit(door.run)
 
 
 def _sampling(

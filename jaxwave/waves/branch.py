@@ -147,7 +147,8 @@ def _path(model: Model, name: str) -> Path:
     path = resolve(model, name)
     if path.spec.static or path.spec.whole:
         raise InputError(f"{name} is a whole number, so a branch cannot run along it.")
-    if path.steps[0] in ("stimulus", "start_state"):
+    in_stimulus = path.steps[0] == "stimulus" and len(path.steps) > 1
+    if in_stimulus or path.steps[0] in ("start_state", "start_clock"):
         raise InputError(f"{name} only starts a run, so the wave does not depend on it.")
     if path.entry and not np.ndim(path._replace(entry=()).get(model)):
         raise InputError(f"Changing {name} would make one node differ, so no wave keeps its shape.")

@@ -35,7 +35,9 @@ def with_floats(model: Model, p: Any) -> Any:
 
 def unstimulated(model: Any) -> Any:
     """Without what only starts a run, which has no bearing on a wave."""
-    blanks = {"start_state": None, "stimulus": ()}
+    blanks: dict[str, object] = {"start_state": None, "start_clock": None}
+    if getattr(model, "given_stimuli", ()):
+        blanks["stimulus"] = ()
     return model.replace_unchecked(**{k: v for k, v in blanks.items() if k in model.specs()})
 
 

@@ -1,21 +1,22 @@
 """A delay equation's Radau step, traced for the loop in c/delay.c."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxwave.engine.native.loop import Loop, Output
-from jaxwave.engine.program.hoisting import Hoisted, hoisted
+from jaxwave.engine.program.hoisting import hoisted
 from jaxwave.engine.program.tracing import NUMBER, Numbers
 from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.delay import radau
 from jaxwave.engine.xla.delay.collocation import Collocation
-from jaxwave.engine.xla.delay.integrate import SMOOTH_AFTER, filled_buffer, jumps_to_fire
+from jaxwave.engine.xla.delay.equation import Equation
 from jaxwave.engine.xla.delay.schedule import Schedule
+from jaxwave.engine.xla.delay.start import jumps_to_fire
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.delay import Delay
 from jaxwave.media.past import Past
@@ -26,41 +27,38 @@ from jaxwave.media.record import Firings, Plan, Record, Sampling
 _MOST_VARIABLES = 6
 
 
-class _Equation(eqx.Module):
-    rates: Hoisted
-    threshold: Array
-
-
 class DelayLoop(Loop):
     files: ClassVar[tuple[str, ...]] = ("delay.c",)
     adjoint_file: ClassVar[str] = "delay_adjoint.c"
 
-    def __init__(self, model: Delay, settings: Settings, plan: Plan, lanes: int) -> None:
+    def __init__(
+        self, model: Delay, settings: Settings, plan: Plan, realization: Array, lanes: int
+    ) -> None:
         assert isinstance(settings, Collocation)
         size, room, kept = len(model.variables), settings.room, max(plan.firings, 1)
         if size > _MOST_VARIABLES:
             raise NativeUnavailableError(f"it takes up to {_MOST_VARIABLES} delayed variables")
-        super().__init__(plan, settings.starting_status(model), settings.stop_flag, lanes)
-        schedule, end = settings.schedule(model), jnp.asarray(model.end_time(), float)
+        equation, schedule, status, buffer = settings.start(model, realization)
+        super().__init__(plan, status, settings.stop_flag, lanes)
+        end = jnp.asarray(model.end_time(), float)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
         steps, threshold = schedule.containing(end) + 1, jnp.asarray(model.threshold, float)
         delays = len(schedule.delays)
         examples = jnp.zeros(size), jnp.zeros((delays, size))
-        self._trace_step(
-            _Equation(hoisted(model.rates, NUMBER, *examples), threshold), size, delays
-        )
+        rates = hoisted(lambda *given: equation.rates(*given), NUMBER, *examples)
+        self._trace_step(dataclasses.replace(equation, rates=rates), size, delays)
         self._trace_times(schedule, sampling, size)
 
         tables = self.program.tables
         tables("SIZES", np.array([kept, sampling.count, room]))
-        tables("HISTORY", filled_buffer(model, schedule, room))
+        tables("HISTORY", buffer)
         tables("INITIAL", model.at_start())
-        tables("LIFTED", jumps_to_fire(model).astype(float))
+        tables("LIFTED", jumps_to_fire(model, buffer).astype(float))
         tables("NODES", fresh(radau.NODES))
         tables("DELAYS", schedule.delays)
         tables("DEPTH", schedule.depth)
         tables("STEPS", steps)
-        tables("SMOOTH", SMOOTH_AFTER * schedule.delays.max())
+        tables("SMOOTH", schedule.smooth)
         tables("END", end)
         tables("THRESHOLD", threshold)
         if plan.resumable:
@@ -76,6 +74,7 @@ class DelayLoop(Loop):
             "PAST": Output((room * plan.resumable, len(radau.NODES), size)),
         }
         self.macros |= {"VARIABLES": size, "DELAY_COUNT": delays, "ITERATIONS": radau.ITERATIONS}
+        self.macros["ALIGNED"] = int(schedule.aligned)
 
     def record(self, tables: Sequence[Array], outputs: Mapping[str, Array]) -> Record:
         count, past = outputs["COUNT"].astype(jnp.int32), None
@@ -93,7 +92,7 @@ class DelayLoop(Loop):
     def still(self, moving: Collection[int]) -> Collection[str]:
         return ()
 
-    def _trace_step(self, equation: _Equation, size: int, delays: int) -> None:
+    def _trace_step(self, equation: Equation, size: int, delays: int) -> None:
         def posed(
             t: Array, length: Array, start: Numbers, delayed: Numbers, rises: Numbers
         ) -> tuple[radau.Step, Array]:
@@ -127,8 +126,8 @@ class DelayLoop(Loop):
         trace(on_numbers(radau.Step.firing), rare=True)
 
     def _trace_times(self, schedule: Schedule, sampling: Sampling, size: int) -> None:
-        several, h = len(schedule.delays) > 1, schedule.lengths[-1]
-        step = hoisted(schedule.step, NUMBER) if several else lambda number: (number * h, h)
+        uneven, h = not schedule.aligned, schedule.lengths[-1]
+        step = hoisted(schedule.step, NUMBER) if uneven else lambda number: (number * h, h)
 
         def timing(number: Array, offset: Array) -> tuple[Array, Array]:
             t, length = step(number)
@@ -159,7 +158,7 @@ class DelayLoop(Loop):
         trace(state_at, fixed=["number"])
         trace(row_rates, fixed=None)
         trace(sample_time, fixed=["number"])
-        if several:
+        if uneven:
             source = hoisted(schedule.look_back, NUMBER, NUMBER, NUMBER)
 
             def look_back(number: Array, node: Array, delay: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxwave.engine.native.wiring import Wiring
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.program.tracing import Numbers
 from jaxwave.engine.settings import Settings
-from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
+from jaxwave.engine.xla.crossing import evaluate, implicit_root, is_wild, own_slopes
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepping import Stepping
 from jaxwave.engine.xla.lattice.system import System, step_end
@@ -49,16 +49,16 @@ class LatticeLoop(Loop):
         self._trace_cell(cell, wiring)
         self._trace_clock(system, outlook.dt)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
-        self._trace_events(threshold, sampling)
+        self._trace_events(threshold, system.swing(), sampling)
         if model.resets:
             self._trace_reset(cell, threshold)
 
         folded = not settings.in_batches and nodes >= _FOLDED_ROWS * lanes
-        targets = [signal.nodes.array for signal in system.signals]
+        targets = [signal.nodes.array for signal in model.signals()]
         self._layout = lay_out(
             wiring, targets, sampling.nodes, lanes if folded else 1, cell.width * lanes
         )
-        lifted = system.initial[0] >= model.threshold
+        lifted = system.lifted
         initial = system.after_firing(system.initial, lifted) if model.resets else system.initial
         tables = self.program.tables
         tables("LISTS", *self._layout)
@@ -81,7 +81,7 @@ class LatticeLoop(Loop):
         }
         self.macros |= {
             "FOLDED": int(folded),
-            "SIGNALS": len(system.signals),
+            "SIGNALS": len(targets),
             "BANDS": len(wiring.offsets),
             "BAND_OFFSETS": braced([*wiring.offsets, 0]),
             "REACH": wiring.reach,
@@ -140,18 +140,21 @@ class LatticeLoop(Loop):
             t0: Array, t1: Array, node: Array, hears: Numbers, edge: Array, last: Array
         ) -> Numbers:
             middle = t0 + (t1 - t0) / 2
-            piece = system.node_drive(middle, node, hears)
+            piece = system.drive.piece(middle, node, hears)
             return [lax.cond(t0 == edge, lambda: piece(t0), lambda: last), piece(middle), piece(t1)]
 
         def end_of_step(t: Array, stop: Array) -> Array:
             return step_end(t, dt, stop)
 
-        self.program.lengths["hears"] = len(system.signals)
+        self.program.lengths["hears"] = len(system.drive.sources)
         self.program.trace(drive, fixed=["node", "hears", "edge"], along=["t0", "t1"])
         self.program.trace(system.next_stop)
         self.program.trace(end_of_step)
 
-    def _trace_events(self, threshold: Array, sampling: Sampling) -> None:
+    def _trace_events(self, threshold: Array, swing: Array, sampling: Sampling) -> None:
+        def wild(knots: Numbers) -> Array:
+            return is_wild(RK4().polynomial(knots), swing).astype(float)
+
         def crossing_time(
             knots: Numbers, slopes: Numbers, falling: Array, t0: Array, t1: Array
         ) -> Array:
@@ -167,6 +170,7 @@ class LatticeLoop(Loop):
 
         self.program.lengths |= {"knots": _KNOTS, "slopes": _KNOTS}
         self.program.trace(crossing_time, fixed=["slopes", "falling"], rare=True)
+        self.program.trace(wild, fixed=None, rare=True)
         self.program.trace(between)
         self.program.trace(sample_time, fixed=None)
         self.program.trace(sample_fraction, fixed=["number"])

@@ -36,6 +36,9 @@ class Paths(Protocol):
     def native(self, mode: Mode, leaves: _Arrays, status: Array | None) -> _Arrays:
         """For a derivative, `status` says how the run has ended, so that no failure is repeated."""
 
+    def needs_xla_to_differentiate(self) -> bool:
+        """If so, its steps are other ones, and the values must come from them too."""
+
     def took(self, mode: Mode, obstacle: str | None) -> None:
         """Told which is used: XLA if there is an `obstacle`. It may refuse."""
 
@@ -149,12 +152,17 @@ def _jvp(
     given = [tangents[k] for k in moving]
     if work.mode != Mode.VALUE:
         work.paths.took(work.mode, "it has no second derivatives")
+    if work.mode != Mode.VALUE or (moving and work.paths.needs_xla_to_differentiate()):
 
         def of_moving(*moved: Array) -> _Arrays:
             replaced = dict(zip(moving, moved, strict=True))
             return list(work.function(False)(*(replaced.get(k, x) for k, x in enumerate(operands))))
 
-        return jax.jvp(of_moving, [operands[k] for k in moving], given)
+        results, slopes = jax.jvp(of_moving, [operands[k] for k in moving], given)
+        return results, [
+            slope if result.dtype.kind == "f" else ad.Zero(jax.typeof(slope))
+            for result, slope in zip(results, slopes, strict=True)
+        ]
     results = _run_p.bind(*operands, work=work)
     slopes = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if moving:

@@ -46,6 +46,7 @@ class TracedRun:
         if any(isinstance(const, jax.core.Tracer) for const in self._tables.consts):
             raise NativeUnavailableError("the model uses a traced value that is not its parameter")
         (self.loop,) = loops
+        self._shapes = model, settings
         calling.target_for(self.loop, Mode.VALUE, len(self._tables.out_avals), ())
 
     def require(self, mode: Mode) -> None:
@@ -54,6 +55,12 @@ class TracedRun:
             tables = self._tables.out_avals
             floats = [k for k, table in enumerate(tables) if table.dtype.kind == "f"]
             self.loop.source(mode, len(tables), floats)
+
+    @functools.cached_property
+    def jumps(self) -> bool:
+        found: list[bool] = []
+        jax.eval_shape(lambda model, settings: found.append(settings.jumps(model)), *self._shapes)
+        return found[0]
 
     @functools.cached_property
     def shapes(self) -> Record:
@@ -72,7 +79,7 @@ def _loop_for(model: Model, settings: Settings, plan: Plan, realization: Array) 
     if isinstance(model, Delay):
         from jaxwave.engine.native.delay import DelayLoop
 
-        return DelayLoop(model, settings, plan, build.lanes())
+        return DelayLoop(model, settings, plan, realization, build.lanes())
     from jaxwave.engine.native.lattice import LatticeLoop
 
     return LatticeLoop(model, settings, plan, realization, build.lanes())

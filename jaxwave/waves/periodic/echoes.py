@@ -135,7 +135,9 @@ def is_ring(model: Model) -> bool:
 def require_symmetry(model: Any) -> None:
     """A wave keeps its shape only if every time, and every node, is like every other."""
     fault = ""
-    if isinstance(model, Delay):
+    if any(signal.stop == np.inf for signal in model.signals()):
+        fault = "it is driven by a signal that does not stop"
+    elif isinstance(model, Delay):
         if _uses_time(model):
             fault = "its field depends on the time"
     elif model.node_parameters():
@@ -144,8 +146,6 @@ def require_symmetry(model: Any) -> None:
         fault = "it has a weight for each link"
     elif model.resets:
         fault = "its cells are reset, so their orbit is not smooth"
-    elif any(signal.stop == np.inf for signal in model.signals()):
-        fault = "it is driven by a signal that does not stop"
     if fault:
         raise InputError(f"Cannot solve for a wave of this {model.title()}: {fault}. Use measure.")
 

@@ -53,7 +53,7 @@ struct source {
     mask row;
 };
 
-#if DELAY_COUNT > 1
+#if !ALIGNED
 APART void find_source(CONSTANTS, const struct run *run, int k, struct source *source) {
     real out[2];
     source->node = entry(tables + NODES, k / DELAY_COUNT);
@@ -69,7 +69,7 @@ INLINE void pose(CONSTANTS, const struct run *run, struct step *step) {
     real out[2];
     timing(p, tables, step_number(run->number), run->offset, out);
     step->t = out[0], step->h = out[1];
-#if DELAY_COUNT > 1
+#if !ALIGNED
     for (int k = 0; k < 4 * DELAY_COUNT; k++) {
         struct source source;
         find_source(p, tables, run, k, &source);

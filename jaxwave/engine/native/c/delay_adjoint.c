@@ -27,7 +27,7 @@ INLINE void gather_back(const struct run *run, struct bars *b, mask numbers, con
 APART void pose_back(CONSTANTS, const struct run *run, struct bars *b, const struct step *bar) {
     const real number = step_number(run->number), given[2] = {bar->t, bar->h};
     add(&b->offset, timing_back(p, tables, number, ZERO, given, b->sums).offset);
-#if DELAY_COUNT > 1
+#if !ALIGNED
     for (int k = 0; k < 4 * DELAY_COUNT; k++) {
         struct source source;
         find_source(p, tables, run, k, &source);

@@ -141,11 +141,14 @@ APART void note_firing(const struct run *run, int64_t n, mask fired, real time) 
     run->firings[n] -= fired;
 }
 
-APART void note_crossings(CONSTANTS, const struct run *run, const struct step *step) {
+APART void note_crossings(CONSTANTS, struct run *run, const struct step *step) {
     for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
         const mask first_fall = c->fell & (run->falls[c->row] == 0);
         run->falls[c->row] -= c->fell;
         if (!any(c->fired | first_fall)) continue;
+        mask made_up = RESETS ? NONE : c->fired & (wild(p, tables, c->knots).value != 0.0);
+        made_up = FOLDED && any(made_up) ? ALL : made_up;
+        run->status = CHOOSE(made_up, splat(UNRESOLVED), run->status);
         real slopes[5], time = ZERO;
         /* An adjoint needs only the counts. */
         if (!ADJOINT) {

@@ -18,12 +18,16 @@ from jaxwave.engine.settings import (
     Outlook,
     Settings,
 )
+from jaxwave.engine.xla.delay import edges
+from jaxwave.engine.xla.delay.equation import Equation, state_jumps
 from jaxwave.engine.xla.delay.integrate import integrate
-from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
+from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule, breaks_per_edge
+from jaxwave.engine.xla.delay.start import Start, filled_buffer, misses_history
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import is_traced
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
@@ -43,6 +47,8 @@ class Collocation(Settings):
     dt: Array | None
     max_steps: Array
     room: int = eqx.field(static=True, default=_LEAST_ROOM)
+    # Whether the run continues one so short that its jump at time 0 still echoes.
+    echoing: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Delay, choices: Choices) -> Self:
@@ -58,6 +64,7 @@ class Collocation(Settings):
         settings = cls(
             None if dt is None else POSITIVE.accept("dt", dt),
             STEP_COUNT.accept("max_steps", MAX_STEPS if max_steps is None else max_steps),
+            echoing=_is_young(model),
         )
         if model.history_steps:
             return settings.with_room(model.history_steps)
@@ -70,11 +77,34 @@ class Collocation(Settings):
             max(_GUESSED_ROOM - BLOCK, 0 if is_traced(needed) else 2 * float(needed))
         )
 
+    def _longest_step(self, model: Delay) -> Array:
+        own = [model.time_step(), *(signal.time_step() for signal in model.signals())]
+        steps = [*(own if self.dt is None else [self.dt]), model.delay_array().min() / BLOCK]
+        return lax.stop_gradient(jnp.array([jnp.min(jnp.asarray(step)) for step in steps]).min())
+
+    def _has_edges(self, model: Delay) -> bool:
+        return self.echoing or edges.has_edges(model)
+
+    def _edges(self, model: Delay) -> Array:
+        room = self.room // breaks_per_edge(model.delay_array().size)
+        return edges.edges_of(model, self._longest_step(model), room)
+
     def schedule(self, model: Delay) -> Schedule:
-        return Schedule.of(model.delay_array(), model.time_step() if self.dt is None else self.dt)
+        delays, dt = jnp.atleast_1d(model.delay_array()), self._longest_step(model)
+        if not self._has_edges(model):
+            return Schedule.of(delays, dt)
+        return Schedule.with_edges(delays, dt, self._edges(model), edges.last_time(model, dt))
 
     def room_needed(self, model: Delay) -> Array:
-        return jnp.where(self.outlook(model).status == Status.OK, self.schedule(model).depth, 0.0)
+        needed, ok = self.schedule(model).depth, self.outlook(model).status == Status.OK
+        if self._has_edges(model):
+            count = edges.count_edges(model, self._longest_step(model))
+            needed += count * breaks_per_edge(model.delay_array().size)
+        return jnp.where(ok, needed, 0.0)
+
+    def jumps(self, model: Model) -> bool:
+        assert isinstance(model, Delay)
+        return bool(state_jumps(model))
 
     def with_room(self, needed: float) -> Self:
         return dataclasses.replace(
@@ -102,12 +132,21 @@ class Collocation(Settings):
             ),
         )
 
-    def starting_status(self, model: Delay) -> Array:
-        cramped = self.schedule(model).depth + BLOCK > self.room
-        return first_failure(self.outlook(model).status, Status.HISTORY_TOO_LONG.when(cramped))
+    def start(self, model: Delay, realization: Array) -> Start:
+        schedule, edged = self.schedule(model), self._has_edges(model)
+        cramped = schedule.depth + BLOCK > self.room
+        if edged:
+            cramped |= self._edges(model)[-1] < edges.last_time(model, self._longest_step(model))
+        buffer = filled_buffer(model, schedule, self.room)
+        status = first_failure(
+            self.outlook(model).status,
+            Status.HISTORY_TOO_LONG.when(cramped),
+            Status.UNRESOLVED.when(misses_history(model, schedule, buffer)),
+        )
+        return Start(Equation.of(model, realization, edged), schedule, status, buffer)
 
     def run(self, model: Delay, plan: Plan, realization: Array) -> Record:
-        return integrate(model, self.schedule(model), plan, self.starting_status(model), self.room)
+        return integrate(model, plan, self.start(model, realization))
 
     def describe(self) -> dict[str, Any]:
         dt = "default" if self.dt is None else float(self.dt)
@@ -125,6 +164,13 @@ class Collocation(Settings):
     def working_numbers(self, model: Delay, plan: Plan) -> int:
         variables = len(model.variables)
         return 16 * self.room * variables + 20 * variables**2 + RECORD_COPIES * plan.firings
+
+
+def _is_young(model: Delay) -> bool:
+    if not model.is_continued:
+        return False
+    known = not is_traced((model.age, delays := model.delay_array()))
+    return not (known and model.age > (edges.ECHOES + 1) * delays.max())
 
 
 @jax.jit

@@ -7,21 +7,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.xla.delay import radau
+from jaxwave.engine.xla.delay.equation import Equation, is_kinked, state_jumps
 from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
+from jaxwave.engine.xla.delay.start import Start, jumps_to_fire
 from jaxwave.engine.xla.loop import in_any_member, while_loop
+from jaxwave.engine.xla.second_order import (
+    KINKED,
+    drifts_too_far,
+    first_order_because,
+    first_order_where,
+)
+from jaxwave.engine.xla.switches import watched
 from jaxwave.media.delay import Delay
 from jaxwave.media.past import Past
-from jaxwave.media.record import Firings, Plan, Record
+from jaxwave.media.record import Firings, Plan, Record, Tally
 from jaxwave.media.status import Status, first_failure
 
 # Reverse mode holds a copy of the buffer for each entry of each level, so the levels are narrow.
 _LOOP_WIDTH = 45
-# After this many delays, no echo of a jump at time 0 needs the steps to stay where they are.
-SMOOTH_AFTER = 5
 
 
 class _Job(NamedTuple):
     model: Delay
+    equation: Equation
     schedule: Schedule
     plan: Plan
     steps: Array
@@ -30,6 +38,7 @@ class _Job(NamedTuple):
 class _Run(NamedTuple):
     status: Array
     done: Array
+    sound: Array  # how many steps succeeded
     state: Array
     swept: Array
     offset: Array  # of the steps' times: always 0, but see `_following`
@@ -39,19 +48,8 @@ class _Run(NamedTuple):
     sampled: Array
 
 
-def filled_buffer(model: Delay, schedule: Schedule, room: int) -> Array:
-    _, times = schedule.last_times(jnp.zeros((), int), room)
-    # Rounding must not take the history past 0, where it may be another function.
-    times -= lax.stop_gradient(jnp.maximum(times, 0.0))
-    return model.before_start(times.ravel()).reshape(room, len(radau.NODES), -1)
-
-
-def jumps_to_fire(model: Delay) -> Array:
-    before = model.before_start(jnp.zeros(1))[0, 0]
-    return (before < model.threshold) & (model.at_start()[0] >= model.threshold)
-
-
-def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room: int) -> Record:
+def integrate(model: Delay, plan: Plan, given: Start) -> Record:
+    equation, schedule, status, buffer = given
     end = jnp.asarray(model.end_time(), float)
     steps = (schedule.containing(end) + 1).astype(int)
     nothing = jnp.full((1, max(plan.firings, 1)), jnp.nan)
@@ -60,24 +58,27 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
     start = _Run(
         status=status,
         done=count,
+        sound=count,
         state=model.at_start(),
         swept=zero,
         offset=zero,
-        buffer=filled_buffer(model, schedule, room),
-        firings=_noted(plan, firings, jumps_to_fire(model), zero, zero),
+        buffer=buffer,
+        firings=_noted(plan, firings, jumps_to_fire(model, buffer), zero, zero),
         samples=None if sampling is None else jnp.zeros((sampling.count, len(model.variables))),
         sampled=count,
     )
-    job = _Job(model, schedule, plan, steps)
+    job = _Job(model, equation, schedule, plan, steps)
     run = while_loop(_running, _block, job, start, width=_LOOP_WIDTH)
 
-    past = None
+    past, tally, room = None, None, len(buffer)
+    if plan.tallied:
+        tally = Tally(jnp.minimum(schedule.step(run.sound)[0], end), run.sound, count)
     if plan.resumable:
         numbers, times = schedule.last_times(steps, room)
         past = Past(times=times + run.offset - end, values=run.buffer[numbers % room])
     samples = None if run.samples is None else run.samples[..., None]
     final = schedule.read(run.buffer, end - run.offset)[:, None]
-    return Record(run.status, final, run.firings, samples, past=past)
+    return Record(run.status, final, run.firings, samples, past=past, tally=tally)
 
 
 def _running(job: _Job, run: _Run) -> Array:
@@ -85,7 +86,7 @@ def _running(job: _Job, run: _Run) -> Array:
 
 
 def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
-    model, schedule, plan, steps = job
+    model, equation, schedule, plan, steps = job
     numbers = run.done + jnp.arange(BLOCK)
     active = (run.status == Status.OK) & (numbers < steps)
     t, h = jax.vmap(schedule.step)(jnp.minimum(numbers, steps - 1))
@@ -94,16 +95,19 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
 
     def advance(state: Array, inputs: tuple) -> tuple[Array, tuple]:
         t, h, delayed = inputs
-        rises, converged = radau.solve(radau.Step(model, t, h, state, delayed))
+        rises, converged = radau.solve(radau.Step(equation, t, h, state, delayed))
         return state + rises[-1], (state, rises, converged)
 
     state, (starts, rises, converged) = lax.scan(advance, run.state, (t, h, delayed))
+    block = _Block(model, equation, plan, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
     failures = first_failure(
         Status.DIVERGED.when(~jnp.isfinite(rises).all(axis=(1, 2))),
         Status.NOT_CONVERGED.when(~converged),
+        Status.NO_DERIVATIVE.when(differentiated and block.switches()),
     )
     failures = jnp.where(active, failures, Status.OK.value)
     status = first_failure(run.status, failures[jnp.argmax(failures != Status.OK)])
+    sound = run.sound + jnp.cumprod(active & (failures == Status.OK)).sum()
 
     values = jnp.concatenate([starts[:, None], starts[:, None] + rises], axis=1)
     row = run.done % len(run.buffer)
@@ -111,7 +115,6 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     values = jnp.where(active[:, None, None], values, old)
     buffer = lax.dynamic_update_slice_in_dim(run.buffer, values, row, 0)
 
-    block = _Block(model, plan, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
     parts = jax.vmap(lambda k: block.step(k).swept(rises[k]))(jnp.arange(BLOCK))
     block = block._replace(swept=run.swept + jnp.cumsum(parts) - parts)
     waiting = active & (starts[:, 0] < model.threshold) & (values[:, -1, 0] >= model.threshold)
@@ -127,13 +130,15 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
             _any_due, _sample, (job, buffer, until, run.offset), (samples, sampled), most
         )
     swept = run.swept + parts.sum()
-    run = _Run(
-        status, run.done + BLOCK, state, swept, run.offset, buffer, firings, samples, sampled
-    )
+    done = run.done + BLOCK
+    run = _Run(status, done, sound, state, swept, run.offset, buffer, firings, samples, sampled)
     if not differentiated:
         return run
-    wanted = waiting.any() & active[-1] & (t[0] > SMOOTH_AFTER * schedule.delays.max())
+    if is_kinked(model):
+        run = run._replace(state=first_order_because(KINKED, state))
+    wanted = waiting.any() & active[-1] & (t[0] > schedule.smooth)
     shift = jnp.where(wanted, lateness - lax.stop_gradient(lateness), 0.0)
+    shift = first_order_where(wanted, shift)
     return lax.cond(in_any_member(wanted), lambda: _following(run, schedule, shift), lambda: run)
 
 
@@ -156,6 +161,7 @@ def _following(run: _Run, schedule: Schedule, shift: Array) -> _Run:
 
 class _Block(NamedTuple):
     model: Delay
+    equation: Equation
     plan: Plan
     t: Array
     h: Array
@@ -165,7 +171,21 @@ class _Block(NamedTuple):
     swept: Array  # up to each step's start
 
     def step(self, k: Array) -> radau.Step:
-        return radau.Step(self.model, self.t[k], self.h[k], self.starts[k], self.delayed[k])
+        return radau.Step(self.equation, self.t[k], self.h[k], self.starts[k], self.delayed[k])
+
+    def switches(self) -> Array | bool:
+        """For each step, whether its rates jump within it, at a time that depends on a state."""
+        numbers = state_jumps(self.model)
+
+        def within(k: Array) -> Array:
+            step, sides = self.step(k), []
+            for node, state in ((0, step.start), (3, step.start + self.rises[k, -1])):
+                time = step.time(node) + self.model.age
+                switches = watched(self.model.rates, time, state, step.delayed[node]).switches
+                sides.append(jnp.concatenate([switches[number].side for number in numbers]))
+            return (sides[0] != sides[1]).any()
+
+        return bool(numbers) and jax.vmap(within)(jnp.arange(BLOCK))
 
 
 def _any_waiting(block: _Block, carry: tuple) -> Array:
@@ -178,6 +198,11 @@ def _locate(block: _Block, carry: tuple, differentiated: bool) -> tuple[Array, F
     k = jnp.argmax(waiting)
     lateness, swept = block.step(k).firing(block.rises[k])
     time = block.t[k] + lateness
+    if differentiated:
+        curve = [c[0] for c in block.step(k).quartic(block.rises[k])]
+        before = jnp.nan_to_num(lax.stop_gradient(firings.latest)).max()
+        unsure = drifts_too_far(len(curve) * abs(curve[-1]), curve, block.h[k], time, before)
+        time = first_order_where(unsure, time)
     fired = waiting[k] & (time <= block.model.end_time())
     firings = _noted(block.plan, firings, fired, time, block.swept[k] + swept)
     return waiting & (jnp.arange(BLOCK) != k), firings, jnp.where(fired, lateness, last)
@@ -212,9 +237,9 @@ def _sample(args: tuple, carry: tuple, differentiated: bool) -> tuple[Array, Arr
     numbers = taken + jnp.arange(BLOCK)
     times, due = _due(args, numbers)
     # Time 0 belongs to the first step, not to the history, and the end to the last step.
-    near = jnp.clip(times, 1e-4 * job.schedule.lengths[1], jnp.minimum(until, job.model.end_time()))
-    values = jax.vmap(lambda time, near: job.schedule.read(buffer, time - offset, near))(
-        times, near
+    near = jnp.clip(
+        times, 1e-4 * job.schedule.step(jnp.zeros(()))[1], jnp.minimum(until, job.model.end_time())
     )
+    values = jax.vmap(job.schedule.read, (None, 0, 0))(buffer, times - offset, near)
     rows = jnp.where(due, numbers, len(samples))
     return samples.at[rows].set(values, mode="drop"), taken + due.sum()

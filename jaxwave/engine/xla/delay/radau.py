@@ -4,7 +4,6 @@ The stages are held as rises from the step's start. Both backends use these func
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import Array, lax
 from numpy.polynomial import polynomial
 
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
+from jaxwave.engine.xla.delay.equation import Equation
 from jaxwave.engine.xla.linear import blocks
 from jaxwave.media.precision import fresh
 
@@ -43,13 +43,13 @@ def _mixed(matrix: np.ndarray, rows: Sequence[Array] | Array) -> list[Array]:
     return [a * rows[0] + b * rows[1] + c * rows[2] for a, b, c in matrix.tolist()]
 
 
-class Equation(Protocol):
-    """All that a step asks of its model."""
+def inside(t: Array, h: Array, node: Array | float, clock_size: Array) -> Array:
+    """The time at the fraction `node` of a step, kept a few roundings away from the step's ends.
 
-    @property
-    def threshold(self) -> Array: ...
-
-    def rates(self, t: Array, state: Array, delayed: Array, /) -> Array: ...
+    So it is on the step's own side of a jump.
+    """
+    blur = 16 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + clock_size)
+    return t + node * h + lax.stop_gradient(jnp.minimum(blur, h / 4) * (1 - 2 * node))
 
 
 class Step(eqx.Module):
@@ -59,8 +59,13 @@ class Step(eqx.Module):
     start: Array  # [variables]
     delayed: Array  # [nodes, delays, variables]
 
+    def time(self, node: int) -> Array:
+        if self.model.clock_size is None:
+            return self.t + NODES[node] * self.h
+        return inside(self.t, self.h, float(NODES[node]), self.model.clock_size)
+
     def _rise(self, node: int, state: Array) -> Array:
-        return self.h * self.model.rates(self.t + NODES[node] * self.h, state, self.delayed[node])
+        return self.h * self.model.rates(self.time(node), state, self.delayed[node])
 
     def _jacobian(self, node: int, state: Array) -> Array:
         return blocks.jacobian(lambda y: list(self._rise(node, jnp.stack(y))), list(state))

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxwave.engine.xla.lattice.control import Controlled
 from jaxwave.engine.xla.lattice.stepper import Step
+from jaxwave.engine.xla.lattice.switching import Held
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
 from jaxwave.media.lattice import Lattice, State
@@ -62,9 +63,8 @@ class Foreign(Controlled):
 
     def start(self, system: System, dt: Array) -> Any:
         t0, y0 = jnp.zeros(()), jnp.stack(system.initial)
-        return self.method.init(self._term(system, t0), t0, dt, y0, None), self.first_control(
-            y0, dt
-        )
+        carried = self.method.init(self._term(system, t0), t0, dt, y0, None)
+        return carried, self.first_control(system, dt)
 
     def step(
         self,
@@ -79,8 +79,10 @@ class Foreign(Controlled):
     ) -> Step:
         carried, control = memory
         y0, h = jnp.stack(state), t1 - t0
-        # After an edge or a reset, the last rate of one step is not the first of the next.
-        may_jump = afresh or bool(system.signals) or system.model.resets
+        # After an edge, reset or switch, the last rate of a step is not the first of the next.
+        may_jump = (
+            afresh or isinstance(system, Held) or bool(system.drive.sources) or system.model.resets
+        )
         term = self._term(system, t0 + h / 2)
         y1, error, dense, carried, result = self.method.step(
             term, t0, t1, y0, None, carried, may_jump

@@ -90,7 +90,7 @@ class Implicit(Controlled):
         return system.with_structure(structure.of(system.coupling, system.channels()))
 
     def start(self, system: System, dt: Array) -> Any:
-        return self.first_control(jnp.stack(system.initial), dt)
+        return self.first_control(system, dt)
 
     def step(
         self,
@@ -107,7 +107,7 @@ class Implicit(Controlled):
         within, diagonal = t0 + h / 2, np.diag(tableau.a)
         frozen = lax.stop_gradient(_Stage(system, within, t0, y0, h * diagonal[1:].mean()))
         near = frozen.linearised(frozen.known)
-        tolerance = lax.stop_gradient(self.atol + self.rtol * jnp.abs(y0))
+        tolerance = self.tolerance(memory, y0)
 
         def stage(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], None]:
             (rises, steps), (index, earlier, own, c, guess) = carry, row

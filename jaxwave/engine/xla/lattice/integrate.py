@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.settings import Outlook
-from jaxwave.engine.xla.crossing import own_slopes
+from jaxwave.engine.xla.crossing import is_wild, own_slopes
 from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, firings_at_start
 from jaxwave.engine.xla.lattice.resets import cut_at_firing
 from jaxwave.engine.xla.lattice.stepper import Step, Stepper
+from jaxwave.engine.xla.lattice.switching import Held, Jumps, is_kinked
 from jaxwave.engine.xla.lattice.system import System, step_end
 from jaxwave.engine.xla.loop import MAX_ITERATIONS, shielded, while_loop
+from jaxwave.engine.xla.second_order import KINKED, first_order_because, first_order_where
 from jaxwave.media.couplings import Stencil
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.precision import in_single
-from jaxwave.media.record import Firings, Plan, Record
+from jaxwave.media.record import Firings, Plan, Record, Tally
 from jaxwave.media.status import Status, first_failure
 
 _BLOCK = 32
@@ -39,12 +41,24 @@ class _Progress(NamedTuple):
     state: State
     memory: Any
     steps: Array
+    rejected: Array
     samples: Samples | None
+
+
+class _Pending(NamedTuple):
+    """What the steps of a block leave for its end."""
+
+    crossings: Crossings | None
+    # If switches are located: when the next step must end, and whether the state slides on one.
+    limit: Array
+    slides: Array
 
 
 class _Run(NamedTuple):
     status: Array
     blocks: Array
+    # Up to when nothing had failed.
+    sound_until: Array
     progress: _Progress
     firings: Firings | None
 
@@ -61,23 +75,27 @@ def integrate(
     system = stepper.prepare(System.of(model, realization))
     zero, state = jnp.zeros((), jnp.int32), system.initial
     if model.resets:
-        state = system.after_firing(state, state[0] >= model.threshold)
+        state = system.after_firing(state, system.lifted)
     progress = _Progress(
         t=jnp.zeros(()),
         dt=outlook.dt,
         state=state,
         memory=stepper.start(system, outlook.dt),
         steps=zero,
+        rejected=zero,
         samples=None if plan.sampling is None else Samples.none(plan.sampling),
     )
     firings = None
     if plan.firings:
-        firings = firings_at_start(system.initial[0], jnp.asarray(model.threshold), plan)
-    start = _Run(outlook.status, zero, progress, firings)
+        firings = firings_at_start(system.lifted, plan)
+    start = _Run(outlook.status, zero, progress.t, progress, firings)
     job = _Job(system, stepper, plan, jnp.asarray(longest, float), max_steps)
     run = while_loop(_running, _block, job, start)
-    samples = None if run.progress.samples is None else run.progress.samples.values
-    return Record(run.status, jnp.stack(run.progress.state), run.firings, samples)
+    last, tally = run.progress, None
+    if plan.tallied:
+        tally = Tally(run.sound_until, last.steps - last.rejected, last.rejected)
+    samples = None if last.samples is None else last.samples.values
+    return Record(run.status, jnp.stack(last.state), run.firings, samples, tally=tally)
 
 
 def _running(job: _Job, run: _Run) -> Array:
@@ -87,38 +105,53 @@ def _running(job: _Job, run: _Run) -> Array:
 def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
     system, stepper, plan, _, max_steps = job
-    healthy = run.status == Status.OK
+    healthy, no = run.status == Status.OK, jnp.zeros((), bool)
+    jumps = Jumps.of(system) if differentiated else Jumps((), ())
 
     def step(carry: Any, tick: Array) -> tuple[Any, None]:
-        return _step(job, healthy, differentiated, tick, *carry), None
+        return _step(job, healthy, differentiated, jumps, tick, *carry), None
 
     crossings = None
     if plan.firings:
         crossings = Crossings.none(system.coupling.nodes, stepper.degree, differentiated)
-    (progress, crossings), _ = lax.scan(
-        jax.checkpoint(step, prevent_cse=False), (run.progress, crossings), jnp.arange(_BLOCK)
+    (progress, (crossings, _, slides)), _ = lax.scan(
+        jax.checkpoint(step, prevent_cse=False),
+        (run.progress, _Pending(crossings, jnp.asarray(jnp.inf, float), no)),
+        jnp.arange(1 if plan.tallied else _BLOCK),
     )
-    firings = run.firings
+    firings, wild = run.firings, no
     if crossings is not None and firings is not None:
         firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold), plan)
         if differentiated and stepper.implicit and isinstance(system.coupling, Stencil):
             progress = _following(system, progress, lateness)
+        if not (stepper.adaptive or system.model.resets):
+            rising = crossings.waiting & (crossings.polynomial[0] < system.model.threshold)
+            wild = (rising & is_wild(crossings.polynomial, system.swing())).any()
+    if differentiated and is_kinked(system):
+        progress = progress._replace(
+            state=tuple(first_order_because(KINKED, y) for y in progress.state)
+        )
 
     unfinished = progress.t < system.end
     finite = jnp.isfinite(jnp.stack(progress.state)).all()
     # An adaptive step shrinks to nothing where the solution blows up.
     rounding = jnp.finfo(progress.t.dtype).eps
     stalled = unfinished & (progress.dt < 4 * rounding * (progress.t + rounding * system.end))
-    spent = (progress.steps >= max_steps) | (run.blocks + 1 >= MAX_ITERATIONS)
+    spent = (progress.steps >= max_steps) | (
+        (run.blocks + 1 >= MAX_ITERATIONS) & (not plan.tallied)
+    )
     # In 32-bit floats it also does where the solution is only fast.
     coarse = (stalled | (progress.steps > SINGLE_STEPS)) & (stepper.adaptive and in_single())
     status = first_failure(
         run.status,
         Status.NEEDS_DOUBLE.when(finite & coarse),
         Status.DIVERGED.when(~finite | (stalled & stepper.adaptive)),
+        Status.UNRESOLVED.when(wild),
+        Status.NO_DERIVATIVE.when(slides),
         Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
     )
-    return _Run(status, run.blocks + 1, progress, firings)
+    sound_until = jnp.where(finite & ~wild, lax.stop_gradient(progress.t), run.sound_until)
+    return _Run(status, run.blocks + 1, sound_until, progress, firings)
 
 
 def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
@@ -129,6 +162,7 @@ def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
     """
     at_edge = system.next_stop(now.t - 1e-6 * now.dt) <= now.t
     shift = jnp.where(at_edge, 0.0, lateness - lax.stop_gradient(lateness))
+    shift = first_order_where(lateness != 0, shift)
     rates = lax.stop_gradient(system.field(now.t, now.t, jnp.stack(now.state)))
     return now._replace(t=now.t + shift, state=tuple(jnp.stack(now.state) + shift * rates))
 
@@ -137,14 +171,19 @@ def _step(
     job: _Job,
     healthy: Array,
     differentiated: bool,
+    jumps: Jumps,
     tick: Array,
     now: _Progress,
-    crossings: Crossings | None,
-) -> tuple[_Progress, Crossings | None]:
+    pending: _Pending,
+) -> tuple[_Progress, _Pending]:
+    crossings, limit, slides = pending
     system, stepper, plan, longest, max_steps = job
     active = healthy & (now.t < system.end) & (now.steps < max_steps)
     t0 = now.t
     t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
+    if jumps:
+        t1 = jnp.where(limit < t1, t0 + lax.stop_gradient(limit - t0), t1)
+        system = Held.at(system, jumps, t0, t0 + (t1 - t0) / 2, now.state)
     attempt = partial(_attempt, with_slopes=differentiated and crossings is not None)
     arguments = (system, stepper, now._replace(samples=None), t1, tick)
     if differentiated and stepper.adaptive:
@@ -157,12 +196,21 @@ def _step(
         step, slopes = attempt(*arguments)
     good = active & step.accurate
     held = jnp.zeros((), bool)
+    if isinstance(system, Held):
+        sooner = system.sooner_end(t0, t1, now.dt, now.state, step.knots[-1])
+        held = good & (sooner < t1)
+        good &= ~held
     knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
     fired = (knots[0] < threshold) & (knots[-1] >= threshold)
     reached, state = t1, step.knots[-1]
     if system.model.resets:
         fraction, fired, state = cut_at_firing(system, stepper, step, fired)
         reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
+    if isinstance(system, Held):
+        state, sliding = system.passed(t0 + (t1 - t0) / 2, reached, state)
+        slides |= good & sliding
+    if system.model.resets:
+        state = system.after_firing(state, fired)
 
     samples = now.samples
     if samples is not None and plan.sampling is not None:
@@ -184,13 +232,17 @@ def _step(
         (t0, now.state, now.memory),
     )
     tried = active & ~held
+    if jumps:
+        limit = jnp.where(tried, jnp.inf, jnp.where(good, limit, sooner))
     if stepper.adaptive:
         factor = system.model.step_factor(now.state, step.knots[-1])
         if factor is not None:
             paced = jnp.where(good, lax.stop_gradient(factor * (t1 - t0)), jnp.inf)
             longest = jnp.minimum(longest, paced)
     dt = jnp.where(tried, jnp.minimum(step.next_dt, longest), now.dt)
-    return _Progress(t, dt, state, memory, now.steps + tried, samples), crossings
+    steps, rejected = now.steps + tried, now.rejected + (tried & ~good)
+    progress = _Progress(t, dt, state, memory, steps, rejected, samples)
+    return progress, _Pending(crossings, limit, slides)
 
 
 def _attempt(

@@ -1,12 +1,11 @@
 """The solvers that come from diffrax, by name or as objects."""
 
+import dataclasses
+
 import diffrax
 import jax.numpy as jnp
 
-from jaxwave.engine.settings import (
-    POSITIVE,
-    Choices,
-)
+from jaxwave.engine.settings import POSITIVE, Choices
 from jaxwave.engine.xla.lattice.foreign import Foreign
 from jaxwave.engine.xla.lattice.implicit import Implicit
 from jaxwave.engine.xla.lattice.stepper import Stepper
@@ -41,4 +40,5 @@ def stepper_for(choices: Choices, default_rtol: float) -> Stepper:
         )
     atol = POSITIVE.accept("atol", rtol if choices.atol is None else choices.atol)
     tableau = implicit_tableau(solver)
-    return Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)
+    stepper = Foreign.of(solver, rtol, atol) if tableau is None else Implicit(rtol, atol, tableau)
+    return dataclasses.replace(stepper, follows_scales=choices.atol is None)

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwave.engine.xla.crossing import evaluate, implicit_root
+from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.stepper import Stepper
+from jaxwave.engine.xla.second_order import drifts_too_far, first_order_where
 from jaxwave.media.lattice import State
 from jaxwave.media.record import Firings, Plan, Sampling
 
 
-def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
-    fired = (start >= threshold) & plan.fires_at_start
-    first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
-    latest = jnp.full((len(start), plan.firings), jnp.nan, start.dtype).at[:, 0].set(first)
+def firings_at_start(lifted: Array, plan: Plan) -> Firings:
+    fired = lifted & plan.fires_at_start
+    first = jnp.where(fired, 0.0, jnp.nan).astype(float)
+    latest = jnp.full((len(first), plan.firings), jnp.nan, first.dtype).at[:, 0].set(first)
     first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
     return Firings(first, latest, fired.astype(jnp.int32), first_fall)
 
@@ -60,6 +61,12 @@ class Crossings(eqx.Module):
             )
         lateness = self.length * implicit_root(polynomial, slopes)
         times = self.t0 + lateness
+        if slopes:
+            before = jnp.nan_to_num(jax.lax.stop_gradient(firings.latest)).max(axis=1)
+            unsure = drifts_too_far(
+                _bend_error(polynomial, slopes), polynomial, self.length, times, before
+            )
+            times = first_order_where(unsure, times)
         if first_fall is not None:
             first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
         nodes, kept = firings.latest.shape
@@ -73,6 +80,14 @@ class Crossings(eqx.Module):
             first_fall,
         )
         return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
+
+
+def _bend_error(polynomial: list[Array], slopes: list[Array]) -> Array:
+    """How far the slopes of the polynomial and of the solution part within a step."""
+    pairs = enumerate(zip(own_slopes(polynomial), slopes, strict=True))
+    error = sum(power * jnp.abs(own - true) for power, (own, true) in pairs)
+    # An implicit method has only its own slopes, so its last term has to stand for the error.
+    return jnp.where(error > 0, error, len(slopes) * jnp.abs(polynomial[-1]))
 
 
 class Samples(eqx.Module):

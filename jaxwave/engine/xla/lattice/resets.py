@@ -18,7 +18,7 @@ class Cut(NamedTuple):
 
 
 def cut_at_firing(system: System, stepper: Stepper, step: Step, crossed: Array) -> Cut:
-    """How much of the step holds, which of the nodes that `crossed` fire then, and what follows."""
+    """How much of the step holds, which nodes that `crossed` fire then, and the state then."""
     curves = [stepper.polynomial(knots) for knots in zip(*step.knots, strict=True)]
     start, *higher = curves[0]
     roots = implicit_root([start - system.model.threshold, *higher], own_slopes(curves[0]))
@@ -28,4 +28,4 @@ def cut_at_firing(system: System, stepper: Stepper, step: Step, crossed: Array) 
         for curve, end in zip(curves, step.knots[-1], strict=True)
     )
     fired = crossed & ((roots <= fraction) | (state[0] >= system.model.threshold))
-    return Cut(fraction, fired, system.after_firing(state, fired))
+    return Cut(fraction, fired, state)

@@ -21,9 +21,12 @@ from jaxwave.engine.settings import (
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepper import Stepper
+from jaxwave.engine.xla.lattice.switching import Jumps
+from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 
@@ -31,6 +34,8 @@ _ADAPTIVE_STEPS = 1_000_000
 _CACHED_CELLS = 2**12
 # With no step from the model, an adaptive solver starts from this share of the run.
 _FIRST_STEP = 1e-6
+# The way to the threshold, as a share of it, that 32-bit floats give to four digits.
+_SINGLE_SWING = 1e-3
 
 
 class Stepping(Settings):
@@ -73,6 +78,10 @@ class Stepping(Settings):
     def roughened(self) -> Self:
         return self if self.stepper.adaptive else dataclasses.replace(self, stride=np.array(3.0))
 
+    def jumps(self, model: Model) -> bool:
+        assert isinstance(model, Lattice)
+        return bool(Jumps.of(System.of(model, 0)))
+
     def advice(self) -> str:
         return "Shorten it, or use a larger dt or an adaptive solver: kvaerno5 if it is stiff."
 
@@ -104,6 +113,10 @@ class Stepping(Settings):
 
     def single_demands(self, model: Lattice, steps: Array) -> Iterator[Demand]:
         yield from super().single_demands(model, steps)
+        yield (
+            System.of(model, 0).swing() >= _SINGLE_SWING * jnp.abs(model.threshold),
+            lambda: "few digits tell the first variable's start from the threshold",
+        )
         # An adaptive solver's steps are counted as it runs.
         if not self.stepper.adaptive:
             yield (

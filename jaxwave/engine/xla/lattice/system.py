@@ -14,8 +14,8 @@ from jaxwave.engine.xla.linear.blocks import jacobian
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.draws import realization_key
+from jaxwave.media.drive import Drive
 from jaxwave.media.lattice import Lattice, State
-from jaxwave.media.stimuli import Piece, Signal
 
 # A step stretches by up to this factor to meet an edge, so that rounding leaves no sliver.
 _STRETCH = 1.001
@@ -26,39 +26,42 @@ class System(eqx.Module):
     coupling: Coupling
     outflow: Array
     initial: State
-    signals: tuple[Signal, ...]
-    keys: tuple[Array, ...]
+    # The nodes that fire at time 0.
+    lifted: Array
+    drive: Drive
     end: Array
     # How an implicit method solves for all nodes together.
     structure: Any = None
 
     @classmethod
     def of(cls, model: Lattice, realization: Array | int) -> Self:
-        coupling, signals = model.coupling(), model.signals()
-        key = realization_key(model.seed, realization)
-        initial_key, *keys = (jax.random.fold_in(key, k) for k in range(1 + len(signals)))
-        start = model.initial_state(initial_key) if model.start_state is None else model.start_state
+        coupling, key = model.coupling(), realization_key(model.seed, realization)
+        start = model.start_state
+        if start is None:
+            start = model.initial_state(jax.random.fold_in(key, 0))
         values = model.per_variable("initial_state", start, coupling.nodes)
         first, *others = (jnp.broadcast_to(value, coupling.nodes) for value in values)
+        # The run that is continued has counted these.
+        counted = (first >= model.threshold) & (model.is_continued and not model.resets)
         for bump in model.bumps():
             first += bump.profile(coupling.nodes, coupling.periodic)
-        words = tuple(jax.random.key_data(key) for key in keys)
-        end = jnp.asarray(model.end_time(), float)
-        return cls(model, coupling, coupling.outflow(), (first, *others), signals, words, end)
+        lifted, end = (first >= model.threshold) & ~counted, jnp.asarray(model.end_time(), float)
+        drive = Drive.of(model, key)
+        return cls(model, coupling, coupling.outflow(), (first, *others), lifted, drive, end)
 
     def with_structure(self, structure: Any) -> Self:
         return dataclasses.replace(self, structure=structure)
 
-    def cell(self, local: dict[str, Array], state: State, coupled: Any, drive: Array) -> State:
-        """The rates of one node, whose per-node parameters are `local`."""
-        rates = self.model.replace_unchecked(**local).cell(state, coupled, drive)
-        return self.model.per_variable("cell", rates)
+    def locals(self) -> Any:
+        """What `cell` and `emit` take as `local`, for all nodes."""
+        return self.model.node_parameters()
 
-    def emit(self, local: dict[str, Array], state: State) -> Any:
-        emitted = self.model.replace_unchecked(**local).emit(state)
-        if emitted is None or any(map(jnp.ndim, jax.tree.leaves(emitted))):
-            raise InputError(f"{self.model.title()}.emit must return a number or a tuple of them.")
-        return jax.tree.map(lambda value: jnp.asarray(value, float), emitted)
+    def cell(self, local: Any, state: State, coupled: Any, drive: Array) -> State:
+        """The rates of one node, whose per-node parameters are `local`."""
+        return node_rates(self.model, local, state, coupled, drive)
+
+    def emit(self, local: Any, state: State) -> Any:
+        return node_emits(self.model, local, state)
 
     def emitted_shapes(self) -> Any:
         return jax.eval_shape(self._emitted, self.initial)
@@ -68,13 +71,16 @@ class System(eqx.Module):
         return len(jax.tree.leaves(self.emitted_shapes()))
 
     def _emitted(self, state: State) -> Any:
-        return jax.vmap(self.emit)(self.model.node_parameters(), state)
+        return jax.vmap(self.emit)(self.locals(), state)
 
-    def _heard(self, state: State) -> Any:
-        return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), self._emitted(state))
+    def hear(self, emitted: Any) -> Any:
+        return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), emitted)
+
+    def heard(self, state: State) -> Any:
+        return self.hear(self._emitted(state))
 
     def rates(self, state: State, drive: Array) -> State:
-        return jax.vmap(self.cell)(self.model.node_parameters(), state, self._heard(state), drive)
+        return jax.vmap(self.cell)(self.locals(), state, self.heard(state), drive)
 
     def field(self, within: Array, t: Any, y: Array) -> Array:
         """The rates of the stacked state `y` at `t`, in the step that contains `within`."""
@@ -83,8 +89,8 @@ class System(eqx.Module):
 
     def derivatives(self, within: Array, t: Array, y: Array) -> tuple[Array, Array, Array]:
         """Of each cell: its rates by its state and by what it hears, and what it emits by state."""
-        local, state = self.model.node_parameters(), tuple(y)
-        heard, drive = self._heard(state), self.spread(self.drives(within, [t])[0])
+        local, state = self.locals(), tuple(y)
+        heard, drive = self.heard(state), self.spread(self.drives(within, [t])[0])
         cells = jax.vmap(self.cell)
         return (
             jacobian(lambda state: cells(local, state, heard, drive), state),
@@ -102,47 +108,44 @@ class System(eqx.Module):
         after = jax.vmap(self.reset)(self.model.node_parameters(), state)
         return tuple(jnp.where(fired, *pair) for pair in zip(after, state, strict=True))
 
-    def driven(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes that any signal drives, and for each a row that says which signals do."""
-        targets = [signal.nodes.array for signal in self.signals]
-        nodes = np.unique(np.concatenate([np.zeros(0, np.int32), *targets]))
-        hears = np.array([np.isin(nodes, target) for target in targets], dtype=float)
-        return nodes, hears.reshape(len(targets), len(nodes)).T
-
-    def node_drive(self, within: Array, node: Array, hears: Sequence[Array]) -> Piece:
-        """One node's drive as a smooth function of time, over the step that contains `within`."""
-        pieces = [
-            signal.piece(within, node, key)
-            for signal, key in zip(self.signals, self.keys, strict=True)
-        ]
-        return lambda t: sum(
-            (gain * piece(t) for gain, piece in zip(hears, pieces, strict=True)), jnp.zeros(())
-        )
-
     def drives(self, within: Array, times: Sequence[Array]) -> list[Array]:
         """The drive of each driven node at each of `times`, which lie in one step."""
-        nodes, hears = self.driven()
+        nodes, hears = self.drive.driven()
 
         def of_node(node: Array, hears: Array) -> list[Array]:
-            drive = self.node_drive(within, node, list(hears))
+            drive = self.drive.piece(within, node, list(hears))
             return [drive(t) for t in times]
 
         return jax.vmap(of_node)(jnp.asarray(nodes), jnp.asarray(hears))
 
     def spread(self, drive: Array) -> Array:
         """A value for each node, from those of the driven nodes."""
-        nodes, _ = self.driven()
+        nodes, _ = self.drive.driven()
         if len(nodes) == 1:
             return jnp.where(np.arange(self.coupling.nodes) == nodes[0], drive[0], 0.0)
         return jnp.zeros(self.coupling.nodes).at[nodes].set(drive)
 
+    def swing(self) -> Array:
+        """How far the first variable has to go to fire; inf if its start does not say."""
+        distance = jnp.abs(self.initial[0] - self.model.threshold).max()
+        return jax.lax.stop_gradient(jnp.where(distance > 0, distance, jnp.inf))
+
     def next_stop(self, t: Array) -> Array:
         """The first time after `t` that no step may pass: a signal's edge, or the run's end."""
-        stop = self.end
-        for signal in self.signals:
-            edge = signal.next_edge(t)
-            stop = jnp.where(edge < stop, edge, stop)
-        return stop
+        return self.drive.next_edge(t, self.end)
+
+
+def node_rates(
+    model: Lattice, local: dict[str, Array], state: State, coupled: Any, drive: Array
+) -> State:
+    return model.per_variable("cell", model.replace_unchecked(**local).cell(state, coupled, drive))
+
+
+def node_emits(model: Lattice, local: dict[str, Array], state: State) -> Any:
+    emitted = model.replace_unchecked(**local).emit(state)
+    if emitted is None or any(map(jnp.ndim, jax.tree.leaves(emitted))):
+        raise InputError(f"{model.title()}.emit must return a number or a tuple of them.")
+    return jax.tree.map(lambda value: jnp.asarray(value, float), emitted)
 
 
 def step_end(t: Array, dt: Array, stop: Array) -> Array:
