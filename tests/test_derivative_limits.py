@@ -129,8 +129,8 @@ def test_a_front_of_switches():
         return jw.measure(Bistable(D=D), **options).speed
 
     expected = (speed(2.05, dt=2e-5) - speed(1.95, dt=2e-5)) / 0.1
-    swept = jw.sweep(Bistable(), {"D": [2.0]}, gradient={"speed": "D"}, progress=False)
-    assert float(swept.d_speed_d_D[0]) == pytest.approx(expected, rel=2e-3)
+    swept = jw.sweep(Bistable(), {"D": [2.0]}, gradient="speed", progress=False)
+    assert float(swept.dspeed_dD[0]) == pytest.approx(expected, rel=2e-3)
     assert swept.attrs["backend"] == "xla" and "switch" in swept.attrs["backend_reason"]
 
 
@@ -192,7 +192,7 @@ def test_a_delay_equation_has_a_derivative_until_its_switch_is_crossed():
 
 def test_a_kink_refuses_a_second_derivative():
     model = ramp(lambda m, x: 1 + jnp.maximum(x - m.level, 0))
-    with pytest.raises(jw.InputError, match="no second derivative.*kink"):
+    with pytest.raises(jw.InputError, match=r"no second derivative.*kink"):
         jax.jit(jax.hessian(lambda level: firing(model.replace(level=level)))).lower(0.5)
 
 

@@ -100,7 +100,7 @@ def test_a_square_pulse_in_the_history_is_found():
         assert end(Echo(width=width)) == pytest.approx(1, rel=1e-8)
     # The pulse comes back as a ramp at 1 + at, and is summed from 2 + at on.
     value, slopes = jax.value_and_grad(end)(Echo(duration=1.9))
-    assert [value, slopes.at, slopes.width] == pytest.approx([1.61, -1, 0], abs=1e-7)
+    np.testing.assert_allclose([value, slopes.at, slopes.width], [1.61, -1, 0], atol=1e-7)
 
 
 class Bell(Echo):
@@ -157,7 +157,7 @@ def test_the_edges_of_a_delay_equations_stimuli_have_derivatives():
     model = Driven(stimulus=jw.Constant(start=0.5, stop=1.5), duration=3.2)
     (slopes,) = jax.grad(end)(model).stimulus
     rates = [(step_response(t + 1e-6) - step_response(t - 1e-6)) / 1e-6 for t in (2.7, 1.7)]
-    assert [slopes.start, slopes.stop] == pytest.approx([-rates[0], rates[1]], rel=1e-4)
+    np.testing.assert_allclose([slopes.start, slopes.stop], [-rates[0], rates[1]], rtol=1e-4)
     noisy = [jw.Noise(std=1, interval=0.13), jw.Sine(omega=3.0), jw.Bump(height=0.5)]
     assert_backends_agree(model.replace(stimulus=noisy), 1e-6, traces=7)
 

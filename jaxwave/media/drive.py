@@ -58,7 +58,7 @@ class Drive(eqx.Module):
             first = 1 + group.start + signal.streams_skipped
             keys = [jax.random.fold_in(key, first + turn) for turn in range(1 + len(rivals))]
             words = tuple(_words(key, added[k]) for key in keys)
-            age = model.age - added[k] if model.is_continued else None
+            age = model.start_age - added[k] if model.is_continued else None
             sources.append(_Source(signal, age, words, rivals))
         return cls(tuple(sources))
 

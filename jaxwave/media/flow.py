@@ -95,7 +95,7 @@ class Flow(Model):
         # The model's own bumps belong to its own start, and the others to the run that they joined.
         own = self.own_stimuli() if self.start_state is None else ()
         given = (
-            bump.replace_unchecked(height=bump.height * (added == self.age))
+            bump.replace_unchecked(height=bump.height * (added == self.start_age))
             for bump, added in self.added_stimuli()
             if isinstance(bump, Bump)
         )
@@ -106,7 +106,7 @@ class Flow(Model):
         return self.start_state is not None and self.start_clock is not None
 
     @property
-    def age(self) -> Number:
+    def start_age(self) -> Number:
         """How long the runs that this one continues took together."""
         return self.start_clock[0] if self.is_continued else 0.0
 
@@ -123,7 +123,7 @@ class Flow(Model):
                 changes["start_clock"] = None
             elif "stimulus" in changes:
                 new = super().replace(**changes, start_clock=None).given_stimuli
-                changes["start_clock"] = [self.age] * (1 + len(new))
+                changes["start_clock"] = [self.start_age] * (1 + len(new))
         return super().replace(**changes)
 
     def continued(self, run: Any) -> Self:
@@ -136,7 +136,7 @@ class Flow(Model):
         if not is_traced(run.status) and run.status != Status.OK:
             raise InputError(f"This run cannot be continued: {Status(int(run.status)).label}.")
         started = self.replace(start_state=run.end_state, start_clock=None)
-        age = run.model.age + run.end
+        age = run.model.start_age + run.end
         clock = [age]
         for stimulus in self.given_stimuli:
             clock.append(age)

@@ -26,10 +26,10 @@ def own_slopes(coefficients: Sequence[Array]) -> list[Array]:
 def is_wild(coefficients: Sequence[Array], swing: Array) -> Array:
     """Whether a fixed step is so much too long that a firing in it is the method's invention.
 
-    Its highest term then exceeds both its rise and the whole `swing` from rest to the threshold.
+    Its highest term then exceeds half its rise, and the whole `swing` from rest to the threshold.
     """
     highest = jnp.abs(coefficients[-1])
-    return (highest > jnp.abs(sum(coefficients[1:]))) & (highest > swing)
+    return (2 * highest > jnp.abs(sum(coefficients[1:]))) & (highest > swing)
 
 
 def rising_root(coefficients: Sequence[Array]) -> Array:

@@ -85,21 +85,14 @@ class Collocation(Settings):
     def _has_edges(self, model: Delay) -> bool:
         return self.echoing or edges.has_edges(model)
 
-    def _edges(self, model: Delay) -> Array:
-        room = self.room // breaks_per_edge(model.delay_array().size)
-        return edges.edges_of(model, self._longest_step(model), room)
-
-    def schedule(self, model: Delay) -> Schedule:
-        delays, dt = jnp.atleast_1d(model.delay_array()), self._longest_step(model)
-        if not self._has_edges(model):
-            return Schedule.of(delays, dt)
-        return Schedule.with_edges(delays, dt, self._edges(model), edges.last_time(model, dt))
+    def _even_schedule(self, model: Delay) -> Schedule:
+        return Schedule.of(jnp.atleast_1d(model.delay_array()), self._longest_step(model))
 
     def room_needed(self, model: Delay) -> Array:
-        needed, ok = self.schedule(model).depth, self.outlook(model).status == Status.OK
+        needed, ok = self._even_schedule(model).depth, self.outlook(model).status == Status.OK
         if self._has_edges(model):
             count = edges.count_edges(model, self._longest_step(model))
-            needed += count * breaks_per_edge(model.delay_array().size)
+            needed += (count + 4) * breaks_per_edge(model.delay_array().size)
         return jnp.where(ok, needed, 0.0)
 
     def jumps(self, model: Model) -> bool:
@@ -112,7 +105,7 @@ class Collocation(Settings):
         )
 
     def outlook(self, model: Delay) -> Outlook:
-        schedule, limit = self.schedule(model), jnp.asarray(model.stability_limit(), float)
+        schedule, limit = self._even_schedule(model), jnp.asarray(model.stability_limit(), float)
         dt = lax.stop_gradient(schedule.lengths[-1])
         steps = schedule.containing(jnp.asarray(model.end_time(), float)) + 1
         status = first_failure(
@@ -133,10 +126,14 @@ class Collocation(Settings):
         )
 
     def start(self, model: Delay, realization: Array) -> Start:
-        schedule, edged = self.schedule(model), self._has_edges(model)
-        cramped = schedule.depth + BLOCK > self.room
+        schedule, edged = self._even_schedule(model), self._has_edges(model)
+        cramped = jnp.zeros((), bool)
         if edged:
-            cramped |= self._edges(model)[-1] < edges.last_time(model, self._longest_step(model))
+            delays, dt = jnp.atleast_1d(model.delay_array()), self._longest_step(model)
+            found = edges.edges_of(model, dt, self.room // breaks_per_edge(len(delays)))
+            last = edges.last_time(model, dt)
+            schedule, cramped = Schedule.with_edges(delays, dt, found, last), found[-1] < last
+        cramped |= schedule.depth + BLOCK > self.room
         buffer = filled_buffer(model, schedule, self.room)
         status = first_failure(
             self.outlook(model).status,
@@ -169,8 +166,8 @@ class Collocation(Settings):
 def _is_young(model: Delay) -> bool:
     if not model.is_continued:
         return False
-    known = not is_traced((model.age, delays := model.delay_array()))
-    return not (known and model.age > (edges.ECHOES + 1) * delays.max())
+    known = not is_traced((model.start_age, delays := model.delay_array()))
+    return not (known and model.start_age > (edges.ECHOES + 1) * delays.max())
 
 
 @jax.jit

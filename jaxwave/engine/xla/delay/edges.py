@@ -54,12 +54,12 @@ def last_time(model: Delay, dt: Array) -> Array:
 
 def _first_time(model: Delay) -> Array:
     longest = model.delay_array().max()
-    return lax.stop_gradient(-longest - jnp.minimum(model.age, ECHOES * longest))
+    return lax.stop_gradient(-longest - jnp.minimum(model.start_age, ECHOES * longest))
 
 
 def _next_edge(model: Delay, dt: Array, t: Array) -> Array:
     # The start of the first run is a jump too, for those that continue it.
-    declared = jnp.append(model.jump_array(), 0.0) - model.age
+    declared = jnp.append(model.jump_array(), 0.0) - model.start_age
     edge = jnp.where(declared > t, declared, last_time(model, dt))
     edge = drive_of(model, 0).next_edge(t, jnp.minimum(edge[edge.argmin()], last_time(model, dt)))
     return _next_flip(model, dt, t, edge)
@@ -67,7 +67,7 @@ def _next_edge(model: Delay, dt: Array, t: Array) -> Array:
 
 def _switches(model: Delay, t: Array) -> tuple[Array, Array]:
     """The sides and margins of the switches of the time alone."""
-    t = t + model.age
+    t = t + model.start_age
     switches = watched_rates(model, jnp.maximum(t, 0.0)).switches
     if model.start_state is None or model.is_continued:
         switches += watched(model.history_array, jnp.minimum(t, 0.0)).switches
@@ -88,7 +88,7 @@ def _time_left(model: Delay, t: Array) -> Array:
 def _next_flip(model: Delay, dt: Array, t: Array, limit: Array) -> Array:
     """The first flip after `t`, or `limit` if that is sooner."""
     fixed, dt, until = lax.stop_gradient((model, dt, limit))
-    blur = 8 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + fixed.age + dt)
+    blur = 8 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + fixed.start_age + dt)
     sides = _switches(fixed, t + blur)[0]
     if not sides.size:
         return limit
@@ -110,7 +110,7 @@ def _next_flip(model: Delay, dt: Array, t: Array, limit: Array) -> Array:
         return jnp.where(past, carry[0], middle), jnp.where(past, middle, carry[1])
 
     def is_wide(carry: tuple[Array, Array]) -> Array:
-        blur = 2 * jnp.finfo(t.dtype).eps * (jnp.abs(carry[0]) + fixed.age + dt)
+        blur = 2 * jnp.finfo(t.dtype).eps * (jnp.abs(carry[0]) + fixed.start_age + dt)
         return (carry[1] - carry[0] > blur) & (carry[1] < jnp.inf)
 
     def goes_on(carry: tuple[Array, Array]) -> Array:

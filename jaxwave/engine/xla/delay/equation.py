@@ -26,7 +26,7 @@ class Equation(eqx.Module):
 
     @classmethod
     def of(cls, model: Delay, realization: Array | int, has_edges: bool) -> Self:
-        size = jnp.asarray(model.age + model.delay_array().max()) if has_edges else None
+        size = jnp.asarray(model.start_age + model.delay_array().max()) if has_edges else None
         rates = _Rates(model, drive_of(model, realization))
         return cls(rates, jnp.asarray(model.threshold, float), size)
 
@@ -39,7 +39,7 @@ class _Rates(eqx.Module):
         drive, signals = None, len(self.drive.sources)
         if signals:
             drive = self.drive.piece(t, jnp.zeros((), int), [jnp.ones(())] * signals)(t)
-        t = t + self.model.age if self.model.is_continued else t
+        t = t + self.model.start_age if self.model.is_continued else t
         return self.model.rates(t, state, delayed, drive)
 
 

@@ -180,7 +180,7 @@ class _Block(NamedTuple):
         def within(k: Array) -> Array:
             step, sides = self.step(k), []
             for node, state in ((0, step.start), (3, step.start + self.rises[k, -1])):
-                time = step.time(node) + self.model.age
+                time = step.time(node) + self.model.start_age
                 switches = watched(self.model.rates, time, state, step.delayed[node]).switches
                 sides.append(jnp.concatenate([switches[number].side for number in numbers]))
             return (sides[0] != sides[1]).any()

@@ -28,7 +28,9 @@ class Start(NamedTuple):
 def filled_buffer(model: Delay, schedule: Schedule, room: int) -> Array:
     numbers, _ = schedule.last_times(jnp.zeros((), int), room)
     t, h = jax.vmap(schedule.step)(numbers)
-    times = radau.inside(t[:, None], h[:, None], fresh(radau.NODES), model.age - schedule.starts[0])
+    times = radau.inside(
+        t[:, None], h[:, None], fresh(radau.NODES), model.start_age - schedule.starts[0]
+    )
     return model.before_start(times.ravel()).reshape(room, len(radau.NODES), -1)
 
 
