@@ -19,7 +19,8 @@ def command(
 ) -> None:
     """Write a stored sweep, finished or not, as CSV or NetCDF."""
     destinations = Destinations(file, None, force, (".csv", ".nc"))
-    from jaxwave.sweeps.store.reading import damage_reported, open_store
+    from jaxwave.sweeps.store.damage import damage_reported
+    from jaxwave.sweeps.store.reading import open_store
 
     grid = open_store(store)
     with damage_reported(store):

@@ -31,7 +31,8 @@ def command(
     """Draw a stored sweep, finished or not."""
     destinations = Destinations(None, out or Path(store.resolve().stem + ".png"), force)
     from jaxwave.cli.parsing import pairs
-    from jaxwave.sweeps.store.reading import damage_reported, open_store
+    from jaxwave.sweeps.store.damage import damage_reported
+    from jaxwave.sweeps.store.reading import open_store
 
     grid = open_store(store)
     for name, text in pairs(at, "eps=0.01").items():

@@ -2,28 +2,28 @@
 
 import json
 import os
+import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from jaxwave.errors import InputError
 from jaxwave.media.status import Status
+from jaxwave.sweeps.store import documents
+from jaxwave.sweeps.store.documents import DOCUMENT, FORMAT, FORMAT_KEY, LOCK, SPARE, Document
 from jaxwave.sweeps.store.identity import differences
-from jaxwave.sweeps.store.reading import FORMAT, FORMAT_KEY, attributes_of, open_store
+from jaxwave.sweeps.store.reading import open_store
 from jaxwave.sweeps.store.results import Layout, Slab
+from jaxwave.sweeps.store.skeleton import UNKNOWN_FLAG, Skeleton
 
 # After writing an unfinished slab, this many times as long passes before the next such write.
 _RESTS = 25
-_UNKNOWN_FLAG = -1
 
 
 class Store:
@@ -33,25 +33,26 @@ class Store:
         self, path: Path, layout: Layout, slab_shape: tuple[int, ...], identity: dict[str, str]
     ) -> None:
         self.path, self.layout, self.slab_shape, self.identity = path, layout, slab_shape, identity
-        # Beside the arrays, Zarr would warn of a file that it does not know.
-        self.lock = filelock.FileLock(path / "status" / "writer.lock", timeout=0)
+        self.lock = filelock.FileLock(path / LOCK, timeout=0)
         self.unsaved: dict[Slab, None] = {}
         self.rested = 0.0
 
     def __enter__(self) -> "Store":
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+        if not self.path.exists():
             self._create()
-        self._require_same(attributes_of(self.path))
+        # The lock is a file, which a folder that is refused should not gain.
+        self._own_root()
+        (self.path / LOCK).parent.mkdir(exist_ok=True)
         try:
             self.lock.acquire()
         except filelock.Timeout:
             raise InputError(f"Another sweep is writing to {self.path}.") from None
         try:
-            self.group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
-            self.arrays: dict[str, Any] = {name: self.group[name] for name in self.layout.variables}
-            self.slab_shape = self.arrays["status"].chunks
-            for leftover in self.path.rglob("*.partial"):
-                leftover.unlink()
+            self._mend()
+            self.arrays = {
+                name: zarr.open_array(self.path, path=name, mode="r+", zarr_format=3)
+                for name in self.layout.variables
+            }
         except BaseException:
             self.lock.release()
             raise
@@ -60,7 +61,7 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self.lock.release()
 
-    def _require_same(self, attrs: dict[str, Any]) -> None:
+    def _require_same(self, attrs: Document) -> None:
         found = differences(json.loads(attrs["identity"]), self.identity)
         pythons = [each["python_version"].rpartition(".")[0] for each in (attrs, self.layout.attrs)]
         if any("the code" in text for text in found) and pythons[0] != pythons[1]:
@@ -71,57 +72,69 @@ class Store:
                 "Resume it as it was started, or choose another name."
             )
 
+    def _own_root(self) -> Document | None:
+        """The root of this sweep's store, or None if it has none. Any other folder is refused."""
+        root = documents.root_of(self.path) or documents.root_of(self.path, SPARE)
+        if root is not None:
+            self._require_same(root["attributes"])
+        elif not (documents.was_a_store(self.path) or documents.is_vacant(self.path)):
+            raise documents.foreign(self.path)
+        return root
+
+    def _first_attributes(self) -> Document:
+        attrs = self.layout.attrs | {FORMAT_KEY: FORMAT, "identity": json.dumps(self.identity)}
+        return attrs | {"outputs": " ".join(self.layout.variables), "complete": 0}
+
     def _create(self) -> None:
         """Built aside and moved into place, so that it is there whole or not at all."""
-        layout = self.layout
         if not self.path.parent.is_dir():
             raise InputError(f"Cannot write {self.path}: there is no folder {self.path.parent}.")
         with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".jaxwave-") as folder:
             scratch = Path(folder, "new")
-            attrs = layout.attrs | {FORMAT_KEY: FORMAT, "identity": json.dumps(self.identity)}
-            attrs |= {"outputs": " ".join(layout.variables), "complete": 0}
-            group = zarr.create_group(scratch, zarr_format=3, attributes=attrs)
-            coordinates = layout.coordinates()
-            for name, (dimension, values, about) in coordinates.items():
-                array = _new_array(
-                    group, name, [dimension], values.shape, values.shape, values.dtype, about
-                )
-                array[:] = values
-            beside = " ".join(name for name, (along, *_) in coordinates.items() if name != along)
-            for name, variable in layout.variables.items():
-                extent, is_flag = tuple(variable.extent.values()), variable.dtype is bool
-                _new_array(
-                    group,
-                    name,
-                    [*layout.names, *variable.extent],
-                    layout.grid.shape + extent,
-                    self.slab_shape + extent,
-                    np.int8 if is_flag else variable.dtype,
-                    layout.attributes(name) | ({"coordinates": beside} if beside else {}),
-                    _UNKNOWN_FLAG if is_flag else variable.blank,
-                )
-            self._declare(group, complete=False)
+            Skeleton(self.layout, self.slab_shape).write(scratch, self._first_attributes())
             try:
                 scratch.replace(self.path.resolve())
             except OSError:
                 # Another sweep may have made it just now, which the lock then settles.
-                if not (self.path / "zarr.json").exists():
+                if not (self.path / DOCUMENT).exists():
                     raise
 
-    def _declare(self, group: zarr.Group, complete: bool) -> None:
-        """A flag opens as NaN, 0 or 1 while any point is missing, and afterwards as a boolean."""
-        for name, variable in self.layout.variables.items():
-            if variable.dtype is bool:
-                array = group[name]
-                kept = {k: v for k, v in array.attrs.items() if k not in ("dtype", "_FillValue")}
-                array.attrs.put(
-                    kept | ({"dtype": "bool"} if complete else {"_FillValue": _UNKNOWN_FLAG})
-                )
-        group.attrs["complete"] = int(complete)
-        with warnings.catch_warnings():
-            # Zarr warns that this is an extension, and xarray warns if it is missing.
-            warnings.filterwarnings("ignore", message="Consolidated metadata")
-            zarr.consolidate_metadata(group.store)
+    def _mend(self) -> None:
+        """Write anew whatever is lost but results, which `slabs` finds missing as it goes."""
+        root = self._own_root()
+        described = [documents.array_of(self.path, name) for name in self.layout.variables]
+        known = next(filter(None, [*described, documents.listed(root).get("status")]), None)
+        if root is None or known is None:
+            self._set_aside()
+            self.attrs = self._first_attributes()
+        else:
+            self.attrs = root["attributes"] | {"outputs": " ".join(self.layout.variables)}
+            self.slab_shape = documents.chunk_shape(known)[: len(self.layout.names)]
+        for leftover in documents.leftovers(self.path):
+            leftover.unlink()
+        self.skeleton = Skeleton(self.layout, self.slab_shape)
+        self.skeleton.write(self.path, self.attrs)
+
+    def _set_aside(self) -> None:
+        """Results of unknown origin may be another sweep's: they are neither used nor deleted."""
+        if not any(documents.chunks_in(self.path / name) for name in self.layout.variables):
+            return
+        home = self.path.resolve()
+        aside = Path(tempfile.mkdtemp(prefix=f"{home.name}.unidentified-", dir=home.parent))
+        for name in [*self.layout.variables, *self.layout.coordinates()]:
+            for file in [*documents.chunks_in(home / name), *(home / name).glob(DOCUMENT)]:
+                target = aside / file.relative_to(home)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(target)
+        print(
+            f"{self.path} has lost the record of its sweep, so all is computed anew. "
+            f"The results that it held are now in {aside}.",
+            file=sys.stderr,
+        )
+
+    def _declare(self, complete: bool) -> None:
+        self.attrs["complete"] = int(complete)
+        self.skeleton.write(self.path, self.attrs)
 
     def slabs(self) -> Iterator[Slab]:
         for box, start, count in self.layout.boxes(self.slab_shape):
@@ -152,20 +165,18 @@ class Store:
 
     def _reopen(self) -> None:
         """Note that points are being added, and by what."""
-        attrs, now = self.group.attrs, self.layout.attrs
+        attrs, now = self.attrs, self.layout.attrs
         used = {
             name: str(attrs[name]).split(", ") for name in ("backend", "device", "jaxwave_version")
         }
         news = {k: ", ".join([*used[k], now[k]]) for k in used if now[k] not in used[k]}
         if news or attrs["complete"]:
             attrs.update(news)
-            self._declare(self.group, complete=False)
+            self._declare(complete=False)
 
     def _chunk(self, name: str, slab: Slab) -> Path:
-        array = self.arrays[name]
-        index = [edge.start // step for edge, step in zip(slab.box, self.slab_shape, strict=True)]
-        index += [0] * (array.ndim - len(index))
-        return self.path / name / array.metadata.encode_chunk_key(tuple(index))
+        index = (edge.start // step for edge, step in zip(slab.box, self.slab_shape, strict=True))
+        return self.path / documents.chunk_name(name, self.arrays[name].ndim, tuple(index))
 
     def changed(self, slab: Slab) -> None:
         self.unsaved[slab] = None
@@ -186,7 +197,7 @@ class Store:
         try:
             for name, values in slab.arrays.items():
                 if values.dtype == bool:
-                    values = np.where(waiting, np.int8(_UNKNOWN_FLAG), values)
+                    values = np.where(waiting, np.int8(UNKNOWN_FLAG), values)
                 array = self.arrays[name].with_config({"write_empty_chunks": True})
                 array[slab.box] = values.reshape((*shape, *values.shape[1:]))
                 with self._chunk(name, slab).open("r+b") as chunk:
@@ -199,23 +210,5 @@ class Store:
             ) from error
 
     def dataset(self) -> xr.Dataset:
-        # Also if it says so already, since a kill may have come between the steps of saying it.
-        self._declare(self.group, complete=True)
+        self._declare(complete=True)
         return open_store(self.path)
-
-
-def _new_array(
-    group: Any, name: str, dimensions: list[str], shape: Any, chunks: Any, dtype: Any,
-    attrs: dict[str, Any], blank: Any = None,
-) -> Any:  # fmt: skip
-    return group.create_array(
-        name,
-        shape=shape,
-        chunks=chunks,
-        dtype=dtype,
-        fill_value=blank,
-        # The checksum tells a chunk that was cut short or damaged.
-        compressors=[ZstdCodec(level=1), Crc32cCodec()],
-        dimension_names=dimensions,
-        attributes=attrs,
-    )
