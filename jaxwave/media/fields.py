@@ -35,8 +35,11 @@ def as_floats(name: str, value: object) -> Number:
     """`value` as a NumPy float or read-only array, or as a JAX one if it is being traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Give them values, with its `filled`.")
     try:
-        array = np.asarray(value)
+        # A sparse matrix has `toarray`.
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
         raise InputError(f"{name} must be numbers in rows of equal length.") from None
     if array.dtype.kind not in "iuf" and not (array.dtype.kind == "b" and array.ndim):
@@ -71,7 +74,11 @@ class Spec:
         return self.shape == "node" and self.convert is None
 
     def field(self, default: object) -> Any:
-        return eqx.field(default=default, static=self.static, metadata={"spec": self})
+        metadata = {"spec": self}
+        if type(default).__hash__ is None:
+            # A dataclass refuses a list or an array, although `accept` copies it.
+            return eqx.field(default_factory=lambda: default, static=self.static, metadata=metadata)
+        return eqx.field(default=default, static=self.static, metadata=metadata)
 
     def accept(self, name: str, value: object) -> Any:
         """`value` in the form in which it is stored."""
@@ -111,6 +118,13 @@ class Spec:
         ):
             if bound is not None:
                 yield compare(value, float(bound)), f"{words} {bound:,}"
+
+
+def default_of(field: dataclasses.Field) -> object:
+    if callable(field.default_factory):
+        return field.default_factory()
+    # Pickling a class by value copies the mark of a missing default.
+    return REQUIRED if isinstance(field.default, type(REQUIRED)) else field.default
 
 
 def as_count(name: str, value: object, at_least: int = 1) -> int:
@@ -170,11 +184,18 @@ class Indices:
         if is_traced(values):
             raise InputError(f"{name} sets the structure, so jit, vmap and grad cannot trace it.")
         numbers = np.atleast_1d(as_floats(name, values))
+        if np.asarray(values).dtype == bool:
+            raise InputError(
+                f"{name} must be whole numbers. For a mask, give np.flatnonzero of it."
+            )
         if numbers.ndim != 1:
             raise InputError(f"{name} must be a list, not an array of shape {numbers.shape}.")
         Spec(whole=True, at_least=1 - 2**31, at_most=2**31 - 1).require(name, numbers)
         self._bytes = numbers.astype(np.int32).tobytes()
         self.array = np.frombuffer(self._bytes, np.int32)
+
+    def __reduce__(self) -> tuple[type, tuple[str, np.ndarray]]:
+        return Indices, ("indices", self.array)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.array, dtype=dtype, copy=copy)

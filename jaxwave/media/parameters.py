@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -12,18 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.errors import InputError, unknown
-from jaxwave.media.fields import REQUIRED, Indices, Spec, as_flag, is_traced
+from jaxwave.errors import InputError
+from jaxwave.media.declaring import declare, no_such_parameter, with_its_leaves
+from jaxwave.media.fields import REQUIRED, Indices, Spec, default_of, is_traced
 
 T = TypeVar("T")
 
 Constraint = tuple[ArrayLike, str]
-
-_PLAIN_FIELDS = {
-    "bool": Spec(static=True, convert=as_flag),
-    "int": Spec(shape="scalar", static=True, whole=True),
-    "str": Spec(static=True, convert=lambda name, value: str(value)),
-}
 
 
 class Parameters(eqx.Module):
@@ -36,26 +31,17 @@ class Parameters(eqx.Module):
         if cls.__abstractmethods__:
             missing = ", ".join(sorted(cls.__abstractmethods__))
             raise InputError(f"{cls.title()} must define {missing}.")
-        return super().__new__(cls)
+        return super().__new__(with_its_leaves(cls))
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        # A plain `name: float = 1.0` is a parameter too, and keeps the rules it inherits.
-        inherited = getattr(cls, "__dataclass_fields__", {})
-        for name, annotation in inspect.get_annotations(cls).items():
-            default = vars(cls).get(name, REQUIRED)
-            if isinstance(default, dataclasses.Field) or "ClassVar" in str(annotation):
-                continue
-            spec = _PLAIN_FIELDS.get(str(getattr(annotation, "__name__", annotation)), Spec())
-            if name in inherited:
-                spec = inherited[name].metadata.get("spec", spec)
-            setattr(cls, name, spec.field(default))
+        declare(cls)
 
     def __init__(self, **values: object) -> None:
         specs, defaults = self.specs(), self.defaults()
         for name in values:
             if name not in specs:
-                raise unknown("parameter", name, specs, self.title())
+                raise no_such_parameter(type(self), name, specs, type(self).title())
         for name, spec in specs.items():
             value = values.get(name, defaults[name])
             if value is REQUIRED:
@@ -82,7 +68,14 @@ class Parameters(eqx.Module):
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        return {field.name: field.default for field in dataclasses.fields(cls)}
+        defaults = {field.name: default_of(field) for field in dataclasses.fields(cls)}
+        # A plain default is also an attribute of the class, which may have been set since.
+        return {
+            name: getattr(cls, name)
+            if value is not REQUIRED and isinstance(value, Hashable)
+            else value
+            for name, value in defaults.items()
+        }
 
     def parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.specs()}

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwave.errors import InputError, unknown
+from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling
+from jaxwave.media.declaring import no_such_parameter
 from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
@@ -71,7 +72,7 @@ def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
         implied = isinstance(value, Coupling) and (numbered or not words)
         word = "weights" if implied else words.pop(0) if words else ""
         if word not in value.specs():
-            raise unknown("parameter", word, value.specs(), value.title())
+            raise no_such_parameter(type(value), word, value.specs(), value.title())
         steps.append(word)
         spec, value = value.specs()[word], getattr(value, word)
 
