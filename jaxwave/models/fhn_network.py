@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxwave.media.couplings import Coupling, as_coupling
+from jaxwave.media.couplings import Coupling, as_coupling, matrix_entries
 from jaxwave.media.fields import REQUIRED, Number, as_flag, option, scalar
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.stimuli import Bump
@@ -35,14 +35,14 @@ class FHNNetwork(FitzHughNagumo):
 
     def constraints(self) -> Iterable[Constraint]:
         nodes = self.weights.nodes
-        yield self.weights.weights >= 0, "weights must not be negative."
+        yield matrix_entries(self.weights) >= 0, "weights must not be negative."
         yield self.source < nodes, f"source must be one of the nodes, 0 to {nodes - 1}."
 
     def coupling(self) -> Coupling:
         if not self.normalize:
             return self.weights
         weights = self.weights.weights
-        largest = jnp.max(weights, initial=0.0)
+        largest = jnp.max(matrix_entries(self.weights), initial=0.0)
         return self.weights.replace_unchecked(weights=weights / jnp.where(largest > 0, largest, 1))
 
     def own_stimuli(self) -> list[Bump]:
