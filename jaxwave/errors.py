@@ -1,7 +1,15 @@
 """The errors that jaxwave raises on purpose."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# How XLA, CUDA and its libraries, C++ and the system say so.
+_NO_MEMORY = re.compile(
+    r"resource_exhausted|out[ _]of[ _]memory|alloc_failed|bad_alloc"
+    r"|(failed to|cannot|could not|unable to) allocate|failed to map segment",
+    re.IGNORECASE,
+)
 
 
 class InputError(ValueError):
@@ -14,6 +22,15 @@ class NativeUnavailableError(RuntimeError):
 
 class NotConvergedError(RuntimeError):
     """A solver gave up, so it is not known whether there is an answer."""
+
+
+def ran_out_of_memory(error: BaseException) -> bool:
+    """By its words, since JAX raises another type once a compiled function has run before."""
+    if isinstance(error, InputError):
+        return False
+    if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+        return True
+    return error.__cause__ is not None and ran_out_of_memory(error.__cause__)
 
 
 def unknown(what: str, name: object, known: Iterable[str], owner: str = "") -> InputError:

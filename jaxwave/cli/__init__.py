@@ -21,7 +21,7 @@ from jaxwave.cli import (
 )
 from jaxwave.cli.caching import keep_compiled_programs
 from jaxwave.cli.options import examples
-from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError
+from jaxwave.errors import InputError, NativeUnavailableError, NotConvergedError, ran_out_of_memory
 from jaxwave.version import __version__
 
 app = typer.Typer(
@@ -82,13 +82,24 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for bad input, and with 1 for a computation that failed."""
     try:
         app(arguments, prog_name="jaxwave")
-    except (InputError, NativeUnavailableError, NotConvergedError, OSError, MemoryError) as error:
-        print(f"Error: {error or type(error).__name__}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError | NativeUnavailableError) else 1)
     except Exception as error:
-        from jaxwave.models.loading import fault_in_a_loaded_file
-
-        if (fault := fault_in_a_loaded_file(error)) is None:
+        if (explained := _explained(error)) is None:
             raise
-        print(f"Error: {fault}", file=sys.stderr)
-        sys.exit(2)
+        message, code = explained
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(code)
+
+
+def _explained(error: Exception) -> tuple[str, int] | None:
+    """A line for the user and the exit code, unless the error is a fault of jaxwave's."""
+    if ran_out_of_memory(error):
+        detail = str(error).strip().partition("\n")[0][:200]
+        return f"There is not enough memory. {detail}".strip(), 1
+    if isinstance(error, InputError | NativeUnavailableError):
+        return str(error), 2
+    if isinstance(error, NotConvergedError | OSError):
+        return str(error) or type(error).__name__, 1
+    from jaxwave.models.loading import fault_in_a_loaded_file
+
+    fault = fault_in_a_loaded_file(error)
+    return None if fault is None else (fault, 2)

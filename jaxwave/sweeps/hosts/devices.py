@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 
 from jaxwave.errors import InputError, unknown
+from jaxwave.errors import ran_out_of_memory as ran_out_of_memory
+from jaxwave.limits import memory_budget
 
 PRECISIONS = ("double", "single")
 _PLATFORMS = ("cpu", "gpu", "tpu")
@@ -41,7 +43,8 @@ class Hardware(NamedTuple):
             )
             raise InputError(f"JAX finds no {str(wanted).upper()} here.{remedy}") from None
         first = devices[0]
-        room = _CPU_BYTES if first.platform == "cpu" else min(map(_room, devices))
+        on_cpu = min(_CPU_BYTES, memory_budget() // 2)
+        room = on_cpu if first.platform == "cpu" else min(map(_room, devices))
         return cls(first.platform, first.device_kind, len(devices), room)
 
 
@@ -80,10 +83,3 @@ def precision_of(wanted: str | None) -> str:
 def in_precision(precision: str) -> contextlib.AbstractContextManager:
     """For this thread only."""
     return jax.enable_x64(precision == "double")
-
-
-def ran_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or (
-        isinstance(error, jax.errors.JaxRuntimeError)
-        and any(words in str(error).lower() for words in ("resource_exhausted", "out of memory"))
-    )
