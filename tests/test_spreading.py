@@ -16,9 +16,8 @@ from support import ROOT, MorrisLecar, assert_identical, assert_same, sweep
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.sweeps.hosts import cluster, devices
-from jaxwave.sweeps.hosts.packing import packed
+from jaxwave.sweeps.hosts.packing import packages_of, packed
 from jaxwave.sweeps.jobs import measuring
-from jaxwave.sweeps.store.fingerprint import UserCode
 
 LINE = jw.TransmissionLine()
 WEIGHTS = {"weights.0": np.linspace(0.1, 2, 64)}
@@ -106,7 +105,7 @@ class Sharper(MorrisLecar):
 
 def test_a_users_class_travels_with_its_parameters_as_leaves():
     model = Sharper(gain=2.0, level=0.1, nodes=5, current=0.02, stimulus=jw.Sine(omega=2.0))
-    copy = pickle.loads(packed(model, UserCode(model).modules))
+    copy = pickle.loads(packed(model, packages_of(model)))
     assert type(copy) is not Sharper
     copy = jax.tree.map(lambda leaf: leaf, copy)
     assert jax.tree.leaves(copy) == jax.tree.leaves(model)

@@ -1,5 +1,7 @@
 """A user's model class, from `path/to/file.py:Name`."""
 
+import copyreg
+import functools
 import importlib.util
 import inspect
 import sys
@@ -10,6 +12,7 @@ from types import ModuleType
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.model import Model
+from jaxwave.media.parameters import Parameters
 
 _loaded: dict[tuple[Path, bytes], ModuleType] = {}
 
@@ -45,7 +48,10 @@ def load_model_class(reference: str) -> type[Model]:
 def _load(path: Path) -> ModuleType:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    path, text = path.resolve(), path.read_bytes()
+    return _run(path.resolve(), path.read_bytes())
+
+
+def _run(path: Path, text: bytes) -> ModuleType:
     # The same class each time, so that what was compiled for it is used again.
     if (path, text) in _loaded:
         return _loaded[path, text]
@@ -54,6 +60,7 @@ def _load(path: Path) -> ModuleType:
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     # As for a script, the files beside it can be imported.
+    _forget_namesakes(path.parent)
     sys.path.insert(0, str(path.parent))
     try:
         exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
@@ -62,7 +69,30 @@ def _load(path: Path) -> ModuleType:
         raise InputError(f"Cannot load {where_it_failed(error, path)}") from error
     finally:
         sys.path.remove(str(path.parent))
+    for key, value in vars(module).items():
+        if inspect.isclass(value) and issubclass(value, Parameters) and value.__module__ == name:
+            copyreg.pickle(value, functools.partial(_with_its_file, str(path), text, key))
     return _loaded.setdefault((path, text), module)
+
+
+def _forget_namesakes(folder: Path) -> None:
+    """Another model's `helpers.py` must not stand in for the one in `folder`."""
+    others = {path.parent for path, _ in _loaded} - {folder}
+    beside = {entry.stem for entry in folder.glob("*")} - {"jaxwave"}
+    for name, module in list(sys.modules.items()):
+        if (top := name.partition(".")[0]) in beside:
+            file = Path(getattr(module, "__file__", None) or "")
+            if any(file == at / f"{top}.py" or file.is_relative_to(at / top) for at in others):
+                del sys.modules[name]
+
+
+def _with_its_file(path: str, text: bytes, name: str, instance: Parameters) -> tuple:
+    """Another process cannot import the class, and by then the file may have changed."""
+    return _blank, (path, text, name), vars(instance)
+
+
+def _blank(path: str, text: bytes, name: str) -> Parameters:
+    return object.__new__(getattr(_run(Path(path), text), name))
 
 
 def where_it_failed(error: Exception, path: Path) -> str:

@@ -172,7 +172,7 @@ class _Theory:
             speed=1 / hop,
             stable=multiplier < 1 and not fault,
             multiplier=multiplier,
-            launch=lambda: {"pulse": width, "lag": hop if self.reach > 1 else 0.0},
+            launch=functools.partial(dict, pulse=width, lag=hop if self.reach > 1 else 0.0),
             profile=functools.partial(self._profile, hop, width),
             extent=(-self.reach * hop - 0.1 * shown, shown),
             details=details,

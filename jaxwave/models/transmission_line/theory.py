@@ -101,6 +101,11 @@ def _distinct(guesses: Iterable[np.ndarray], tolerance: float = _SAME) -> list[n
     return kept
 
 
+def _launch(reach: int, hop: float, offsets: np.ndarray) -> dict[str, np.ndarray]:
+    nodes = np.arange(reach)
+    return {"start": nodes * hop + offsets[nodes % len(offsets)]}
+
+
 @jax.jit
 def _pulse_and_slope(model: Line, ages: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(jax.vmap(model.pulse), (ages,), (jnp.ones_like(ages),))
@@ -158,13 +163,12 @@ class _Theory:
         kind = _NAMES.get(period, f"period {period}")
         if period == 2 and abs(offsets[1] - guess[0]) < _SAME:
             kind = "synchronous pair"
-        nodes = np.arange(reach)
         return Wave(
             kind=kind,
             speed=float(1 / guess[0]),
             stable=bool(multiplier < 1 - 1e-9 and not on_edge),
             multiplier=multiplier,
-            launch=lambda: {"start": nodes * guess[0] + offsets[nodes % period]},
+            launch=functools.partial(_launch, reach, guess[0], offsets),
             profile=functools.partial(self._profile, ages),
             extent=(-1.1 * float(ages.max()), 0.1 * float(ages.max())),
             details={"period": period, "offsets": offsets},

@@ -16,7 +16,6 @@ from jaxwave.errors import InputError
 from jaxwave.media.model import Model
 from jaxwave.sweeps.hosts.job import Arrays, Job, Units
 from jaxwave.sweeps.hosts.workers import QUEUED, Answer, Workers
-from jaxwave.sweeps.store.fingerprint import UserCode
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,9 +40,9 @@ class Cluster(Workers):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
         self.client, self.executor = client, client.get_executor(pure=False)
         # Only now is it known that cloudpickle is there.
-        from jaxwave.sweeps.hosts.packing import packed
+        from jaxwave.sweeps.hosts.packing import packages_of, packed
 
-        self.pack = functools.partial(packed, modules=UserCode(model).modules)
+        self.pack = functools.partial(packed, packages=packages_of(model))
         self.parcels: dict[Job, object] = {}
         self.threads, self.counted = 1, -np.inf
 

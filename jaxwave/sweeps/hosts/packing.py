@@ -1,84 +1,174 @@
 """Pickling a user's model with its code inside, since a worker may not have their files."""
 
-import abc
 import contextlib
-import dataclasses
-import inspect
+import dis
+import functools
+import importlib.util
 import io
+import operator
 import pickle
+import site
 import sys
+import sysconfig
 import types
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import cloudpickle
 import equinox as eqx
 
 from jaxwave.errors import InputError
+from jaxwave.media.parameters import Parameters
+from jaxwave.sweeps.hosts import pytrees, wrappers
+
+_LIBRARIES = [
+    Path(str(folder)).resolve()
+    for folder in (
+        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        Path(__file__).parents[2],
+    )
+]
+_MACHINERY = ("__builtins__", "__loader__", "__spec__", "__warningregistry__")
+# Marks a module that came in a parcel.
+_COPY = "__jaxwave_copy__"
+
+Step = tuple[Callable[..., None], tuple]
 
 
-def packed(value: object, modules: set[str]) -> bytes:
-    """What `modules` define travels by value; `pickle.loads` unpacks it."""
-    file, already = io.BytesIO(), cloudpickle.list_registry_pickle_by_value()
+def packages_of(model: Parameters) -> set[str]:
+    """The package that defines a model is the user's even if it is installed."""
+    kinds = (kind for kind in type(model).__mro__ if issubclass(kind, Parameters))
+    return {kind.__module__.partition(".")[0] for kind in kinds} - {"jaxwave"}
+
+
+def packed(value: object, packages: set[str]) -> bytes:
+    """What `packages` and modules that are not installed define travels by value.
+
+    `pickle.loads` unpacks it.
+    """
+    file = io.BytesIO()
     with contextlib.ExitStack() as stack:
-        for name in (modules - already) & sys.modules.keys():
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         try:
-            _Pickler(file, modules).dump(value)
+            _Pickler(file, packages, stack).dump(_Parcel(value))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"The model cannot be sent to the workers: {error}.") from error
     return file.getvalue()
 
 
-class _Pickler(cloudpickle.Pickler):
-    """cloudpickle makes an empty class and then fills it. But Equinox fixes a pytree's leaves as
-    the class is made, so its parameters would silently fall back to their defaults.
-    """
+class _Parcel:
+    """A value, followed by the steps that pickling it turns out to call for."""
 
-    def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple:
+        return operator.getitem, ((self.value, _Steps()), 0)
+
+
+class _Steps:
+    """Stands for the steps that are pending when the pickler reaches it."""
+
+
+class _Pickler(cloudpickle.Pickler):
+    """It finds the user's modules as it meets them, so no way of reaching a helper is missed."""
+
+    def __init__(self, file: io.BytesIO, packages: set[str], stack: contextlib.ExitStack) -> None:
         super().__init__(file)
-        self.modules = modules | {"__main__"}
+        self.packages, self.stack = packages | {"__main__"}, stack
+        self.pending: list[Step] = []
 
     def reducer_override(self, value: Any) -> Any:
-        is_pytree = isinstance(value, type) and issubclass(value, eqx.Module)
-        if not is_pytree or value.__module__ not in self.modules:
-            return super().reducer_override(value)
-        fields = {field.name: field for field in dataclasses.fields(value)}
-        declared = {
-            name: _arguments(fields[name]) if name in fields else None
-            for name in inspect.get_annotations(value)
-        }
-        members = {
-            name: member
-            for name, member in vars(value).items()
-            if name not in fields and not name.startswith("_abc_")
-            if not name.startswith("__") or _is_written(member)
-        }
-        arguments = value.__name__, value.__bases__, value.__module__, declared
-        # Methods come afterwards, since they may refer to their class.
-        return _declare, arguments, members, None, None, _fill
+        if isinstance(value, _Steps):
+            steps, self.pending = self.pending, []
+            return (_take, (steps, _Steps())) if steps else (tuple, ())
+        if isinstance(value, Parameters):
+            # Not with its file, as one that was loaded from a file otherwise is.
+            return object.__reduce_ex__(value, 2)
+        if isinstance(value, types.ModuleType) and self._travels(value.__name__):
+            members = {k: v for k, v in vars(value).items() if k not in _MACHINERY}
+            return types.ModuleType, (value.__name__,), members, None, None, _fill_module
+        if isinstance(value, wrappers.CACHED) and self._travels(value.__module__):
+            return wrappers.reduced_cache(value)
+        if isinstance(value, type) and self._travels(value.__module__):
+            if issubclass(value, eqx.Module):
+                return pytrees.reduced_class(value)
+            if (arguments := pytrees.registration(value)) is not None:
+                self.pending.append((pytrees.register, arguments))
+        if isinstance(value, types.FunctionType):
+            home = value.__globals__.get("__name__", "")
+            # A wrapper takes the module of what it wraps, but keeps its own globals.
+            unnamed = self._travels(value.__module__) or "<locals>" in value.__qualname__
+            if self._travels(home):
+                self._follow_imports(value)
+            elif unnamed and home in sys.modules and value.__globals__ is vars(sys.modules[home]):
+                return wrappers.reduced_closure(value, home)
+        return wrappers.reduced_part(value) or super().reducer_override(value)
+
+    def _travels(self, name: str | None) -> bool:
+        """Whether a module is the user's. If so, cloudpickle is told."""
+        if (module := sys.modules.get(name or "")) is None or name is None:
+            return name is not None and name.partition(".")[0] not in sys.stdlib_module_names
+        place = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), None)
+        if not self._is_own(name, place):
+            return False
+        if name not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            self.stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return True
+
+    def _is_own(self, name: str, place: str | None) -> bool:
+        if name.partition(".")[0] in self.packages:
+            return True
+        return place is not None and not _is_installed(place)
+
+    def _follow_imports(self, function: types.FunctionType) -> None:
+        """An `import` inside a function looks in the worker's `sys.modules`."""
+        for name in _imported(function.__code__, function.__globals__.get("__package__")):
+            top = name.partition(".")[0]
+            if top not in sys.modules:
+                spec = importlib.util.find_spec(top)
+                if spec is None or not spec.has_location or not self._is_own(top, spec.origin):
+                    continue
+            elif not self._travels(top):
+                continue
+            # It may name a function, or be optional.
+            with contextlib.suppress(ImportError):
+                importlib.import_module(name)
+            for each in [each for each in sys.modules if f"{name}.".startswith(f"{each}.")]:
+                self.pending.append((_install, (each, sys.modules[each])))
 
 
-def _arguments(field: dataclasses.Field) -> dict[str, object]:
-    given = {"default": field.default, "default_factory": field.default_factory}
-    kept = {name: value for name, value in given.items() if value is not dataclasses.MISSING}
-    return kept | {"metadata": dict(field.metadata)}
+@functools.cache
+def _is_installed(place: str) -> bool:
+    """Compiled code cannot travel, so it must be."""
+    path = Path(place).resolve()
+    return path.suffix in (".so", ".pyd") or any(map(path.is_relative_to, _LIBRARIES))
 
 
-def _is_written(member: object) -> bool:
-    """Whether it is a method that its author wrote, and not one that was generated."""
-    code = getattr(member, "__code__", None)
-    return code is not None and "equinox" not in code.co_filename and code.co_filename != "<string>"
+def _imported(code: types.CodeType, package: str | None) -> Iterator[str]:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME" and (package or not level.argval):
+            name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+            yield from (name, *(f"{name}.{member}" for member in members.argval or ()))
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _imported(inner, package)
 
 
-def _declare(name: str, bases: tuple[type, ...], module: str, declared: dict[str, Any]) -> type:
-    annotations = {k: ClassVar if given is None else Any for k, given in declared.items()}
-    fields = {k: dataclasses.field(**given) for k, given in declared.items() if given is not None}
-    space = {"__module__": module, "__annotations__": annotations, **fields}
-    return types.new_class(name, bases, exec_body=lambda body: body.update(space))
+def _take(steps: list[Step], _: object) -> None:
+    for function, arguments in steps:
+        function(*arguments)
 
 
-def _fill(kind: type, members: dict[str, object]) -> None:
-    for name, member in members.items():
-        setattr(kind, name, member)
-    abc.update_abstractmethods(kind)
+def _fill_module(module: types.ModuleType, members: dict[str, object]) -> None:
+    vars(module).update(members, **{_COPY: True})
+
+
+def _install(name: str, module: types.ModuleType) -> None:
+    """A worker that is a thread of the user's process keeps the original."""
+    if name not in sys.modules or _COPY in vars(sys.modules[name]):
+        sys.modules[name] = module
