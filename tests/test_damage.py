@@ -97,6 +97,7 @@ def test_lost_descriptions_and_axes_cost_no_computing(store, monkeypatch):
     assert_identical(sweep(LINE, OVER, store=store, batch_size=16), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["weights.0/c/0", "speed/c/1/0"])
 def test_the_commands_report_damage_in_a_large_store(store, name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(reading, "_LOADED_BYTES", 0)

@@ -266,6 +266,7 @@ def test_waves_can_be_copied(model):
             assert_equal_trees(others[-1].at(model), waves[-1].at(model))
 
 
+@pytest.mark.slow
 def test_other_results_can_be_copied(tmp_path, monkeypatch):
     line = jw.TransmissionLine()
     graph = jw.EdgeList(nodes=2, senders=[0], receivers=[1])
