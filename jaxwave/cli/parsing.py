@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxwave.errors import InputError, unknown
+from jaxwave.errors import InputError
 from jaxwave.limits import MAX_POINTS, require_memory
+from jaxwave.media.declaring import no_such_parameter
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.models import model_class
@@ -30,7 +31,7 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
     kind = model_class(name)
     for parameter in texts:
         if parameter.partition(".")[0] not in kind.specs():
-            raise unknown("parameter", parameter, kind.specs(), name)
+            raise no_such_parameter(kind, parameter, kind.specs(), name)
     # A word that is the default's kind of value, such as a pulse's shape, is taken as it is.
     words = {name for name, default in kind.defaults().items() if isinstance(default, str)}
     values = {

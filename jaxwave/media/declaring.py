@@ -29,7 +29,7 @@ _VALUES = ("threshold", "variables", "default_rtol")
 _DISPENSABLE = {
     *("at_defaults", "continued", "replace", "title", "kernel_name", "has_traces", "positions"),
     *("waves", "speed_branches", "guess_from", "medium", "pulse", "delay_twin", "ring_twin"),
-    *("trace", "time_scale", "launch_is_open", "launched_at"),
+    *("trace", "time_scale", "launch_is_open", "launched_at", "jumps"),
 }
 _PROPERTIES = (property, functools.cached_property)
 _LIKENESS = 0.85
@@ -42,6 +42,9 @@ _declared = weakref.WeakKeyDictionary[type, set[str]]()
 def declare(cls: type) -> None:
     """Make a field of each parameter that `cls` adds or changes, before it becomes a dataclass."""
     annotations, inherited = inspect.get_annotations(cls), _inherited(cls)
+    for name in [name for name in inherited if _is_reclaimed(cls, name, inherited[name])]:
+        annotations.setdefault(name, ClassVar)
+        del inherited[name]
     for name in (annotations.keys() & _DESCRIPTIONS) - inherited.keys():
         if _is_text(vars(cls).get(name, REQUIRED)):
             annotations[name] = ClassVar
@@ -111,6 +114,19 @@ def _inherited(cls: type) -> dict[str, dataclasses.Field]:
     bases = (base for base in reversed(cls.__mro__[1:]) if issubclass(base, eqx.Module))
     fields = {name: field for base in bases for name, field in _own_fields(base).items()}
     return {name: field for name, field in fields.items() if "spec" in field.metadata}
+
+
+def _is_reclaimed(cls: type, name: str, field: dataclasses.Field) -> bool:
+    """Whether `cls` has a use of its own for the name of a parameter that yields to one."""
+    spec = field.metadata["spec"]
+    owner = next(b for b in cls.__mro__ if name in vars(b) or name in inspect.get_annotations(b))
+    if not spec.yields or _is_built_in(owner) or _own_fields(owner).get(name) is field:
+        return False
+    try:
+        # Only what the inherited parameter alone could take is meant for it.
+        return not (spec.convert and spec.convert(name, vars(owner).get(name)) != ())
+    except InputError:
+        return True
 
 
 def _field(

@@ -1,6 +1,7 @@
 """The delay kind: a vector field of the present state and of earlier ones."""
 
 import abc
+import dataclasses
 import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,12 +14,15 @@ from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
-from jaxwave.media.fields import Number, is_traced, option, scalar, size
+from jaxwave.media.fields import Number, is_traced, option, size
 from jaxwave.media.flow import Flow, State
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.past import Past
-from jaxwave.media.stimuli import Stimulus, as_stimuli
+from jaxwave.media.stimuli import Stimulus
 
+_STIMULUS = dataclasses.replace(Lattice.specs()["stimulus"], yields=True)
+_SEED = dataclasses.replace(Lattice.specs()["seed"], yields=True)
 _CONSTANT = (
     "but a delay that varies with the time or the state is not supported. "
     "Each delay must be a constant, which may depend on the parameters."
@@ -37,10 +41,8 @@ class Delay(Flow):
     It fires when its first variable rises through `threshold`.
     """
 
-    stimulus: tuple[Stimulus, ...] = option(
-        (), "stimuli added to the model's own, from Python", as_stimuli, static=False
-    )
-    seed: Number = scalar(0, "seed of all random draws", whole=True, at_least=0, at_most=2**32 - 1)
+    stimulus: tuple[Stimulus, ...] = _STIMULUS.field(())
+    seed: Number = _SEED.field(0)
     start_state: Past | None = option(
         None, "the end of an earlier run, in place of the history", _as_past, static=False
     )

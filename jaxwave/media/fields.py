@@ -68,6 +68,8 @@ class Spec:
     at_most: float | None = None
     infinite: bool = False
     convert: Converter | None = None
+    # Whether a subclass may use its name for something else, as one could before it was added.
+    yields: bool = False
 
     @property
     def per_node(self) -> bool:
