@@ -101,7 +101,7 @@ def firings(runs):
     ("kind", "options"),
     [
         (Leaky, {}),
-        (Echoing, {}),
+        pytest.param(Echoing, {}, marks=pytest.mark.slow),
         pytest.param(Firing, {}, marks=pytest.mark.slow),
         pytest.param(Leaky, {"backend": "xla"}, marks=pytest.mark.slow),
         pytest.param(Echoing, {"backend": "xla"}, marks=pytest.mark.slow),

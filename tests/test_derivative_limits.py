@@ -128,7 +128,7 @@ def test_a_front_of_switches():
     def speed(D, **options):
         return jw.measure(Bistable(D=D), **options).speed
 
-    expected = (speed(2.05, dt=2e-5) - speed(1.95, dt=2e-5)) / 0.1
+    expected = float(speed(2.05, dt=2e-5) - speed(1.95, dt=2e-5)) / 0.1
     swept = jw.sweep(Bistable(), {"D": [2.0]}, gradient="speed", progress=False)
     assert float(swept.dspeed_dD[0]) == pytest.approx(expected, rel=2e-3)
     assert swept.attrs["backend"] == "xla" and "switch" in swept.attrs["backend_reason"]
@@ -142,6 +142,8 @@ def test_a_state_that_slides_on_a_switch_has_no_derivative():
 
     slopes, status = jax.grad(run, has_aux=True)(Ramp(after=-1))
     assert status == jw.Status.NO_DERIVATIVE and np.isnan(slopes.level)
+    searching = ramp(lambda m, x: 1.0 + jnp.searchsorted(jnp.array([0.5, 3]), x))
+    assert jax.jacfwd(run, has_aux=True)(as_arrays(searching))[1] == jw.Status.NO_DERIVATIVE
     # One that only stops there has one.
     assert jax.grad(run, has_aux=True)(Ramp(after=0))[0].level == pytest.approx(1, rel=1e-4)
 
@@ -152,6 +154,8 @@ def test_a_state_that_slides_on_a_switch_has_no_derivative():
         (lambda m, x: jnp.where(x > m.level, m.after * (x - m.level), 0.0), False),
         (lambda m, x: jnp.where(abs(x + 40) < 1e-6, 1.0, (x + 40) / jnp.expm1(x + 40)), False),
         (lambda m, x: jnp.interp(x, jnp.array([0.0, 1, 3]), jnp.array([1.0, 2, 0])), False),
+        (lambda m, x: jnp.searchsorted(jnp.array([0.0, 1, 3]), x), True),
+        (lambda m, x: jnp.argmax(jnp.array([x, 1 - x])), True),
         (lambda m, x: jnp.where(x > 1e-7, 1e-7, 0.0) - x, True),
         (lambda m, x: jnp.where(abs(x + 40) < 1e-3, 1.0, 0.0), True),
         (lambda m, x: jnp.where(x > 1, m.before - 1, 0.0) + x, True),

@@ -60,6 +60,12 @@ EDGES = [(x, 1) for x in (0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-200, 709.0, -800.0,
 EDGES += [(0, -1), (1, 0), (-1, 0), (0, 0)]
 
 
+@pytest.fixture(autouse=True)
+def jumps_stay_compiled(monkeypatch):
+    """Or the derivatives of most cells here would come from XLA on both sides."""
+    monkeypatch.setattr("jaxwave.engine.xla.lattice.switching.jumping", lambda *_: ())
+
+
 def finite(value):
     value = jnp.asarray(value, float)
     return jnp.where(jnp.isnan(value), 1000.0, jnp.clip(jnp.arcsinh(value), -900, 900))

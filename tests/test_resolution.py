@@ -104,6 +104,8 @@ def test_a_square_pulse_in_the_history_is_found():
 
 
 class Bell(Echo):
+    at: float = -0.51
+
     def history(self, t):
         return (jnp.exp(-np.pi * ((t - self.at) / self.width) ** 2) / self.width,)
 

@@ -3,7 +3,8 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -122,10 +123,11 @@ class Delay(Flow):
         """`field` on arrays: [variables] from [variables] and [delays, variables]."""
         earlier = [tuple(row) for row in delayed]
         given = (t, tuple(state), earlier if self.delay_array().ndim else earlier[0])
-        wanted, more = inspect.signature(self.field).parameters.get("drive"), {}
+        field: Callable[..., Sequence[ArrayLike]] = self.field
+        wanted = inspect.signature(field).parameters.get("drive")
         if wanted and (drive is not None or wanted.default is wanted.empty):
-            more, drive = {"drive": jnp.zeros(()) if drive is None else drive}, None
-        first, *others = self.per_variable("field", self.field(*given, **more))
+            field, drive = partial(field, drive=jnp.zeros(()) if drive is None else drive), None
+        first, *others = self.per_variable("field", field(*given))
         return jnp.stack([first if drive is None else first + drive, *others])
 
     def history_array(self, t: Array) -> Array:

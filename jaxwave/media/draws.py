@@ -11,7 +11,7 @@ from jaxwave.media.precision import in_single
 from jaxwave.media.sine import sine
 
 
-def realization_key(seed: Array, realization: Array | int) -> Array:
+def realization_key(seed: Array | int, realization: Array | int) -> Array:
     words = jnp.stack([jnp.asarray(part).astype(jnp.uint32) for part in (seed, realization)])
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -36,8 +36,8 @@ class _Source(eqx.Module):
         if self.age is None:
             return self.signal.next_edge(t)
         # Rounding must not put the edge that `t` stands on ahead of it again.
-        own = t + self.age
-        return self.signal.next_edge(own + 4 * jnp.finfo(own.dtype).eps * abs(own)) - self.age
+        blur = 4 * jnp.finfo(t.dtype).eps * (abs(t) + self.age)
+        return self.signal.next_edge(t + self.age + blur) - self.age
 
 
 class Drive(eqx.Module):

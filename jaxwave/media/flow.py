@@ -37,8 +37,8 @@ class Flow(Model):
 
     if TYPE_CHECKING:
         # Each kind declares these in its own words.
-        stimulus: tuple[Stimulus, ...]
-        start_state: Number
+        stimulus: tuple[Stimulus, ...] = ()
+        start_state: Number = None
 
     def time_step(self) -> Any:
         """A fixed step that is accurate: one number, or one for each node. None if unknown."""
@@ -185,7 +185,7 @@ class Flow(Model):
 
 
 def _equal(one: Stimulus, other: Stimulus) -> Array | bool:
-    if jax.tree.structure(one) != jax.tree.structure(other):
+    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return jnp.array([np.shape(a) == np.shape(b) and jnp.all(a == b) for a, b in pairs]).all()

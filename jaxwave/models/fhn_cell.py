@@ -40,6 +40,9 @@ class FitzHughNagumo(Lattice):
         for bump in self.bumps():
             reach = jnp.maximum(reach, jnp.abs(bump.height - self.a))
         reach = jnp.maximum(reach, driven_reach(self.peak_drive()))
+        if self.start_state is not None:
+            u, v = jnp.abs(self.start_state[:2]).max(axis=1)
+            reach = jnp.maximum(reach, jnp.maximum(0.8 * u, driven_reach(v)))
         stiffness = jnp.maximum(1.0, reach**2 / 4) + self._pull() / 2
         return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (10 * stiffness)
 

@@ -50,9 +50,8 @@ def _until_failure(run: Run) -> Run:
     kept = {name: getattr(run.failure, name) for name in ("firing_times", "times", "traces")}
     if kept["times"] is not None and len(kept["times"]) < 2:
         kept |= {"times": None, "traces": None}
-    return dataclasses.replace(
-        run, status=0 * run.status, end=run.failure.time, failure=None, **kept
-    )
+    kept |= {"status": Status.OK, "end": run.failure.time, "failure": None}
+    return dataclasses.replace(run, **kept)
 
 
 def _marked(run: Run, draw: Panel, ax: Axes) -> None:

@@ -18,10 +18,11 @@ from jaxwave.media.fields import REQUIRED, is_traced
 from jaxwave.media.model import Model
 
 M = TypeVar("M", bound=Model)
+_Verdicts = tuple[Array, Array, Array]
 
 # The sizes of the states from which Newton's method looks for a switch, 16 times each.
 _SIZES = np.repeat([1e-9, 1e-6, 1e-3, 0.1, 1.0, 10.0, 100.0], 16)
-_ITERATIONS = 40
+_ITERATIONS, _HALVINGS = 40, 70
 # A jump counts from this share of the function's value. In a window that is narrower than
 # `_NARROW`, as around a removable singularity, it takes a larger one.
 _LEAST, _LEAST_IF_NARROW, _NARROW = 1e-8, 1e-3, 1e-2
@@ -44,32 +45,47 @@ def jumping(function: Callable[..., object], model: M, *examples: object) -> tup
     starts = _SIZES[:, None] * np.random.default_rng(0).normal(size=(len(_SIZES), len(flat)))
 
     @jax.jit
-    def survey(starts: Array) -> tuple[Array, Array]:
-        def of_entry(entry: Array) -> tuple[Array, Array]:
+    def survey(starts: Array) -> _Verdicts:
+        def of_entry(entry: Array) -> _Verdicts:
             return jax.vmap(lambda start: _across(tried, entry, start))(starts)
 
         return lax.map(of_entry, jnp.arange(len(owners)))
 
     with jax.core.eval_context():
-        reached, jumps = survey(starts)
-    if is_traced(jumps):
+        verdicts = survey(starts)
+    if is_traced(verdicts):
         return tuple(range(len(sizes)))
-    reached, jumps = np.sum(np.asarray(reached), 1), np.sum(np.asarray(jumps), 1)
-    return tuple(np.unique(owners[8 * jumps >= reached]).tolist())
+    reached, jumps, flat_margins = np.sum(np.asarray(verdicts), axis=2)
+    # A flat margin is that of a search, as in an interpolation, or of a test on what one has found.
+    trusted = (reached == 0) & (flat_margins == len(starts))
+    return tuple(np.unique(owners[(8 * jumps >= reached) & ~trusted]).tolist())
 
 
-def _across(tried: Callable, entry: Array, start: Array) -> tuple[Array, Array]:
-    """Whether this entry's switch is reached from `start`, and the function jumps there."""
+def _across(tried: Callable, entry: Array, start: Array) -> _Verdicts:
+    """Whether a switch is reached from `start`, makes a jump there, and has a flat margin."""
 
     def margin(x: Array) -> Array:
         return jnp.concatenate(tried(x)[2])[entry]
+
+    def side(x: Array) -> Array:
+        return jnp.concatenate(tried(x)[1])[entry]
 
     def closer(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         value, normal = jax.value_and_grad(margin)(carry[0])
         normal = jnp.nan_to_num(normal)
         return carry[0] - value * normal / (normal @ normal), normal / jnp.abs(normal).max()
 
-    x, normal = lax.fori_loop(0, _ITERATIONS, closer, (start, start))
+    def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        same = side(middle) == side(ends[0])
+        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+    searched = margin(start) == jnp.inf
+    x, normal = lax.cond(
+        searched,
+        lambda: (lax.fori_loop(0, _HALVINGS, halved, (start, -start))[0], start / abs(start).max()),
+        lambda: lax.fori_loop(0, _ITERATIONS, closer, (start, start)),
+    )
     floats = jnp.finfo(x.dtype)
     near = 64 * floats.eps * (jnp.abs(x) + 1e-3 * jnp.abs(start)) @ jnp.abs(normal)
     gaps = jnp.array([[-1], [1]]) * jnp.stack([near, 100 * near, _NARROW])
@@ -79,7 +95,7 @@ def _across(tried: Callable, entry: Array, start: Array) -> tuple[Array, Array]:
     least = jnp.where(apart[2], max(_LEAST, 1e3 * float(floats.eps)), _LEAST_IF_NARROW)
     jumps = (close > wider / 2) & (close > least * jnp.abs(values[:, 0]).max(axis=0))
     reached = apart[0] & jnp.isfinite(values[:, 0]).all()
-    return reached, reached & jumps.any()
+    return reached, reached & jumps.any(), ~jax.grad(margin)(start).any()
 
 
 def _typical(model: M) -> M:

@@ -20,6 +20,7 @@ _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # For each way to round, the middle of the numbers that round to 0.
 _ROUNDINGS = {"floor": 0.5, "ceil": -0.5, "round": 0.0}
 _KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "sort", "argmax", "argmin"}
+_SEARCHES = {"scan", "while", "argmax", "argmin"}
 # These make a smooth function, such as softplus, of a maximum.
 _SMOOTHING = {"exp", "log", "log1p"}
 _KINKED = -1
@@ -28,7 +29,8 @@ _KINKED = -1
 class Switch(NamedTuple):
     # Which formula applies, as a number for each entry.
     side: Array
-    # It falls through 0 when the side that is held is left.
+    # It falls through 0 when the side that is held is left. It is inf if the switch is the
+    # outcome of a search, which has no such number.
     margin: Array
     # The places of the arguments that it depends on.
     reads: frozenset[int]
@@ -82,6 +84,10 @@ def _evaluated(
                 equation, operands, results[0], held.get(len(switches))
             )
             switches.append(Switch(side.ravel(), margin.ravel(), reads - {_KINKED}))
+        if reads and primitive.name in _SEARCHES:
+            found = (x for x in results if not jnp.issubdtype(x.dtype, jnp.inexact))
+            sides = (x.astype(float).ravel() for x in found)
+            switches += [Switch(x, jnp.full_like(x, jnp.inf), reads - {_KINKED}) for x in sides]
         if reads and (continuous or _is_kinked(equation)):
             reads |= {_KINKED}
         known.update((var, (x, reads)) for var, x in zip(equation.outvars, results, strict=True))

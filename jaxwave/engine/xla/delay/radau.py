@@ -43,7 +43,7 @@ def _mixed(matrix: np.ndarray, rows: Sequence[Array] | Array) -> list[Array]:
     return [a * rows[0] + b * rows[1] + c * rows[2] for a, b, c in matrix.tolist()]
 
 
-def inside(t: Array, h: Array, node: Array | float, clock_size: Array) -> Array:
+def inside(t: Array, h: Array, node: Array | np.ndarray | float, clock_size: Array) -> Array:
     """The time at the fraction `node` of a step, kept a few roundings away from the step's ends.
 
     So it is on the step's own side of a jump.

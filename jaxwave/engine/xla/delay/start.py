@@ -45,7 +45,7 @@ def misses_history(model: Delay, schedule: Schedule, buffer: Array) -> Array:
         return jnp.zeros((), bool)
     model, schedule, buffer = lax.stop_gradient((model, schedule, buffer))
     # No check falls on a round time, where the history may jump.
-    times = schedule.starts[0] * (jnp.arange(_CHECKS) + 1 / np.e) / _CHECKS
+    times = schedule.starts[0] * (jnp.arange(_CHECKS) + np.exp(-1.0)) / _CHECKS
     true = model.before_start(times)
     misfit = jnp.abs(jax.vmap(lambda time: schedule.read(buffer, time))(times) - true)
     allowed = _MISFIT * jnp.abs(true - true.mean(axis=0)) + 100 * jnp.finfo(true.dtype).eps * abs(

@@ -136,7 +136,8 @@ class Held(System):
     def passed(self, within: Array, t: Array, state: State) -> tuple[State, Array]:
         """`state` with the derivatives of the switches that it has just crossed.
 
-        Also whether one is pushed back at once. The state then slides along it, which no step does.
+        Also whether one has none: because it has no margin, or because the state is pushed back at
+        once, and would slide along it.
         """
         now = self._read(within, t, state)
         still, margins = lax.stop_gradient(self), now.margins
@@ -158,10 +159,11 @@ class Held(System):
         if self.jumps.emit:
             heard = halfway._gains_from_senders(within, t, fixed, now, after, sent_late)
             gains = [own + other for own, other in zip(gains, heard, strict=True)]
-        back = jax.tree.map(
-            lambda crossed, old, new: (crossed & (new > -1e-6 * old) & (old < 0)).any(),
-            *(crossed, slopes, falls(after.rates)),
-        )
+
+        def fails(crossed: Array, margin: Array, old: Array, new: Array) -> Array:
+            return (crossed & ((margin == jnp.inf) | ((old < 0) & (new > -1e-6 * old)))).any()
+
+        back = jax.tree.map(fails, crossed, now.margins, slopes, falls(after.rates))
         passed = tuple(y + gain for y, gain in zip(state, gains, strict=True))
         return passed, jnp.array(jax.tree.leaves(back)).any()
 
