@@ -219,5 +219,5 @@ def test_second_derivatives_on_a_ring_are_right_or_nan(twice):
     for duration, dt in [(20.0, 8e-4), (2.0, 5e-5)]:
         found = second(0.5, duration, dt)
         expected = (first(0.501, duration, dt / 4) - first(0.499, duration, dt / 4)) / 0.002
-        assert np.isnan(found[1]) == (duration == 20) and np.isfinite(found[2])
+        assert np.isnan(found[1]) == (duration == 20) and np.isfinite(found[::2]).all()
         np.testing.assert_allclose(found[np.isfinite(found)], expected[np.isfinite(found)], 0.01)

@@ -83,11 +83,15 @@ class Crossings(eqx.Module):
 
 
 def _bend_error(polynomial: list[Array], slopes: list[Array]) -> Array:
-    """How far the slopes of the polynomial and of the solution part within a step."""
+    """The error in the polynomial's curvature that a second derivative of its root meets."""
+    polynomial, slopes = jax.lax.stop_gradient((polynomial, slopes))
     pairs = enumerate(zip(own_slopes(polynomial), slopes, strict=True))
-    error = sum(power * jnp.abs(own - true) for power, (own, true) in pairs)
+    apart = sum(power * jnp.abs(own - true) for power, (own, true) in pairs)
+    # Its slopes and the solution's part as the cube of the step. Using the solution's cancels two
+    # more powers, as halving the step on rings and chains shows.
+    left = 2 * apart * (apart / jnp.abs(sum(polynomial[1:]))) ** (2 / 3)
     # An implicit method has only its own slopes, so its last term has to stand for the error.
-    return jnp.where(error > 0, error, len(slopes) * jnp.abs(polynomial[-1]))
+    return jnp.where(apart > 0, left, len(slopes) * jnp.abs(polynomial[-1]))
 
 
 class Samples(eqx.Module):
