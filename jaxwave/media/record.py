@@ -11,6 +11,8 @@ from jax import Array
 from jaxwave.media.status import Status
 
 Values = dict[str, Array]
+# A run's vigour is summed over so many equal parts of it.
+PARTS_OF_A_RUN = 8
 
 
 class Sampling(eqx.Module):
@@ -38,6 +40,8 @@ class Plan(eqx.Module):
     earliest: bool = eqx.field(static=True, default=False)
     # Whether to keep all that another run needs to go on from this one's end.
     resumable: bool = eqx.field(static=True, default=False)
+    # Whether to keep `Firings.vigour`.
+    vigour: bool = eqx.field(static=True, default=False)
 
 
 class Firings(eqx.Module):
@@ -49,6 +53,21 @@ class Firings(eqx.Module):
     first_fall: Array | None = None  # [nodes]
     # Of a delay equation, like `latest`: the integral of its first variable by its second so far.
     integrals: Array | None = None
+    # [parts, 3]: over the firings of all nodes in each part of the run, the sums of 1, of the time,
+    # and of the squared slope of the first variable. It has no derivative.
+    vigour: Array | None = None
+
+
+def no_vigour(plan: Plan) -> Array | None:
+    return jnp.zeros((PARTS_OF_A_RUN, 3)) if plan.vigour else None
+
+
+def vigour_of(fired: Array, times: Array, slopes: Array, end: Array) -> Array:
+    """What a list of firings adds to `Firings.vigour`."""
+    part = jnp.minimum(jnp.floor(PARTS_OF_A_RUN * times / end), PARTS_OF_A_RUN - 1)
+    within = fired & (part == jnp.arange(PARTS_OF_A_RUN)[:, None])
+    sums = [jnp.where(within, term, 0.0).sum(axis=1) for term in (1.0, times, slopes**2)]
+    return jax.lax.stop_gradient(jnp.stack(sums, axis=1))
 
 
 class Record(eqx.Module):

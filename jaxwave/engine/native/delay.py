@@ -82,10 +82,11 @@ class DelayLoop(Loop):
         if len(values := outputs["PAST"]):
             times = tables[self.program.names["PAST_TIMES"]].reshape(values.shape[:2])
             past = Past(times=times + outputs["OFFSET"], values=values)
+        vigour = outputs["VIGOUR"] if self.macros["RUN_PARTS"] else None
         return Record(
             outputs["OUTCOME"].astype(jnp.int32),
             outputs["FINAL"],
-            Firings(outputs["FIRST"], outputs["LATEST"], count, integrals=outputs["INTEGRALS"]),
+            Firings(outputs["FIRST"], outputs["LATEST"], count, None, outputs["INTEGRALS"], vigour),
             outputs["SAMPLED"] if self.macros["SAMPLES"] else None,
             past=past,
         )
@@ -118,9 +119,13 @@ class DelayLoop(Loop):
             function.__name__ = method.__name__
             return function
 
+        def crossing_slope(rises: Numbers, length: Array, lateness: Array) -> Array:
+            return radau.first_slope(jnp.stack(rises).reshape(3, size), length, lateness)
+
         self.program.lengths |= {"start": size, "delayed": 4 * delays * size, "rises": 3 * size}
         trace = self.program.trace
         trace(improve, fixed=None)
+        trace(crossing_slope, fixed=None)
         trace(on_numbers(radau.Step.residual), fixed=["rises"])
         trace(on_numbers(radau.Step.stage_matrix), fixed=None)
         trace(on_numbers(radau.Step.swept))

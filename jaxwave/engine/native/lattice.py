@@ -104,7 +104,8 @@ class LatticeLoop(Loop):
         if self.macros["FIRINGS"]:
             first_fall = outputs["FIRST_FALL"] if self.macros["FALLS"] else None
             count = outputs["COUNT"].astype(jnp.int32)
-            firings = Firings(outputs["FIRST"], outputs["LATEST"], count, first_fall)
+            vigour = outputs["VIGOUR"] if self.macros["RUN_PARTS"] else None
+            firings = Firings(outputs["FIRST"], outputs["LATEST"], count, first_fall, vigour=vigour)
         samples = outputs["SAMPLED"] if self.macros["SAMPLES"] else None
         return Record(outputs["OUTCOME"].astype(jnp.int32), outputs["FINAL"], firings, samples)
 
@@ -159,6 +160,11 @@ class LatticeLoop(Loop):
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
 
+        def crossing_slope(knots: Numbers, time: Array, t0: Array, t1: Array) -> Array:
+            return evaluate(own_slopes(RK4().polynomial(knots)), (time - t0) / (t1 - t0)) / (
+                t1 - t0
+            )
+
         def sample_time(number: Array) -> Array:
             return sampling.start + number * sampling.interval
 
@@ -167,6 +173,7 @@ class LatticeLoop(Loop):
 
         self.program.lengths |= {"knots": _KNOTS, "slopes": _KNOTS}
         self.program.trace(crossing_time, fixed=["slopes", "falling"], rare=True)
+        self.program.trace(crossing_slope, fixed=None)
         self.program.trace(between)
         self.program.trace(sample_time, fixed=None)
         self.program.trace(sample_fraction, fixed=["number"])

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxwave.engine.program.operations import DEFINITIONS
 from jaxwave.engine.program.source import Mode, Moving, printed
 from jaxwave.engine.program.tracing import Program
-from jaxwave.media.record import Plan, Record
+from jaxwave.media.record import PARTS_OF_A_RUN, Plan, Record
 from jaxwave.media.status import Status
 
 
@@ -35,13 +35,17 @@ class Loop(abc.ABC):
         self.program = Program()
         self.program.tables("STATUS", jnp.asarray(status, float))
         self.program.tables("STOP_FLAG", 0.0 if stop_flag is None else stop_flag)
-        self.outputs = {"OUTCOME": Output((), Status.NOT_COMPUTED)}
+        self.outputs = {
+            "OUTCOME": Output((), Status.NOT_COMPUTED),
+            "VIGOUR": Output((PARTS_OF_A_RUN * plan.vigour, 3), 0),
+        }
         # What XLA calls each build, by its mode and the tables that move.
         self.targets: dict[tuple[Mode, tuple[int, ...]], str] = {}
         self.macros: dict[str, int | str] = {
             "LANES": lanes,
             "FOLDED": 0,
             "EARLIEST": int(plan.earliest),
+            "RUN_PARTS": PARTS_OF_A_RUN * plan.vigour,
             "SAMPLES": int(plan.sampling is not None),
         }
 

@@ -182,6 +182,8 @@ RARE void locate(CONSTANTS, struct run *run, mask crossed) {
     const real time = plus(step.t, out[0]);
     const mask fired = crossed & (time.value <= run->end);
     note_firing(run, fired, time, plus(run->swept, out[1]));
+    if (RUN_PARTS && !ADJOINT)
+        note_vigour(tables, fired, time.value, crossing_slope(p, tables, step.rises, step.h, out[0]).value, run->end);
     run->lateness = choose(fired, out[0], run->lateness), run->crossed |= crossed;
 }
 

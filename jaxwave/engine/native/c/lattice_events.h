@@ -151,6 +151,10 @@ APART void note_crossings(CONSTANTS, const struct run *run, const struct step *s
         if (!ADJOINT) {
             find_slopes(p, tables, run, step, c->row, c->fired | first_fall, slopes);
             time = crossing_time(p, tables, c->knots, slopes, flag(c->fell), step->t0, step->t1);
+            if (RUN_PARTS) {
+                const real slope = crossing_slope(p, tables, c->knots, time, step->t0, step->t1);
+                note_vigour(tables, c->fired, time.value, slope.value, run->end);
+            }
         }
         note_firing(run, c->row, c->fired, time);
         put(tables + FIRST_FALL, node_at(run, c->row), first_fall, time);

@@ -63,6 +63,17 @@ APART void put(const struct table *table, mask at, mask wanted, real x) {
     }
 }
 
+/* Adds firings to the run's sums, as `vigour_of` does. A lane that repeats a member adds nothing. */
+APART void note_vigour(const struct table *tables, mask fired, vec time, vec slope, vec end) {
+    const vec part = RUN_PARTS * time / end;
+    double *const *rows = tables[VIGOUR].values;
+    EACH_LANE if (fired[lane] && (FOLDED || !lane || rows[lane] != rows[lane - 1])) {
+        const int k = part[lane] > 0 ? part[lane] < RUN_PARTS ? (int)part[lane] : RUN_PARTS - 1 : 0;
+        double *sums = rows[lane] + 3 * k;
+        sums[0] += 1, sums[1] += time[lane], sums[2] += slope[lane] * slope[lane];
+    }
+}
+
 /* The reverse of `put`: an output's cotangent. */
 APART real seeded(const struct table *table, mask at, mask wanted) {
     return constant(LANEWISE(wanted[lane] ? table->twins[lane][at[lane]] : 0));

@@ -1,5 +1,6 @@
 """The XLA path: one run of a delay equation, with its past in a ring buffer."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
 from jaxwave.engine.xla.loop import in_any_member, while_loop
 from jaxwave.media.delay import Delay
 from jaxwave.media.past import Past
-from jaxwave.media.record import Firings, Plan, Record
+from jaxwave.media.record import Firings, Plan, Record, no_vigour, vigour_of
 from jaxwave.media.status import Status, first_failure
 
 # Reverse mode holds a copy of the buffer for each entry of each level, so the levels are narrow.
@@ -55,7 +56,9 @@ def integrate(model: Delay, schedule: Schedule, plan: Plan, status: Array, room:
     end = jnp.asarray(model.end_time(), float)
     steps = (schedule.containing(end) + 1).astype(int)
     nothing = jnp.full((1, max(plan.firings, 1)), jnp.nan)
-    firings = Firings(nothing[:, 0], nothing, jnp.zeros(1, jnp.int32), integrals=nothing)
+    firings = Firings(
+        nothing[:, 0], nothing, jnp.zeros(1, jnp.int32), integrals=nothing, vigour=no_vigour(plan)
+    )
     zero, count, sampling = jnp.zeros(()), jnp.zeros((), int), plan.sampling
     start = _Run(
         status=status,
@@ -180,6 +183,10 @@ def _locate(block: _Block, carry: tuple, differentiated: bool) -> tuple[Array, F
     time = block.t[k] + lateness
     fired = waiting[k] & (time <= block.model.end_time())
     firings = _noted(block.plan, firings, fired, time, block.swept[k] + swept)
+    if firings.vigour is not None:
+        slope = radau.first_slope(block.rises[k], block.h[k], lateness)
+        added = vigour_of(fired, time, slope, block.model.end_time())
+        firings = dataclasses.replace(firings, vigour=firings.vigour + added)
     return waiting & (jnp.arange(BLOCK) != k), firings, jnp.where(fired, lateness, last)
 
 
@@ -194,6 +201,7 @@ def _noted(plan: Plan, firings: Firings, fired: Array, time: Array, swept: Array
         jnp.where(here, time, firings.latest),
         firings.count + fired,
         integrals=jnp.where(here, swept, firings.integrals),
+        vigour=firings.vigour,
     )
 
 

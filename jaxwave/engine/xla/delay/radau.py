@@ -143,6 +143,12 @@ def between(values: Array, fraction: Array) -> Array:
     return evaluate([values[0], *_mixed(_CUBIC, values[1:] - values[0])], fraction)
 
 
+def first_slope(rises: Array, h: Array, lateness: Array) -> Array:
+    """Of the first variable, at a time `lateness` into a step."""
+    cubic = [jnp.zeros(()), *_mixed(_CUBIC, rises[:, 0])]
+    return evaluate(own_slopes(cubic), lateness / h) / h
+
+
 def node_slopes(values: Array) -> Array:
     """The slope of a step's cubic at each of its nodes, from the values there."""
     rises = values[1:] - values[0]

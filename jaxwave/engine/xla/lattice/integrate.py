@@ -100,7 +100,8 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     )
     firings = run.firings
     if crossings is not None and firings is not None:
-        firings, lateness = crossings.located(firings, jnp.asarray(system.model.threshold), plan)
+        threshold = jnp.asarray(system.model.threshold)
+        firings, lateness = crossings.located(firings, threshold, system.end, plan)
         if differentiated and stepper.implicit and isinstance(system.coupling, Stencil):
             progress = _following(system, progress, lateness)
 

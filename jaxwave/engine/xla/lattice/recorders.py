@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwave.engine.xla.crossing import evaluate, implicit_root
+from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.stepper import Stepper
 from jaxwave.media.lattice import State
-from jaxwave.media.record import Firings, Plan, Sampling
+from jaxwave.media.record import Firings, Plan, Sampling, no_vigour, vigour_of
 
 
 def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
@@ -24,7 +24,7 @@ def firings_at_start(start: Array, threshold: Array, plan: Plan) -> Firings:
     first = jnp.where(fired, 0.0, jnp.nan).astype(start.dtype)
     latest = jnp.full((len(start), plan.firings), jnp.nan, start.dtype).at[:, 0].set(first)
     first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
-    return Firings(first, latest, fired.astype(jnp.int32), first_fall)
+    return Firings(first, latest, fired.astype(jnp.int32), first_fall, vigour=no_vigour(plan))
 
 
 class Crossings(eqx.Module):
@@ -48,7 +48,9 @@ class Crossings(eqx.Module):
     def noting(self, fired: Array, step: "Crossings") -> "Crossings":
         return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
-    def located(self, firings: Firings, threshold: Array, plan: Plan) -> tuple[Firings, Array]:
+    def located(
+        self, firings: Firings, threshold: Array, end: Array, plan: Plan
+    ) -> tuple[Firings, Array]:
         """`firings` with the waiting ones added, and how late in their steps those came."""
         start, *higher = self.polynomial
         polynomial, slopes = [start - threshold, *higher], self.slopes
@@ -58,8 +60,12 @@ class Crossings(eqx.Module):
             polynomial, slopes = jax.tree.map(
                 lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
             )
-        lateness = self.length * implicit_root(polynomial, slopes)
-        times = self.t0 + lateness
+        root = implicit_root(polynomial, slopes)
+        lateness = self.length * root
+        times, vigour = self.t0 + lateness, firings.vigour
+        if vigour is not None:
+            rise = evaluate(own_slopes(polynomial), root)
+            vigour += vigour_of(fired, times, rise / jnp.where(fired, self.length, 1.0), end)
         if first_fall is not None:
             first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
         nodes, kept = firings.latest.shape
@@ -71,6 +77,7 @@ class Crossings(eqx.Module):
             ),
             firings.count + fired,
             first_fall,
+            vigour=vigour,
         )
         return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
 
