@@ -51,7 +51,8 @@ class Firings(eqx.Module):
     latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
     count: Array  # [nodes]
     first_fall: Array | None = None  # [nodes]
-    # Of a delay equation, like `latest`: the integral of its first variable by its second so far.
+    # Of a delay equation, like `latest`: the integral so far of its first variable, less the
+    # threshold, by its second.
     integrals: Array | None = None
     # [parts, 3]: over the firings of all nodes in each part of the run, the sums of 1, of the time,
     # and of the squared slope of the first variable. It has no derivative.

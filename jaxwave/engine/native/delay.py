@@ -49,7 +49,7 @@ class DelayLoop(Loop):
         self._trace_step(
             _Equation(hoisted(model.rates, NUMBER, *examples), threshold), size, delays
         )
-        self._trace_times(schedule, sampling, size)
+        self._trace_times(schedule, sampling, size, threshold)
 
         tables = self.program.tables
         tables("SIZES", np.array([kept, sampling.count, room]))
@@ -131,7 +131,9 @@ class DelayLoop(Loop):
         trace(on_numbers(radau.Step.swept))
         trace(on_numbers(radau.Step.firing), rare=True)
 
-    def _trace_times(self, schedule: Schedule, sampling: Sampling, size: int) -> None:
+    def _trace_times(
+        self, schedule: Schedule, sampling: Sampling, size: int, threshold: Array
+    ) -> None:
         several, h = len(schedule.delays) > 1, schedule.lengths[-1]
         step = hoisted(schedule.step, NUMBER) if several else lambda number: (number * h, h)
 
@@ -152,7 +154,8 @@ class DelayLoop(Loop):
         def row_rates(values: Numbers) -> Numbers:
             """And last, the rate of `swept` at the step's end."""
             rates = radau.node_slopes(jnp.stack(values).reshape(-1, size)) / h
-            return [*rates.ravel(), values[-size] * rates[-1, 1] if size > 1 else jnp.zeros(())]
+            height = values[-size] - threshold
+            return [*rates.ravel(), height * rates[-1, 1] if size > 1 else jnp.zeros(())]
 
         def sample_time(number: Array) -> Array:
             return sampling.start + number * sampling.interval

@@ -137,18 +137,20 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
         return run
     wanted = waiting.any() & active[-1] & (t[0] > SMOOTH_AFTER * schedule.delays.max())
     shift = jnp.where(wanted, lateness - lax.stop_gradient(lateness), 0.0)
-    return lax.cond(in_any_member(wanted), lambda: _following(run, schedule, shift), lambda: run)
+    return lax.cond(in_any_member(wanted), lambda: _following(job, run, shift), lambda: run)
 
 
-def _following(run: _Run, schedule: Schedule, shift: Array) -> _Run:
+def _following(job: _Job, run: _Run, shift: Array) -> _Run:
     """The run with its steps moved by `shift`, which is 0 but has a firing's derivative.
 
     On steps that stayed put, a wave's derivative would be mostly its drift past them, which grows
     with every lap and magnifies the method's error by as much.
     """
-    rates = lax.stop_gradient(jax.vmap(radau.node_slopes)(run.buffer) / schedule.lengths[-1])
+    rates = lax.stop_gradient(jax.vmap(radau.node_slopes)(run.buffer) / job.schedule.lengths[-1])
     now = rates[(run.done - 1) % len(rates), -1]
-    sweeping = lax.stop_gradient(run.state[0]) * now[1] if len(now) > 1 else 0.0
+    sweeping = (
+        lax.stop_gradient(run.state[0] - job.model.threshold) * now[1] if len(now) > 1 else 0.0
+    )
     return run._replace(
         state=run.state + shift * now,
         swept=run.swept + shift * sweeping,

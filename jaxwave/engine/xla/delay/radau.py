@@ -103,11 +103,12 @@ class Step(eqx.Module):
         return rises + change, size, converged
 
     def swept(self, rises: Array) -> Array:
-        """The integral over the step of the first variable by the second."""
+        """The integral over the step of the first variable, less the threshold, by the second."""
         if len(self.start) < 2:
             return jnp.zeros(())
         slopes = _mixed(_SLOPES, rises[:, 1])
-        return jnp.sum(fresh(_QUADRATURE) * (self.start[0] + rises[:, 0]) * jnp.stack(slopes))
+        heights = self.start[0] - self.model.threshold + rises[:, 0]
+        return jnp.sum(fresh(_QUADRATURE) * heights * jnp.stack(slopes))
 
     def quartic(self, rises: Array) -> list[Array]:
         """The collocation cubic, an order better for also having the right slope at the start."""
@@ -120,9 +121,9 @@ class Step(eqx.Module):
     def firing(self, rises: Array) -> tuple[Array, Array]:
         """The time into the step at which it fires, and `swept` up to then."""
         curve = self.quartic(rises)
-        first = [coefficient[0] for coefficient in curve]
+        first = [curve[0][0] - self.model.threshold, *(coefficient[0] for coefficient in curve[1:])]
         slopes = own_slopes(first)
-        root = implicit_root([first[0] - self.model.threshold, *first[1:]], slopes)
+        root = implicit_root(first, slopes)
         correction = Step._miss(*lax.stop_gradient((self, curve, root))) / evaluate(slopes, root)
         root -= lax.stop_gradient(jnp.where(jnp.abs(correction) < 0.01, correction, 0.0))
         integral = [jnp.zeros(())] * 9
