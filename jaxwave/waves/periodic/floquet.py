@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxwave.waves.equations import Linear
 from jaxwave.waves.factors import Factors
 from jaxwave.waves.periodic.arnoldi import CONVERGED, arnoldi, noise
+from jaxwave.waves.periodic.disturbances import InStep, Travelling
 from jaxwave.waves.periodic.echoes import SIZE, DelayEchoes, Echoes, RingEchoes
 from jaxwave.waves.periodic.gauge import Gauge, displacements
 from jaxwave.waves.periodic.operator import Operator
@@ -20,6 +21,8 @@ from jaxwave.waves.periodic.wavenumbers import ring_logarithms
 _KEPT = 8
 # A disturbance grows by at most this exponent within a piece, if so many pieces allow it.
 _GROWTH, _MOST_PIECES = 4.0, 1500
+# Where two multipliers are both within rounding of 1, either may seem exact.
+_LEAST_ERROR = 1e-9
 
 
 class Discretised(Protocol):
@@ -35,24 +38,44 @@ class Discretised(Protocol):
 
 def logarithms_of(equations: Discretised, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     echoes, operator = equations.echoes, equations.operator(x, p)
-    growth = np.linalg.eigvals(operator.in_states[:, ::3, :, 0]).real.max(axis=(1, 2)).clip(0)
+    offsets = echoes.offsets() if isinstance(echoes, RingEchoes) and not echoes.winding else None
+    in_step, growth = offsets is not None, _growth(operator, offsets, round(p[SIZE]))
     parts = np.ceil(growth / max(_GROWTH, growth.sum() / _MOST_PIECES)).astype(int).clip(1)
     if (growth / parts).max() > 2 * _GROWTH:
         # The mesh would hide the growth, and so call a canard stable.
         return np.array([np.nan], complex)
-    finer = operator
+    # The mesh suits the orbit. Other wavenumbers differ from it, and in step they come cheap.
+    parts, finer = parts * (1 + in_step), operator
     if parts.max() > 1:
         finer = equations.operator(x, p, operator.orbit.divided(parts))
+
+    def sharpened(found: np.ndarray, blurred: float) -> np.ndarray:
+        if (unclear := np.abs(found) < blurred).any():
+            found[unclear] = _nearly_neutral(equations, x, p, operator, int(unclear.sum()))
+        return found
+
     if isinstance(echoes, RingEchoes):
-        nodes = round(p[SIZE])
-        found, error = ring_logarithms(finer, echoes.offsets(), nodes, echoes.winding, _KEPT)
+        kind = InStep if in_step else Travelling
+        ring = kind(finer, echoes.offsets(), round(p[SIZE]), echoes.winding)
+        alike = sharpened(ring.alike, min(1000 * max(ring.error, _LEAST_ERROR), 1.0))
+        found = ring_logarithms(ring, alike, _KEPT)
     else:
         assert isinstance(echoes, DelayEchoes)
         found, error = _delay_logarithms(finer, echoes.laps)
-    unclear = np.abs(found) < min(1000 * error, 1.0 if isinstance(echoes, RingEchoes) else 1e-3)
-    if unclear.any():
-        found[unclear] = _nearly_neutral(equations, x, p, operator, int(unclear.sum()))
+        found = sharpened(found, min(1000 * max(error, _LEAST_ERROR), 1e-3))
     return found[np.lexsort((-np.sin(found.imag), -found.real))]
+
+
+def _growth(operator: Operator, offsets: np.ndarray | None, nodes: int) -> np.ndarray:
+    """How far a disturbance may grow in each piece, or turn if links at `offsets` act at once."""
+    jacobians = operator.in_states[:, ::3]
+    if offsets is None:
+        return np.linalg.eigvals(jacobians[:, :, :, 0]).real.max(axis=(1, 2)).clip(0)
+    ks = np.unique(np.linspace(0, nodes // 2, 14).round())
+    phases = np.exp(-2j * np.pi * np.outer(ks, np.r_[0, offsets]) / nodes)
+    frozen = np.linalg.eigvals(np.einsum("kpvjw,nj->kpnvw", jacobians, phases))
+    turning = np.where(frozen.real > -2 * _GROWTH, np.abs(frozen.imag), 0.0)
+    return np.maximum(frozen.real, turning).max(axis=(1, 2, 3))
 
 
 def _delay_logarithms(operator: Operator, laps: np.ndarray) -> tuple[np.ndarray, float]:
@@ -82,8 +105,7 @@ def _delay_logarithms(operator: Operator, laps: np.ndarray) -> tuple[np.ndarray,
     if abs(logarithms[trivial]) > 0.1 and logarithms[0].real > 1:
         # Beside a vast multiplier, the rest are lost in rounding.
         return logarithms[logarithms.real > max(1, logarithms[0].real - 20)], 0.0
-    # Where two multipliers are both within rounding of 1, either may seem exact.
-    return np.delete(logarithms, trivial), max(float(abs(logarithms[trivial])), 1e-9)
+    return np.delete(logarithms, trivial), float(abs(logarithms[trivial]))
 
 
 def _nearly_neutral(
