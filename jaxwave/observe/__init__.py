@@ -19,7 +19,7 @@ def readout_of(model: Model) -> Readout:
     if own is not None:
         return own
     if isinstance(model, Delay):
-        return Recurrence(model.delay_array().max(), model.end_time())
+        return Recurrence(model.delay_array().max(), model.end_time(), model.threshold)
     if not isinstance(model, Lattice):
         return Passage()
     if isinstance(model, Cable):
@@ -28,8 +28,8 @@ def readout_of(model: Model) -> Readout:
     if isinstance(coupling, Lone):
         return Spikes()
     if coupling.periodic:
-        return Circulation(model.threshold)
-    if isinstance(coupling, Stencil):
-        return Passage()
+        return Circulation(model.threshold, model.end_time(), model.resets)
     driven = {node for signal in model.signals() for node in signal.nodes.array.tolist()}
+    if isinstance(coupling, Stencil):
+        return Passage(tuple(offset for offset, _ in coupling.bands()), tuple(sorted(driven)))
     return Spread(tuple(sorted(driven)))

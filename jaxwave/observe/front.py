@@ -54,9 +54,15 @@ class LeadingWave(Readout):
 
     def _rightward(self, arrivals: Array, departures: Array, rising: Array) -> Values:
         cells = jnp.arange(len(arrivals))
+        follows = (arrivals > jnp.roll(arrivals, 1)) & (arrivals < jnp.inf)
+        follows &= rising == jnp.roll(rising, 1)
+        if self.periodic:
+            # A loop is cut where no wave crosses.
+            order = (cells + jnp.where(follows[0], jnp.where(follows, 0, cells).max(), 0)) % len(
+                cells
+            )
+            arrivals, departures, follows = arrivals[order], departures[order], follows[order]
         (reached, arrival), (left, departure) = finite_part(arrivals), finite_part(departures)
-        follows = reached & jnp.roll(reached, 1) & (rising == jnp.roll(rising, 1))
-        follows &= (arrival > jnp.roll(arrival, 1)) & (cells > 0)
 
         # The wave is the longest stretch of cells that were reached one after another.
         origins = jnp.maximum.accumulate(jnp.where(follows, 0, cells))

@@ -15,6 +15,8 @@ from jaxwave.media.status import Status, first_failure
 LONGEST_PERIOD = 32
 # Gaps repeat if they agree to the first of these, and have settled if they agree to the second.
 _REPEATS, _SETTLED = 1e-6, 1e-9
+# Where all gaps are shorter than this, both shrink with them.
+_SHORT_GAP = 0.01
 # A dying alternation fits twice the period better than the period, by up to this factor.
 _SHORTER_PERIOD_ALLOWANCE = 1e3
 _LEAST_COMPARED = 8
@@ -84,7 +86,8 @@ def read_pattern(newest_first: Array, reach: int) -> Values:
     )
 
     rounding = 64 * jnp.finfo(times.dtype).eps * jnp.abs(times[0])
-    settled, repeats = jnp.maximum(_SETTLED, rounding), jnp.maximum(_REPEATS, rounding)
+    unit = jnp.fmin(1.0, jnp.nanmax(jnp.abs(gaps)) / _SHORT_GAP)
+    settled, repeats = (jnp.maximum(share * unit, rounding) for share in (_SETTLED, _REPEATS))
     periods = jnp.arange(1, longest + 1)
     close = mismatch <= jnp.maximum(_SHORTER_PERIOD_ALLOWANCE * mismatch.min(), settled)
     period = jnp.where(close, periods, longest).min()

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxwave.media.precision import unresolved
 from jaxwave.media.record import Plan, Readout, Record, Values
+from jaxwave.observe.fading import fate
 from jaxwave.observe.settling import settled
 
 # A gap drifts by a few per cent of its error a lap, so it is compared over several.
@@ -16,7 +17,7 @@ _KEPT = 12
 
 class Recurrence(Readout):
     meanings: ClassVar[dict[str, str]] = {
-        "propagates": "it fired three times or more, and had not stopped at the end",
+        "propagates": "it fired three times or more, and had not stopped or been fading at the end",
         "period": "the last interval between firings",
         "gap": "period - the longest delay",
         "area": "the area of the loop in the first two variables over that period",
@@ -24,11 +25,13 @@ class Recurrence(Readout):
     }
     delay: Array
     end: Array
-    # Whether the last firing must be within two delays of the end; otherwise two periods will do.
+    threshold: Array | float = 0.0
+    # Whether each firing is a whole spike that the echo of the last sets off. Then none fades, and
+    # the last must be within two delays of the end; otherwise two periods will do.
     echoing: bool = eqx.field(static=True, default=False)
 
     def plan(self) -> Plan:
-        return Plan(firings=_KEPT)
+        return Plan(firings=_KEPT, vigour=not self.echoing)
 
     def read(self, record: Record) -> Values:
         firings = record.firings
@@ -41,14 +44,18 @@ class Recurrence(Readout):
         )
         periods = -jnp.diff(times)
         gaps = periods - self.delay
-        patience = 2 * (self.delay if self.echoing else jnp.maximum(self.delay, periods[0]))
-        propagates = (count >= 3) & (self.end - times[0] <= patience)
+        # The run may end in the pause between two bursts.
+        pause = jnp.where(jnp.arange(1, _KEPT) < count, periods, 0.0).max()
+        patience = 2 * (self.delay if self.echoing else jnp.maximum(self.delay, pause))
         earliest = gaps[jnp.clip(count - 2, 1, _KEPT - 2)]
+        regular = settled(gaps[0], gaps[1]) & settled(gaps[0], earliest)
+        lasts, steady = fate(firings, self.threshold, pause, regular)
+        propagates = (count >= 3) & (self.end - times[0] <= patience) & lasts
         area = jnp.abs(swept[0] - swept[1]) if len(record.final) > 1 else jnp.nan
         values = {"period": periods[0], "gap": gaps[0], "area": area}
         return {
             "propagates": propagates,
             **{name: jnp.where(propagates, value, jnp.nan) for name, value in values.items()},
-            "settled": propagates & settled(gaps[0], gaps[1]) & settled(gaps[0], earliest),
+            "settled": propagates & steady,
             "status": unresolved(gaps[0], times[0], propagates),
         }
