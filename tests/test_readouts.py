@@ -51,13 +51,14 @@ class Relay(jw.Lattice):
 RELAY_SPEED = -1 / math.log((1 + math.sqrt(0.5)) / 2)
 
 
-@pytest.mark.parametrize("offset", [1, -1])
+@pytest.mark.parametrize("offset", [pytest.param(1, marks=pytest.mark.slow), -1])
 def test_a_ring_of_resetting_cells(offset):
     grid = sweep(Relay(offset=offset), {"gain": [3, 8], "duration": [5, 40, 40.1]})
     assert grid.propagates.values.tolist() == [[False] * 3, [True] * 3]
     np.testing.assert_allclose(grid.speed.sel(gain=8), RELAY_SPEED, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_line_of_resetting_cells_that_is_linked_leftwards():
     grid = sweep(Relay(offset=-1, periodic=False), {"source": [59, 30, 9, 0]})
     assert grid.propagates.values.tolist() == [True, True, True, False]
@@ -74,8 +75,11 @@ def test_a_chain_is_read_alike_from_either_side():
     np.testing.assert_allclose(
         right.speed, 15 / np.ptp(right.first_firing[0, [29, 44]].values), 1e-4
     )
-    # A wave that is stopped has not crossed the chain by spilling over to the end behind it.
-    cut = chain.replace(weights=jw.Chain(nodes=60, weights=np.arange(59) != 30))
+
+
+@pytest.mark.slow
+def test_a_stopped_wave_has_not_crossed_a_chain_by_reaching_the_end_behind_it():
+    cut = jw.FHNNetwork(weights=jw.Chain(nodes=60, weights=np.arange(59) != 30), J=0.3, duration=6)
     grid = sweep(cut, {"source": [2, 57]})
     assert (grid.reached > 20).all()
     assert not grid.propagates.any()
@@ -103,7 +107,7 @@ def test_an_event_line_may_be_launched_at_any_time():
 
 
 def test_short_gaps_repeat_only_if_they_agree():
-    """The gaps are a millionth of those of weights 3 and 6, which alternate as they settle."""
+    """These are about 1e-7, and still alternate by a large share of that."""
     line = jw.model("transmission-line", weights=[3e6, 6e6], nodes=8, start=[0, 1e-8])
     outputs = jw.measure(line)
     assert outputs.propagates
@@ -150,7 +154,7 @@ class Oscillators(jw.Lattice):
 UNITS = {"unit": [1e-7, 1e6], "clock": [1e-7, 1e6], "rest": [0, 1e6], "turns": [50.1, 50.6]}
 
 
-@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_damped_ring_is_dead_in_any_unit(backend):
     over = {"growth": [-0.5, -0.05, -1e-3, -1e-4], **UNITS}
     grid = sweep(Oscillators(), over, backend=backend)
@@ -163,13 +167,18 @@ def test_a_small_oscillation_lasts_in_any_unit_and_phase():
     grid = sweep(Oscillators(growth=0.1, limit=0.1), UNITS)
     assert grid.settled.all()
     np.testing.assert_allclose(grid.period / grid.clock, 2 * np.pi, rtol=1e-6)
-    # From an amplitude of 1 to one of 0.03 or 0.003, which it is far from reaching.
-    assert sweep(Oscillators(limit=1), {"growth": [1e-3], **UNITS}).propagates.all()
-    assert jw.measure(Oscillators(limit=1, growth=1e-5, nodes=1, turns=5000)).propagates
+    # This is still sinking from an amplitude of 1 to one of 0.03.
+    assert sweep(Oscillators(growth=1e-3, limit=1), UNITS).propagates.all()
+
+
+@pytest.mark.slow
+def test_one_cell_on_a_ring_lasts_from_its_hopf_point_on():
+    grid = sweep(Oscillators(limit=1, nodes=1, turns=5000), {"growth": [-1e-5, 1e-5]})
+    assert grid.propagates.values.tolist() == [False, True]
 
 
 def test_damped_modes_that_beat_are_dead():
-    over = {"growth": [-0.02, -3e-3], "J": [0.02, 0.3], "kick": [1, 30]}
+    over = {"growth": [-0.3, -0.02, -3e-3], "J": [0.02, 0.3], "kick": [1, 30]}
     assert not sweep(Oscillators(nodes=24), over).propagates.any()
 
 
@@ -180,10 +189,9 @@ def test_an_adaptive_solvers_noise_is_dead(solver):
     assert not grid.propagates.any()
 
 
-def test_a_few_driven_nodes_are_no_wave_on_a_ring():
-    ring = jw.FHNRing(nodes=20, J=0, height=0, stimulus=jw.Constant(amplitude=0.5, nodes=3), a=0.5)
-    ring = ring.replace(a=np.where(np.arange(20) == 3, 0.5, 1.3))
-    grid = sweep(ring, {"duration": np.linspace(40, 43, 7)})
+def test_a_pacemaker_that_nobody_follows_is_no_wave():
+    a = np.where(np.arange(20) == 10, 0.5, 1.3)
+    grid = sweep(jw.FHNRing(nodes=20, J=0, a=a), {"duration": np.linspace(40, 43, 7)})
     assert (grid.status == 0).all()
     assert not grid.propagates.any()
 
@@ -225,6 +233,11 @@ def test_a_delay_equation_is_dead_below_its_hopf_point_and_lasts_through_chaos()
     grid = sweep(MackeyGlass(), {"tau": taus, "duration": [1000, 4000]})
     np.testing.assert_array_equal(grid.propagates.T, [taus > 4.7] * 2)
     assert not grid.settled[:47].any()
+
+
+@pytest.mark.slow
+def test_a_damped_oscillation_has_no_wave_to_solve_for():
+    assert jw.find_waves(MackeyGlass()) == []
 
 
 def test_the_area_of_a_loop_does_not_depend_on_the_origin():
@@ -271,7 +284,7 @@ def test_the_slopes_at_firings_match_scipy(backend):
 
 
 class Front(jw.Cable):
-    """Nagumo's front, of speed sqrt(1/2) / 2. A wall behind it lets it go only one way."""
+    """Nagumo's front, of speed sqrt(1/2) / 2."""
 
     variables = ("u",)
     threshold = 0.5
@@ -294,12 +307,14 @@ class Front(jw.Cable):
         return 0.2
 
 
+@pytest.mark.slow
 def test_a_cable_is_read_from_any_source():
     grid = sweep(Front(), {"source": [0, 50, 100]})
     np.testing.assert_allclose(grid.speed, np.array([1, 1, -1]) * 0.5**1.5, rtol=2e-3)
 
 
 def test_a_wave_is_followed_across_the_seam_of_a_loop():
+    # A wall behind the source lets it go only one way.
     a = np.where(np.abs(np.arange(400) - 280) < 16, 0.9, 0.25)
     outputs = jw.measure(Front(periodic=True, source=80, a=a, duration=65))
     assert outputs.speed == approx(0.5**1.5, rel=2e-3)

@@ -60,7 +60,9 @@ class Circulation(Readout):
             firings, self.threshold, nodes * hop, comparable & settled(hop, earlier)
         )
         # Half of all that is kept reaches back to the pause between two bursts.
-        recent = jnp.arange(1, len(newest_first)) < jnp.minimum(total, _KEPT // 2 * nodes + 1)
+        # The last interval is left out, since a dying wave draws it out.
+        back = jnp.arange(1, len(newest_first))
+        recent = (back < total) & (back <= _KEPT // 2 * nodes) & ((back > 1) | (total == 2))
         pause = jnp.where(recent, -jnp.diff(newest_first), 0.0).max()
         above = record.final[0] > self.threshold
         propagates = lasts & self._goes_on(firings, above, newest_first[0], pause, nodes * hop)

@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxwave.media.record import Firings
 
-# Falls in the logarithm of the mean square: one that is no longer steady, and one that is well
-# beyond the error of the slopes.
-_UNSTEADY, _CLEAR = 1e-3, 1e-2
+# Falls in the logarithm of the mean square: one that is no longer steady, one that is well beyond
+# the error of the slopes, and one that is beyond what beats or chaos bring about.
+_UNSTEADY, _CLEAR, _DEEP = 1e-3, 1e-2, 0.5
+# The share of its variance that a line must explain, if a fall is uneven.
+_STRAIGHT = 0.85
 # Fewer firings of each node show no trend.
 _FEWEST = 4
 # Shares of the greatest slope. A solver's own noise can be as large as the first, but is irregular.
@@ -57,8 +59,12 @@ def _endless_fall(times: Array, log_u: Array, parts: Array) -> Array:
 
     # Chaos may fall in every part by chance, but hardly at an even rate.
     even = (rates[1:] < 2 * rates[:-1]) & (rates[:-1] < 2 * rates[1:])
-    smooth = (even | ~known[1:]).all() & quickens(middle, oldest)
-    smooth &= quickens(jnp.minimum(middle, 2), jnp.minimum(oldest, 4))
-    # Modes that beat make a fall uneven, so it must then halve the mean square again and again.
-    halves = ((log_u[:-2] - log_u[2:] > jnp.log(2)) | ~known[1:]).all() & (oldest > _FEWEST)
-    return jnp.where((parts >= _FEWEST) & (smooth | halves), log_u[0] - log_u[oldest], 0.0)
+    smooth = (even | ~known[1:]).all() & quickens(jnp.minimum(middle, 2), jnp.minimum(oldest, 4))
+    # Modes that beat make a fall uneven. It must then be deep, near a line, and not yet over.
+    fall, used = log_u[0] - log_u[oldest], jnp.append(True, known)
+    t, y = (jnp.where(used, v - jnp.mean(v, where=used), 0.0) for v in (times / times[0], log_u))
+    straight = jnp.sum(t * y) ** 2 > _STRAIGHT * jnp.sum(t * t) * jnp.sum(y * y)
+    from_launch = log_u[parts - 1] < log_u[oldest]
+    deep = (oldest > _FEWEST) & (fall > jnp.where(from_launch, _DEEP, 3 * _DEEP))
+    deep &= straight & (log_u[0] - log_u[2] > fall / 10)
+    return jnp.where((parts >= _FEWEST) & quickens(middle, oldest) & (smooth | deep), fall, 0.0)

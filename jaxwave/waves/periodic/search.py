@@ -12,6 +12,7 @@ from jaxwave.media.delay import Delay
 from jaxwave.media.fields import REQUIRED
 from jaxwave.media.flow import Flow
 from jaxwave.media.parameters import as_arrays, brief
+from jaxwave.runs.measure import measure
 from jaxwave.waves.continuation import NoLongerAWaveError, carried, polished, same_outputs, walk
 from jaxwave.waves.equations import Solution, unstimulated
 from jaxwave.waves.periodic.collocation import Collocation
@@ -130,9 +131,16 @@ def _solved_from(source: Flow, model: Flow) -> Solution | None:
     echoes = (
         DelayEchoes(bare, np.zeros(1)) if isinstance(model, Delay) else RingEchoes(bare, winding)
     )
-    found = polished(Collocation.guess(echoes, orbit, echoes.floats(unstimulated(source))))
-    if found.fault():
-        raise NotConvergedError("Newton's method fell onto a steady state")
+    try:
+        found = polished(Collocation.guess(echoes, orbit, echoes.floats(unstimulated(source))))
+        if found.fault():
+            raise NotConvergedError("Newton's method fell onto a steady state")
+    except NotConvergedError:
+        # A damped oscillation has laps too.
+        outputs = measure(source)
+        if outputs.status or outputs.get("propagates", True):
+            raise
+        return None
     return found
 
 
