@@ -11,6 +11,8 @@ from jax import Array
 from jaxwave.media.status import Status
 
 Values = dict[str, Array]
+# A run's vigour is summed over so many equal parts of it.
+PARTS_OF_A_RUN = 8
 
 
 class Sampling(eqx.Module):
@@ -40,6 +42,8 @@ class Plan(eqx.Module):
     resumable: bool = eqx.field(static=True, default=False)
     # Whether to stop at the very step that fails, and to keep a `Tally`. Only XLA does.
     tallied: bool = eqx.field(static=True, default=False)
+    # Whether to keep `Firings.vigour`.
+    vigour: bool = eqx.field(static=True, default=False)
 
 
 class Firings(eqx.Module):
@@ -49,8 +53,24 @@ class Firings(eqx.Module):
     latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
     count: Array  # [nodes]
     first_fall: Array | None = None  # [nodes]
-    # Of a delay equation, like `latest`: the integral of its first variable by its second so far.
+    # Of a delay equation, like `latest`: the integral so far of its first variable, less the
+    # threshold, by its second.
     integrals: Array | None = None
+    # [parts, 3]: over the firings of all nodes in each part of the run, the sums of 1, of the time,
+    # and of the squared slope of the first variable. It has no derivative.
+    vigour: Array | None = None
+
+
+def no_vigour(plan: Plan) -> Array | None:
+    return jnp.zeros((PARTS_OF_A_RUN, 3)) if plan.vigour else None
+
+
+def vigour_of(fired: Array, times: Array, slopes: Array, end: Array) -> Array:
+    """What a list of firings adds to `Firings.vigour`."""
+    part = jnp.minimum(jnp.floor(PARTS_OF_A_RUN * times / end), PARTS_OF_A_RUN - 1)
+    within = fired & (part == jnp.arange(PARTS_OF_A_RUN)[:, None])
+    sums = [jnp.where(within, term, 0.0).sum(axis=1) for term in (1.0, times, slopes**2)]
+    return jax.lax.stop_gradient(jnp.stack(sums, axis=1))
 
 
 class Tally(eqx.Module):

@@ -47,7 +47,7 @@ class DelayLoop(Loop):
         examples = jnp.zeros(size), jnp.zeros((delays, size))
         rates = hoisted(lambda *given: equation.rates(*given), NUMBER, *examples)
         self._trace_step(dataclasses.replace(equation, rates=rates), size, delays)
-        self._trace_times(schedule, sampling, size)
+        self._trace_times(schedule, sampling, size, threshold)
 
         tables = self.program.tables
         tables("SIZES", np.array([kept, sampling.count, room]))
@@ -81,10 +81,11 @@ class DelayLoop(Loop):
         if len(values := outputs["PAST"]):
             times = tables[self.program.names["PAST_TIMES"]].reshape(values.shape[:2])
             past = Past(times=times + outputs["OFFSET"], values=values)
+        vigour = outputs["VIGOUR"] if self.macros["RUN_PARTS"] else None
         return Record(
             outputs["OUTCOME"].astype(jnp.int32),
             outputs["FINAL"],
-            Firings(outputs["FIRST"], outputs["LATEST"], count, integrals=outputs["INTEGRALS"]),
+            Firings(outputs["FIRST"], outputs["LATEST"], count, None, outputs["INTEGRALS"], vigour),
             outputs["SAMPLED"] if self.macros["SAMPLES"] else None,
             past=past,
         )
@@ -117,15 +118,21 @@ class DelayLoop(Loop):
             function.__name__ = method.__name__
             return function
 
+        def crossing_slope(rises: Numbers, length: Array, lateness: Array) -> Array:
+            return radau.first_slope(jnp.stack(rises).reshape(3, size), length, lateness)
+
         self.program.lengths |= {"start": size, "delayed": 4 * delays * size, "rises": 3 * size}
         trace = self.program.trace
         trace(improve, fixed=None)
+        trace(crossing_slope, fixed=None)
         trace(on_numbers(radau.Step.residual), fixed=["rises"])
         trace(on_numbers(radau.Step.stage_matrix), fixed=None)
         trace(on_numbers(radau.Step.swept))
         trace(on_numbers(radau.Step.firing), rare=True)
 
-    def _trace_times(self, schedule: Schedule, sampling: Sampling, size: int) -> None:
+    def _trace_times(
+        self, schedule: Schedule, sampling: Sampling, size: int, threshold: Array
+    ) -> None:
         uneven, h = not schedule.aligned, schedule.lengths[-1]
         step = hoisted(schedule.step, NUMBER) if uneven else lambda number: (number * h, h)
 
@@ -146,7 +153,8 @@ class DelayLoop(Loop):
         def row_rates(values: Numbers) -> Numbers:
             """And last, the rate of `swept` at the step's end."""
             rates = radau.node_slopes(jnp.stack(values).reshape(-1, size)) / h
-            return [*rates.ravel(), values[-size] * rates[-1, 1] if size > 1 else jnp.zeros(())]
+            height = values[-size] - threshold
+            return [*rates.ravel(), height * rates[-1, 1] if size > 1 else jnp.zeros(())]
 
         def sample_time(number: Array) -> Array:
             return sampling.start + number * sampling.interval

@@ -1,5 +1,6 @@
 """The XLA path: one run of a delay equation, with its past in a ring buffer."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxwave.engine.xla.second_order import (
 from jaxwave.engine.xla.switches import watched
 from jaxwave.media.delay import Delay
 from jaxwave.media.past import Past
-from jaxwave.media.record import Firings, Plan, Record, Tally
+from jaxwave.media.record import Firings, Plan, Record, Tally, no_vigour, vigour_of
 from jaxwave.media.status import Status, first_failure
 
 # Reverse mode holds a copy of the buffer for each entry of each level, so the levels are narrow.
@@ -53,7 +54,9 @@ def integrate(model: Delay, plan: Plan, given: Start) -> Record:
     end = jnp.asarray(model.end_time(), float)
     steps = (schedule.containing(end) + 1).astype(int)
     nothing = jnp.full((1, max(plan.firings, 1)), jnp.nan)
-    firings = Firings(nothing[:, 0], nothing, jnp.zeros(1, jnp.int32), integrals=nothing)
+    firings = Firings(
+        nothing[:, 0], nothing, jnp.zeros(1, jnp.int32), integrals=nothing, vigour=no_vigour(plan)
+    )
     zero, count, sampling = jnp.zeros(()), jnp.zeros((), int), plan.sampling
     start = _Run(
         status=status,
@@ -139,18 +142,20 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     wanted = waiting.any() & active[-1] & (t[0] > schedule.smooth)
     shift = jnp.where(wanted, lateness - lax.stop_gradient(lateness), 0.0)
     shift = first_order_where(wanted, shift)
-    return lax.cond(in_any_member(wanted), lambda: _following(run, schedule, shift), lambda: run)
+    return lax.cond(in_any_member(wanted), lambda: _following(job, run, shift), lambda: run)
 
 
-def _following(run: _Run, schedule: Schedule, shift: Array) -> _Run:
+def _following(job: _Job, run: _Run, shift: Array) -> _Run:
     """The run with its steps moved by `shift`, which is 0 but has a firing's derivative.
 
     On steps that stayed put, a wave's derivative would be mostly its drift past them, which grows
     with every lap and magnifies the method's error by as much.
     """
-    rates = lax.stop_gradient(jax.vmap(radau.node_slopes)(run.buffer) / schedule.lengths[-1])
+    rates = lax.stop_gradient(jax.vmap(radau.node_slopes)(run.buffer) / job.schedule.lengths[-1])
     now = rates[(run.done - 1) % len(rates), -1]
-    sweeping = lax.stop_gradient(run.state[0]) * now[1] if len(now) > 1 else 0.0
+    sweeping = (
+        lax.stop_gradient(run.state[0] - job.model.threshold) * now[1] if len(now) > 1 else 0.0
+    )
     return run._replace(
         state=run.state + shift * now,
         swept=run.swept + shift * sweeping,
@@ -205,6 +210,10 @@ def _locate(block: _Block, carry: tuple, differentiated: bool) -> tuple[Array, F
         time = first_order_where(unsure, time)
     fired = waiting[k] & (time <= block.model.end_time())
     firings = _noted(block.plan, firings, fired, time, block.swept[k] + swept)
+    if firings.vigour is not None:
+        slope = radau.first_slope(block.rises[k], block.h[k], lateness)
+        added = vigour_of(fired, time, slope, block.model.end_time())
+        firings = dataclasses.replace(firings, vigour=firings.vigour + added)
     return waiting & (jnp.arange(BLOCK) != k), firings, jnp.where(fired, lateness, last)
 
 
@@ -219,6 +228,7 @@ def _noted(plan: Plan, firings: Firings, fired: Array, time: Array, swept: Array
         jnp.where(here, time, firings.latest),
         firings.count + fired,
         integrals=jnp.where(here, swept, firings.integrals),
+        vigour=firings.vigour,
     )
 
 

@@ -108,11 +108,12 @@ class Step(eqx.Module):
         return rises + change, size, converged
 
     def swept(self, rises: Array) -> Array:
-        """The integral over the step of the first variable by the second."""
+        """The integral over the step of the first variable, less the threshold, by the second."""
         if len(self.start) < 2:
             return jnp.zeros(())
         slopes = _mixed(_SLOPES, rises[:, 1])
-        return jnp.sum(fresh(_QUADRATURE) * (self.start[0] + rises[:, 0]) * jnp.stack(slopes))
+        heights = self.start[0] - self.model.threshold + rises[:, 0]
+        return jnp.sum(fresh(_QUADRATURE) * heights * jnp.stack(slopes))
 
     def quartic(self, rises: Array) -> list[Array]:
         """The collocation cubic, an order better for also having the right slope at the start."""
@@ -125,9 +126,9 @@ class Step(eqx.Module):
     def firing(self, rises: Array) -> tuple[Array, Array]:
         """The time into the step at which it fires, and `swept` up to then."""
         curve = self.quartic(rises)
-        first = [coefficient[0] for coefficient in curve]
+        first = [curve[0][0] - self.model.threshold, *(coefficient[0] for coefficient in curve[1:])]
         slopes = own_slopes(first)
-        root = implicit_root([first[0] - self.model.threshold, *first[1:]], slopes)
+        root = implicit_root(first, slopes)
         correction = Step._miss(*lax.stop_gradient((self, curve, root))) / evaluate(slopes, root)
         root -= lax.stop_gradient(jnp.where(jnp.abs(correction) < 0.01, correction, 0.0))
         integral = [jnp.zeros(())] * 9
@@ -146,6 +147,12 @@ class Step(eqx.Module):
 def between(values: Array, fraction: Array) -> Array:
     """A step's cubic, from its values at the nodes."""
     return evaluate([values[0], *_mixed(_CUBIC, values[1:] - values[0])], fraction)
+
+
+def first_slope(rises: Array, h: Array, lateness: Array) -> Array:
+    """Of the first variable, at a time `lateness` into a step."""
+    cubic = [jnp.zeros(()), *_mixed(_CUBIC, rises[:, 0])]
+    return evaluate(own_slopes(cubic), lateness / h) / h
 
 
 def node_slopes(values: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.stepper import Stepper
 from jaxwave.engine.xla.second_order import drifts_too_far, first_order_where
 from jaxwave.media.lattice import State
-from jaxwave.media.record import Firings, Plan, Sampling
+from jaxwave.media.record import Firings, Plan, Sampling, no_vigour, vigour_of
 
 
 def firings_at_start(lifted: Array, plan: Plan) -> Firings:
@@ -25,7 +25,7 @@ def firings_at_start(lifted: Array, plan: Plan) -> Firings:
     first = jnp.where(fired, 0.0, jnp.nan).astype(float)
     latest = jnp.full((len(first), plan.firings), jnp.nan, first.dtype).at[:, 0].set(first)
     first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
-    return Firings(first, latest, fired.astype(jnp.int32), first_fall)
+    return Firings(first, latest, fired.astype(jnp.int32), first_fall, vigour=no_vigour(plan))
 
 
 class Crossings(eqx.Module):
@@ -49,7 +49,9 @@ class Crossings(eqx.Module):
     def noting(self, fired: Array, step: "Crossings") -> "Crossings":
         return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
-    def located(self, firings: Firings, threshold: Array, plan: Plan) -> tuple[Firings, Array]:
+    def located(
+        self, firings: Firings, threshold: Array, end: Array, plan: Plan
+    ) -> tuple[Firings, Array]:
         """`firings` with the waiting ones added, and how late in their steps those came."""
         start, *higher = self.polynomial
         polynomial, slopes = [start - threshold, *higher], self.slopes
@@ -59,8 +61,12 @@ class Crossings(eqx.Module):
             polynomial, slopes = jax.tree.map(
                 lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
             )
-        lateness = self.length * implicit_root(polynomial, slopes)
-        times = self.t0 + lateness
+        root = implicit_root(polynomial, slopes)
+        lateness = self.length * root
+        times, vigour = self.t0 + lateness, firings.vigour
+        if vigour is not None:
+            rise = evaluate(own_slopes(polynomial), root)
+            vigour += vigour_of(fired, times, rise / jnp.where(fired, self.length, 1.0), end)
         if slopes:
             before = jnp.nan_to_num(jax.lax.stop_gradient(firings.latest)).max(axis=1)
             unsure = drifts_too_far(
@@ -78,6 +84,7 @@ class Crossings(eqx.Module):
             ),
             firings.count + fired,
             first_fall,
+            vigour=vigour,
         )
         return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
 
