@@ -125,6 +125,7 @@ def test_a_travelling_wave_matches_the_whole_ring_by_scipy(changes):
     assert_leads(wave, leading_rate(np.linalg.eigvals(monodromy(wave, ring, ring.nodes, linked))))
 
 
+@pytest.mark.slow
 def test_a_branch_changes_its_stability_where_the_coupling_changes_sign():
     (wave,) = jw.find_waves(VanDerPol(nodes=200), near=first_wave(0))
     branch = jw.follow(VanDerPol(nodes=200), "J", (-0.01, 0.02), wave=wave)

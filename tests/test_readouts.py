@@ -177,6 +177,7 @@ def test_one_cell_on_a_ring_lasts_from_its_hopf_point_on():
     assert grid.propagates.values.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_damped_modes_that_beat_are_dead():
     over = {"growth": [-0.3, -0.02, -3e-3], "J": [0.02, 0.3], "kick": [1, 30]}
     assert not sweep(Oscillators(nodes=24), over).propagates.any()
@@ -189,6 +190,7 @@ def test_an_adaptive_solvers_noise_is_dead(solver):
     assert not grid.propagates.any()
 
 
+@pytest.mark.slow
 def test_a_pacemaker_that_nobody_follows_is_no_wave():
     a = np.where(np.arange(20) == 10, 0.5, 1.3)
     grid = sweep(jw.FHNRing(nodes=20, J=0, a=a), {"duration": np.linspace(40, 43, 7)})
@@ -228,6 +230,7 @@ def test_the_onset_of_a_delay_equation_is_its_hopf_point(backend):
     np.testing.assert_allclose(edge.tau, math.acos(-0.25) / math.sqrt(0.15), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_delay_equation_is_dead_below_its_hopf_point_and_lasts_through_chaos():
     taus = np.r_[np.linspace(1, 4.68, 47), np.linspace(4.73, 30, 80)]
     grid = sweep(MackeyGlass(), {"tau": taus, "duration": [1000, 4000]})
@@ -240,6 +243,7 @@ def test_a_damped_oscillation_has_no_wave_to_solve_for():
     assert jw.find_waves(MackeyGlass()) == []
 
 
+@pytest.mark.slow
 def test_the_area_of_a_loop_does_not_depend_on_the_origin():
     class Spiral(jw.Delay):
         """It nears the unit circle about (threshold, 0), too slowly for the loop to close."""
@@ -313,6 +317,7 @@ def test_a_cable_is_read_from_any_source():
     np.testing.assert_allclose(grid.speed, np.array([1, 1, -1]) * 0.5**1.5, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_wave_is_followed_across_the_seam_of_a_loop():
     # A wall behind the source lets it go only one way.
     a = np.where(np.abs(np.arange(400) - 280) < 16, 0.9, 0.25)
