@@ -138,7 +138,7 @@ def _solved_from(source: Flow, model: Flow) -> Solution | None:
     except NotConvergedError:
         # A damped oscillation has laps too.
         outputs = measure(source)
-        if outputs.status or outputs.get("propagates", True):
+        if outputs.status or "propagates" not in outputs or outputs.propagates:
             raise
         return None
     return found
