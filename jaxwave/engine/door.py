@@ -13,6 +13,7 @@ from jax.core import ShapedArray
 from jaxwave.engine.native import primitive
 from jaxwave.engine.native.traced import TracedRun, traced_run
 from jaxwave.engine.program.source import Mode
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.model import Model
@@ -42,7 +43,8 @@ def choose(model: Model, settings: Settings, plan: Plan, mode: Mode = Mode.VALUE
     """What `run` would use, on JAX's default device."""
     if settings.backend == "native" and _platform() != "cpu":
         return _without_native("native", primitive.NOT_A_CPU)
-    return _chosen(model, settings, plan, jnp.zeros((), int), mode)[0]
+    with scope(settings.identity):
+        return _chosen(model, settings, plan, jnp.zeros((), int), mode)[0]
 
 
 def placed(backend: str) -> contextlib.AbstractContextManager:
@@ -105,7 +107,9 @@ class _Paths:
 
     def xla(self, leaves: Sequence[Array]) -> Sequence[Array]:
         model, settings, plan, realization = jax.tree.unflatten(self._arguments, leaves)
-        return jax.tree.leaves(settings.run(model, plan, realization))
+        # This may be traced long after the call that asked for the run.
+        with scope(settings.identity):
+            return jax.tree.leaves(settings.run(model, plan, realization))
 
     def native(self, mode: Mode, leaves: Sequence[Array], status: Array | None) -> Sequence[Array]:
         return jax.tree.leaves(self._traced.record(mode, leaves, status))

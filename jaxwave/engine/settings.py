@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
@@ -79,6 +80,8 @@ class Settings(eqx.Module):
     backend: str = eqx.field(static=True, default="auto", kw_only=True)
     # Whether runs come many at a time, so that a compiled loop need not share out one's nodes.
     in_batches: bool = eqx.field(static=True, default=False, kw_only=True)
+    # A digest of the model's program, so that an edit compiles anew; "" for jaxwave's own.
+    identity: str = eqx.field(static=True, default="", kw_only=True)
     # The address of an int32 that ends a compiled loop when it is set. The caller keeps it alive.
     stop_flag: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
@@ -205,4 +208,5 @@ def _too_large(name: str) -> str:
 
 @jax.jit
 def _outlook(settings: Settings, model: Flow) -> Outlook:
-    return settings.outlook(model)
+    with scope(settings.identity):
+        return settings.outlook(model)

@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from jaxwave.engine import door, kinds
+from jaxwave.engine import door
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess, equal_within
@@ -26,6 +27,7 @@ from jaxwave.media.fields import Spec, as_count, is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.progress import progress_bar
+from jaxwave.runs.identity.known import settings_for
 from jaxwave.waves.find import leading_wave
 from jaxwave.waves.wave import Wave
 
@@ -110,7 +112,7 @@ def fit(
 
     stages = 1 + bool(effort.steps) + effort.polished + bootstrap
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
-    with door.placed(backend), bar as advance:
+    with door.placed(backend), scope(settings.identity), bar as advance:
         chosen = None if wave else objective.predictor.backend()
         found = promising_starts(
             objective, unknowns, given, effort, optimizer or ADAM, rng, advance
@@ -162,7 +164,7 @@ def _refitted(
 
 
 def _settings(model: Model, choices: Choices) -> Settings:
-    settings = as_arrays(kinds.settings_for(model, choices))
+    settings = as_arrays(settings_for(model, choices))
     settings.require_feasible(as_arrays(model))
     return as_arrays(settings.for_exploring(as_arrays(model), capped=choices.max_steps is None))
 
@@ -170,7 +172,7 @@ def _settings(model: Model, choices: Choices) -> Settings:
 def _settings_without_runs(model: Model, choices: Choices) -> Settings:
     for name in choices.given() + ['backend="native"'] * (choices.backend == "native"):
         raise InputError(f"{name} applies to runs, and with solve there are none.")
-    return as_arrays(kinds.settings_for(model, choices))
+    return as_arrays(settings_for(model, choices))
 
 
 def _wave(solve: bool | Wave, unknowns: Unknowns, observations: Observations) -> Wave:

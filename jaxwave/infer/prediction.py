@@ -27,6 +27,7 @@ from jaxwave.media.record import Plan
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
+from jaxwave.runs.identity.known import identified
 from jaxwave.runs.measure import outputs_of
 from jaxwave.waves.wave import Wave
 
@@ -195,7 +196,8 @@ def predictor_for(
             sized = paths[name].put(sized, value, checked=True)
         if any(np.shape(block.path.get(sized)) != block.shape for block in unknowns.blocks):
             raise InputError(f"A free parameter changes its shape with {', '.join(sizes)}.")
-        family = as_arrays(Family(sized, settings, tuple(resolve(sized, n) for n in floats)))
+        varied = tuple(resolve(sized, name) for name in floats)
+        family = as_arrays(Family(sized, identified(sized, settings), varied))
         conditions = group[floats].to_numpy(float)
         if observations.are_arrivals:
             parts.append(builder.firings(family, conditions, group))

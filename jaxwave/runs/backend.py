@@ -2,11 +2,12 @@
 
 from jax.typing import ArrayLike
 
-from jaxwave.engine import door, kinds
+from jaxwave.engine import door
 from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.observe import readout_of
+from jaxwave.runs.identity.known import settings_for
 
 
 def backend_for(
@@ -25,7 +26,7 @@ def backend_for(
     this says. The logger "jaxwave" reports each choice as it is compiled, at the level INFO.
     """
     require_model(model)
-    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
+    settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     model, settings = as_arrays((model, settings))
     with door.placed(backend):
         return door.choose(model, settings, readout_of(model).plan())

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.engine import door, kinds
+from jaxwave.engine import door
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.limits import require_memory
 from jaxwave.media.model import Model, require_model
@@ -14,6 +15,7 @@ from jaxwave.media.record import Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
 from jaxwave.runs.checks import enlarged, overflowed
+from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.outputs import Outputs
 
 
@@ -42,7 +44,7 @@ def measure(
         The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.
     """
     require_model(model)
-    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
+    settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     model, settings = as_arrays((model, settings))
     while True:
         readout = readout_of(model)
@@ -52,7 +54,7 @@ def measure(
             "Use fewer nodes or realizations; `sweep` runs realizations a few at a time.",
         )
         settings.require_feasible(model)
-        with door.placed(backend):
+        with door.placed(backend), scope(settings.identity):
             outputs, larger = outputs_of(model, settings), enlarged(model)
         if larger is None or not overflowed(outputs.status):
             return outputs

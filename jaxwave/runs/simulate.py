@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.engine import door, kinds
+from jaxwave.engine import door
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
@@ -22,6 +23,7 @@ from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.runs.checks import enlarged, overflowed
+from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.outputs import status_text
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
@@ -81,7 +83,7 @@ def simulate(
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
     require_model(model)
-    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
+    settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     which = Spec(shape="scalar", whole=True, at_least=0, at_most=2**32 - 1)
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))
@@ -93,7 +95,7 @@ def simulate(
         advice = "Keep fewer nodes, samples or firings."
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
         settings.require_feasible(model)
-        with door.placed(backend):
+        with door.placed(backend), scope(settings.identity):
             return _simulate(model, settings, plan, realization)
 
     if isinstance(model, Flow):

@@ -14,7 +14,6 @@ import numpy.typing as npt
 import xarray as xr
 from jax.typing import ArrayLike
 
-from jaxwave.engine import kinds
 from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.media.fields import as_count
@@ -23,6 +22,7 @@ from jaxwave.media.parameters import plain
 from jaxwave.observe import readout_of
 from jaxwave.progress import progress_bar
 from jaxwave.runs.family import Family
+from jaxwave.runs.identity.known import settings_for
 from jaxwave.sweeps import batches
 from jaxwave.sweeps.hosts.cluster import Cluster
 from jaxwave.sweeps.hosts.devices import in_precision, precision_of
@@ -94,7 +94,7 @@ def sweep(
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     with in_precision(precision), contextlib.ExitStack() as stack:
         grid = _grid(model, over, points, seeds)
-        settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
+        settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
         question = _question(grid, gradient, wrt, boundary, tolerance)
         families = grid.families(
             settings, question.axis if isinstance(question, Boundary) else None
@@ -126,7 +126,7 @@ def sweep(
         if store is None:
             results: Results = InMemory(layout, slab)
         else:
-            results = stack.enter_context(_store(store, layout, slab, described))
+            results = stack.enter_context(_store(store, layout, slab, valid, described))
 
         workers.start(active)
         total = sum(n * job.units_a_point for job, n in zip(jobs, counts, strict=True) if job)
@@ -223,7 +223,11 @@ def _attributes(
 
 
 def _store(
-    path: str | os.PathLike, layout: Layout, slab: tuple[int, ...], described: dict[str, object]
+    path: str | os.PathLike,
+    layout: Layout,
+    slab: tuple[int, ...],
+    families: list[Family],
+    described: dict[str, object],
 ) -> "Store":
     from jaxwave.sweeps.store.writing import Store
 
@@ -231,4 +235,5 @@ def _store(
         raise InputError(
             f"store must be a folder on a disk, such as 'ring.zarr', not {path!r:.60}."
         )
-    return Store(Path(path).expanduser(), layout, slab, identity_of(layout.grid, described))
+    identity = identity_of(layout.grid, families, described)
+    return Store(Path(path).expanduser(), layout, slab, identity)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError, NotConvergedError
 from jaxwave.media.fields import as_count, as_range, is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import plain
 from jaxwave.media.paths import Path, resolve
 from jaxwave.waves.continuation import NoLongerAWaveError, Step, trace
+from jaxwave.waves.equations import identity_of
 from jaxwave.waves.find import find_waves, leading_wave
 from jaxwave.waves.newton import Route, solved
 from jaxwave.waves.wave import Wave
@@ -74,10 +76,11 @@ def follow(
 
     start, value = first
     axis = _Axis(start, model, path, low, high)
-    up, last_end = _one_way(start, axis, 1.0, max_points)
-    down, first_end = (
-        ([], last_end) if last_end == _CLOSED else _one_way(start, axis, -1.0, max_points)
-    )
+    with scope(identity_of(model)):
+        up, last_end = _one_way(start, axis, 1.0, max_points)
+        down, first_end = (
+            ([], last_end) if last_end == _CLOSED else _one_way(start, axis, -1.0, max_points)
+        )
     rows = [*down[::-1], _row(start, value, ""), *up]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
     columns = {parameter: columns.pop("")} | columns

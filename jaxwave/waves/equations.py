@@ -10,6 +10,7 @@ from scipy import sparse
 
 from jaxwave.media.fields import Number, is_traced
 from jaxwave.media.model import Model
+from jaxwave.runs.identity.known import equations_identity
 from jaxwave.waves.portrait import Portrait
 
 
@@ -37,6 +38,11 @@ def unstimulated(model: Any) -> Any:
     """Without what only starts a run, which has no bearing on a wave."""
     blanks = {"start_state": None, "stimulus": ()}
     return model.replace_unchecked(**{k: v for k, v in blanks.items() if k in model.specs()})
+
+
+def identity_of(model: Model) -> str:
+    """Of the program that its waves solve."""
+    return equations_identity(unstimulated(model))
 
 
 class Linear(NamedTuple):

@@ -6,12 +6,14 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 from jax import lax
 
+from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.waves.continuation import NoLongerAWaveError
+from jaxwave.waves.equations import identity_of
 from jaxwave.waves.periodic.echoes import is_ring, require_symmetry
 from jaxwave.waves.periodic.search import periodic_waves
 from jaxwave.waves.wave import Wave, Waves
@@ -56,7 +58,8 @@ def find_waves(
     """
     require_model(model)
     known = _untraced(model)
-    found = _search(known, max_period, partner) if near is None else _continued(near, known)
+    with scope(identity_of(known)):
+        found = _search(known, max_period, partner) if near is None else _continued(near, known)
     kept, search = [wave for wave in found if inadmissible or wave.admissible], found.search
     if near is None and not standing and any(map(_stands, kept)):
         kept = [wave for wave in kept if not _stands(wave)]
@@ -65,6 +68,10 @@ def find_waves(
     kept.sort(key=lambda wave: (abs(wave.speed) if wave.speed == wave.speed else 0.0, wave.stable))
     if known is not model:
         kept = [_differentiable(wave, model) for wave in kept]
+    for wave in kept:
+        if wave.solution is not None and wave.admissible:
+            # It notes the program that the wave solves, which a later edit may change.
+            _ = wave.tracker
     return Waves(kept, known, search, found.facts, found.complete)
 
 
@@ -98,6 +105,7 @@ def _continued(near: Wave, model: Model) -> Waves:
     if isinstance(model, Delay) or is_ring(model):
         require_symmetry(model)
     try:
+        near.tracker.notice_edits()
         solution = near.tracker.solve(near.tracker.floats(model))
     except NoLongerAWaveError as ending:
         return Waves([], model, f"The given wave does not reach these parameters: {ending}.")

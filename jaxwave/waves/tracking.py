@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError, NotConvergedError
 from jaxwave.media.fields import Number
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.status import Status
 from jaxwave.runs.outputs import Outputs
-from jaxwave.waves.continuation import NoLongerAWaveError, carried
-from jaxwave.waves.equations import Solution, unstimulated
+from jaxwave.waves.continuation import NoLongerAWaveError, carried, polished
+from jaxwave.waves.equations import Solution, identity_of, unstimulated
 from jaxwave.waves.factors import Factors
 from jaxwave.waves.newton import Route
 
@@ -28,7 +29,10 @@ _REMEMBERED = 64
 
 class Tracker:
     def __init__(self, solution: Solution) -> None:
-        self.first, self.names = solution, list(solution.outputs())
+        # The model's program as it was last seen, and as it was when `first` solved it.
+        self._identity = self._solved = identity_of(solution.equations.model)
+        with scope(self._identity):
+            self.first, self.names = solution, list(solution.outputs())
         # A fit asks for many points close together, and each starts from the nearest.
         self.recent: collections.deque[Solution] = collections.deque(maxlen=_REMEMBERED)
 
@@ -43,7 +47,16 @@ class Tracker:
             )
         return self.first.equations.floats(other)
 
+    def notice_edits(self) -> None:
+        self._identity = identity_of(self.first.equations.model)
+
     def solve(self, p: np.ndarray) -> Solution:
+        if self._solved != self._identity:
+            mended = polished(self.first)
+            if fault := mended.fault():
+                raise NotConvergedError(f"The model was edited, and its wave was lost: {fault}")
+            self.recent.clear()
+            self.first, self._solved = mended, self._identity
         start = min([self.first, *self.recent], key=lambda known: Route.between(known.p, p)[1])
         if np.array_equal(start.p, p):
             return start
@@ -52,6 +65,7 @@ class Tracker:
 
     def outputs(self, model: Model) -> Outputs:
         self.floats(model)
+        self.notice_edits()
         count, size = len(self.names), len(self.first.p)
         shapes = [(count,), (count, size), (2,)]
         results = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
@@ -86,8 +100,10 @@ class Tracker:
         status, exists = Status.BAD_PARAMETER, False
         try:
             if valid:
-                solution = self.solve(p)
-                values, jacobian = np.array([*solution.outputs().values()]), _jacobian(solution)
+                with scope(self._identity):
+                    solution = self.solve(p)
+                    values = np.array([*solution.outputs().values()])
+                    jacobian = _jacobian(solution)
                 status, exists = Status.OK, True
         except NoLongerAWaveError:
             status = Status.OK

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwave.engine.scope import scope
+from jaxwave.errors import InputError
 from jaxwave.limits import require_memory
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.checks import enlarged
 from jaxwave.runs.family import Family
+from jaxwave.runs.identity.program import Program, traced, tracer
 from jaxwave.runs.measure import combine
 from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy, ran_out_of_memory
 from jaxwave.sweeps.hosts.job import Arrays, Units
@@ -40,6 +43,8 @@ class Measuring:
 
     def __init__(self, family: Family, backend: Backend, points: int, size: int | None) -> None:
         self.family, self.backend = family, backend
+        # In another process, and until it is checked: the sender's tracer and program.
+        self._sent: tuple[str, Program] | None = None
         self.realizations = readout_of(family.model).realizations
         members, each = points * self.batch_share, self.bytes_each()
         if size is None:
@@ -53,6 +58,22 @@ class Measuring:
                 f"A batch of {self.size}",
                 "Use fewer nodes or a smaller batch_size. The xla backend can run one at a time.",
             )
+
+    def __getstate__(self) -> dict[str, object]:
+        with in_precision(self.backend.precision):
+            sent = self._sent or (tracer(), traced(self.family.model, self.family.settings))
+        return vars(self) | {"_sent": sent}
+
+    def _require_as_sent(self) -> None:
+        """What is installed does not travel, and nor does a change made to it."""
+        if (sent := self._sent) is not None and sent[0] == tracer():
+            marks = traced(self.family.model, self.family.settings).marks
+            for name in (name for name, mark in sent[1].marks.items() if marks.get(name) != mark):
+                raise InputError(
+                    f"A worker has another {self.family.model.title()}, which differs in its "
+                    f"{name}. Make the same change there, or make it in a subclass."
+                )
+        self._sent = None
 
     @property
     def hardware(self) -> Hardware:
@@ -86,11 +107,13 @@ class Measuring:
         """About how many steps each point takes, or None if they do not differ."""
         if not self.family.settings.takes_steps:
             return None
-        return in_chunks(lambda chunk: {"": _costs(self.family, chunk)}, _CHUNK, points)[""]
+        with scope(self.family.settings.identity):
+            return in_chunks(lambda chunk: {"": _costs(self.family, chunk)}, _CHUNK, points)[""]
 
     def run(self, units: Units, cancelled: np.ndarray) -> Arrays:
         """One task. If a point is one unit, these are its outputs; otherwise see `finish`."""
         with in_precision(self.backend.precision), least_busy(self.backend.hardware.platform):
+            self._require_as_sent()
             return self.compute(Members(*units), cancelled)
 
     def compute(self, units: Members, cancelled: np.ndarray) -> Arrays:
@@ -103,7 +126,8 @@ class Measuring:
             return values
         grouped = {k: v.reshape(len(points), -1, *v.shape[1:]) for k, v in values.items()}
         chunk = max(1, _CHUNK // self.realizations)
-        return in_chunks(lambda *both: _combine(self.family, *both), chunk, points, grouped)
+        with scope(self.family.settings.identity):
+            return in_chunks(lambda *both: _combine(self.family, *both), chunk, points, grouped)
 
     def batch(self, family: Family, members: Members) -> Values:
         return values_of(family, members)
@@ -126,7 +150,8 @@ class Measuring:
         while True:
             size = min(self.size, most or self.size)
             try:
-                return in_chunks(lambda one: self.batch(family, one), size, members)
+                with scope(family.settings.identity):
+                    return in_chunks(lambda one: self.batch(family, one), size, members)
             except Exception as error:
                 if not ran_out_of_memory(error):
                     raise

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from jax import Array
 
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_POINTS
@@ -19,6 +20,7 @@ from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import Path, resolve
 from jaxwave.runs.family import Family
+from jaxwave.runs.identity.known import identified
 
 # The dimension along which the rows of a table lie.
 POINT = "point"
@@ -125,7 +127,8 @@ class Grid:
                 faults.append(fault)
                 families.append(None)
             else:
-                families.append(self._with_room(as_arrays(Family(model, settings, paths)), free))
+                family = as_arrays(Family(model, identified(model, settings), paths))
+                families.append(self._with_room(family, free))
         if len(faults) == len(families):
             raise faults[0]
         return families
@@ -168,4 +171,5 @@ def require_apart(axes: list[Axis]) -> None:
 
 @jax.jit
 def _room_needed(family: Family, points: Array) -> Array:
-    return jax.vmap(lambda point: family.settings.room_needed(family.at(point)))(points).max()
+    with scope(family.settings.identity):
+        return jax.vmap(lambda point: family.settings.room_needed(family.at(point)))(points).max()

@@ -1,12 +1,12 @@
 """The user's own code that a model depends on, with a digest of each piece.
 
 The digests are of bytecode and of the values that it reads, so that comments and layout do not
-count, and a helper function or a global constant does.
+count, and a helper function or a global constant does. They can miss an edit, so a store goes by
+the traced program. They name what was edited, and serve where two programs cannot be compared.
 """
 
 import dis
 import functools
-import hashlib
 import inspect
 import site
 import sys
@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from jaxwave.media.parameters import Parameters
+from jaxwave.runs.identity.hashing import digest
 
 _LIBRARIES = [
     Path(str(folder)).resolve()
@@ -34,10 +35,6 @@ _LIBRARIES = [
 # Where properties, partial or jitted functions and custom derivatives keep what they call.
 _HOLDERS = ("__wrapped__", "__func__", "fget", "func", "args", "keywords", "fun", "jvp", "method")
 _ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
-
-
-def digest(data: str | bytes) -> str:
-    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
 
 @functools.cache

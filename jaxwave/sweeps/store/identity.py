@@ -1,46 +1,94 @@
 """What makes two sweeps the same one, so that a store is never resumed with another."""
 
 import json
+import math
 
 import numpy as np
 
 from jaxwave.media.parameters import plain
+from jaxwave.runs.family import Family
+from jaxwave.runs.identity.hashing import digest
+from jaxwave.runs.identity.known import is_foreign
+from jaxwave.runs.identity.program import sampled, traced, tracer
 from jaxwave.sweeps.points.grid import Grid
-from jaxwave.sweeps.store.fingerprint import UserCode, digest
+from jaxwave.sweeps.store.fingerprint import UserCode
 
 _SHORT = 60
+_PROGRAM, _SAMPLE, _CODE, _TRACER = "the traced ", "the sampled ", "the code of ", "the tracer"
+# Another compiler may round a sample otherwise.
+_ROUNDING = {'"float64"': 1e-10, '"float32"': 1e-4}
 
 
-def identity_of(grid: Grid, settings: dict[str, object]) -> dict[str, str]:
+def identity_of(grid: Grid, families: list[Family], settings: dict[str, object]) -> dict[str, str]:
     """For each thing that decides the results, its name and a short text that stands for it."""
     model = grid.model
     # A parameter that is swept as a whole has no value of its own.
     swept = {axis.name for axis in grid.axes}
     parameters = {k: v for k, v in plain(model.parameters()).items() if k not in swept}
+    code = UserCode(model).pieces
     return {
         "the model": model.title(),
         "the dimensions": ", ".join(dimension.name for dimension in grid.dimensions),
         **{f"the axis {axis.name}": _of_values(axis.values) for axis in grid.axes},
         **{f"the parameter {name}": _short(value) for name, value in parameters.items()},
         **{f"the setting {name}": _short(value) for name, value in settings.items()},
-        **{f"the code of {name}": mark for name, mark in UserCode(model).pieces.items()},
+        **{_CODE + name: mark for name, mark in code.items()},
+        **{_PROGRAM + name: mark for name, mark in _programs(families, code).items()},
+        **{_SAMPLE + name: repr(value) for name, value in _samples(grid, families[0]).items()},
+        _TRACER: tracer(),
     }
+
+
+def _programs(families: list[Family], code: dict[str, str]) -> dict[str, str]:
+    programs = [traced(family.model, family.settings) for family in families]
+    names = dict.fromkeys(name for program in programs for name in program.marks)
+    marks = {name: digest(str([each.marks.get(name) for each in programs])) for name in names}
+    calls_python = any(program.calls_python for program in programs)
+    return marks | ({"callbacks": digest(str(sorted(code.items())))} if calls_python else {})
+
+
+def _samples(grid: Grid, family: Family) -> dict[str, float]:
+    """Only of a user's own model. A release vouches for those that it brings."""
+    if not is_foreign(family.model, family.settings):
+        return {}
+    swept = Family(family.model, family.settings, family.paths[: len(grid.floats)])
+    return sampled(swept.at(grid.points(np.array([grid.size // 2]))[0]), family.settings)
 
 
 def differences(stored: dict[str, str], asked: dict[str, str]) -> list[str]:
     if stored.get("the model") != asked["the model"]:
         return [f"the model is {asked['the model']}, not {stored.get('the model')}"]
-    found = []
-    for name in {**stored, **asked}:
-        old, new = stored.get(name), asked.get(name)
+    changed = [name for name in {**stored, **asked} if stored.get(name) != asked.get(name)]
+    found = [
+        f"{name} is {asked.get(name, 'absent')}, not {stored.get(name, 'absent')}"
+        for name in changed
+        if not name.startswith((_PROGRAM, _SAMPLE, _CODE, _TRACER))
         # A parameter that a later release adds has a default that changes nothing.
-        if old == new or (name.startswith("the parameter") and None in (old, new)):
-            continue
-        if name.startswith("the code"):
-            found.append(f"{name} has changed")
-        else:
-            found.append(f"{name} is {new or 'absent'}, not {old or 'absent'}")
-    return found
+        if not name.startswith("the parameter") or (name in stored and name in asked)
+    ]
+    # Other sizes and settings give another program too, which says nothing more.
+    return found or [f"{name} has changed" for name in _edits(stored, asked, changed)]
+
+
+def _edits(stored: dict[str, str], asked: dict[str, str], changed: list[str]) -> list[str]:
+    program, samples, code = (
+        [name for name in changed if name.startswith(kind)] for kind in (_PROGRAM, _SAMPLE, _CODE)
+    )
+    if _TRACER not in stored:
+        # The first release kept only the marks of the source.
+        return code
+    if not program:
+        return []
+    if stored[_TRACER] == asked[_TRACER]:
+        return code + program
+    # An upgrade changes programs too, so the source and the values of the equations must tell.
+    rounding = _ROUNDING[asked["the setting float_type"]]
+    return code + [
+        name
+        for name in samples
+        if name in stored
+        if not math.isclose(float(stored[name]), float(asked.get(name, "nan")), rel_tol=rounding)
+    ]
 
 
 def _short(value: object) -> str:
