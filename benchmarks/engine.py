@@ -2,10 +2,13 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +16,8 @@ import numpy as np
 import jaxwave as jw
 from benchmarks.fit import STEPPED
 from benchmarks.timing import in_new_process, peak_megabytes, print_table, race, timed
+from jaxwave.engine import kinds
+from jaxwave.runs.identity import known
 
 RING = jw.FHNRing(nodes=250)
 MEMBERS = 64
@@ -62,6 +67,33 @@ def ring() -> None:
     print_table(
         f"fhn-ring, 250 nodes, in members of a native sweep ({member:.1f} ms)", header, rows
     )
+
+
+class OwnRing(jw.FHNRing):
+    """To jaxwave, a user's model."""
+
+
+def identity(rounds: int = 100) -> None:
+    def cpu_time(model: jw.FHNRing) -> float:
+        start = time.process_time()
+        jax.block_until_ready(jw.measure(model))
+        return time.process_time() - start
+
+    rows = []
+    for name, model in {"fhn-ring": RING, "a subclass of it": OwnRing()}.items():
+        settings = kinds.settings_for(model)
+        found = known.identified(model, settings)
+        cpu_time(model)
+        checked, unchecked = [], []
+        for _ in range(rounds):
+            checked.append(cpu_time(model))
+            with mock.patch.object(known, "identified", lambda *_, found=found: found):
+                unchecked.append(cpu_time(model))
+        added = statistics.median(a / b for a, b in zip(checked, unchecked, strict=True)) - 1
+        times = (1e3 * statistics.median(each) for each in (checked, unchecked))
+        rows.append((name, *times, 100 * added))
+    header = ["Model", "measure, ms", "without the check, ms", "added, %"]
+    print_table("Checking a model's identity, in CPU time", header, rows)
 
 
 def apart(one: object, other: object) -> float:
@@ -142,6 +174,7 @@ if __name__ == "__main__":
         first_gradient(*json.loads(sys.argv[1]))
     else:
         ring()
+        identity()
         against_xla()
         first_calls()
         second_command()

@@ -31,6 +31,9 @@ MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
 Backend = Annotated[
     str, Option(help="native (compiled C, on a CPU), xla, or auto for the faster one that can run.")
 ]
+Errors = Annotated[
+    bool, Option("--errors", help="Run more finely too, and give each output's estimated error.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from jaxwave.media.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    from jax import Array
 
 _UNLIMITED_WIDTH = 10_000
 
 
 def cell(name: str, value: Any) -> str:
-    if name == "status":
+    if name in ("status", "finer_status"):
         return Status(int(value)).label
     if isinstance(value, str) or value is None:
         return value or "-"
@@ -31,6 +32,31 @@ def cell(name: str, value: Any) -> str:
     if array.dtype == bool:
         return "yes" if array else "no"
     return "-" if np.isnan(array) else str(array) if array.dtype.kind == "i" else f"{array:.7g}"
+
+
+def print_outputs(outputs: "Mapping[str, Array]") -> None:
+    """One run's, with their errors in a column if there are any."""
+    from jaxwave.runs.accuracy import FINER_STATUS, doubts, error_name
+
+    if FINER_STATUS not in outputs:
+        rows = ((name, cell(name, value)) for name, value in outputs.items())
+        return print_table(["output", "value"], rows, wrap=False)
+    errors = {name: outputs[error_name(name)] for name in outputs if error_name(name) in outputs}
+    shown = {name: _error_cell(outputs[name], error) for name, error in errors.items()}
+    shown |= {FINER_STATUS: "", "status": ""}
+    lines = ((name, cell(name, outputs[name]), error) for name, error in shown.items())
+    print_table(["output", "value", "error"], lines, wrap=False)
+    for doubt in doubts(outputs):
+        print(f"Warning: {doubt}.", file=sys.stderr)
+
+
+def _error_cell(value: "Array", error: "Array") -> str:
+    known = np.asarray(error)[~np.isnan(error)]
+    if not known.size:
+        return "-"
+    if value.dtype == bool:
+        return "disagrees" if known.any() else "agrees"
+    return f"{'up to ' * bool(value.ndim)}{known.max():.2g}"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], wrap: bool = True) -> None:

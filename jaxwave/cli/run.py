@@ -28,6 +28,7 @@ def command(
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
     backend: options.Backend = "auto",
+    errors: options.Errors = False,
     json: options.Json = False,
     plot: options.Picture = None,
     force: options.Force = False,
@@ -37,13 +38,13 @@ def command(
     _collect_seldom()
     from jaxwave import Status, backend_for, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
-    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.cli.printing import print_json, print_outputs
     from jaxwave.engine.settings import Choices
     from jaxwave.media.parameters import plain
 
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
-    outputs = measure(built, **choices)
+    outputs = measure(built, errors=errors, **choices)
     if json:
         chosen = dict(
             zip(["backend", "backend_reason"], backend_for(built, **choices), strict=True)
@@ -51,8 +52,7 @@ def command(
         described = {"model": built.title(), "parameters": plain(built.parameters())}
         print_json({**described, **chosen, **outputs})
     else:
-        rows = ((name, cell(name, value)) for name, value in outputs.items())
-        print_table(["output", "value"], rows, wrap=False)
+        print_outputs(outputs)
     if outputs.status != Status.OK:
         print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
         raise typer.Exit(1)

@@ -1,5 +1,6 @@
 """`jaxwave sweep`."""
 
+import collections
 import contextlib
 import math
 import signal
@@ -18,6 +19,7 @@ from jaxwave.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import numpy as np
+    import xarray as xr
 
     from jaxwave.media.model import Model
 
@@ -81,6 +83,7 @@ def command(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    errors: options.Errors = False,
     json: options.Json = False,
     force: options.Force = False,
 ) -> None:
@@ -108,7 +111,7 @@ def command(
     if plot is not None and not (axes or table or seeds):
         raise InputError("This boundary is one number. To draw it, add an axis with --over.")
     if plot is not None:
-        _require_picture(built, axes, table, None if gradient or edge else show)
+        _require_picture(built, axes, table, None if gradient or edge or errors else show)
     if out is not None and out.suffix.lower() == ".nc" and not edge:
         rows = len(next(iter(table.values()), [0]))
         _require_netcdf(built, math.prod(map(len, axes.values())) * rows * (seeds or 1))
@@ -117,10 +120,23 @@ def command(
             built, axes, points=table or None, seeds=seeds, store=store, client=client,
             gradient=gradient, wrt=wrt and [name.strip() for name in wrt.split(",")],
             boundary=edge, tolerance=tolerance, device=device, precision=precision,
-            backend=backend, batch_size=batch_size,
+            backend=backend, batch_size=batch_size, errors=errors,
             solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps,
         )  # fmt: skip
     report(grid, destinations, json, show, rows=None if out is None else _ROWS_SHOWN)
+    if errors:
+        _report_doubts(grid)
+
+
+def _report_doubts(grid: "xr.Dataset") -> None:
+    from jaxwave.runs.accuracy import doubts
+    from jaxwave.sweeps.store.reading import blocks
+
+    counts = collections.Counter[str]()
+    for block in blocks(grid):
+        counts.update(doubts({str(name): values.values for name, values in block.items()}))
+    for doubt, count in counts.items():
+        print(f"At {count} of {grid.status.size} points {doubt}.", file=sys.stderr)
 
 
 def _table(model: "Model", points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:

@@ -28,7 +28,10 @@ POSITIVE = Spec(shape="scalar", above=0)
 STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
-_LONGER_DELAY, _LONGER_RUN = 8, 100
+_LONGER_DELAY, _LONGER_RUN, _MORE_STEPS = 8, 100, 16
+# A finer run's step and tolerance. Its steps seldom end where the others do, and are stable on
+# cells of half the length.
+FINER_STEP, FINER_TOLERANCE = 0.243, 0.005
 BACKENDS = ("auto", "xla", "native")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
@@ -150,6 +153,13 @@ class Settings(eqx.Module):
         """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
         return self
 
+    def refined(self, model: Any) -> Self:
+        """Settings for a run whose error in time is at most a quarter as large."""
+        return self
+
+    def require_refinable(self) -> None:
+        """Raise if there can be no such run."""
+
     def for_exploring(self, model: Model, capped: bool) -> Self:
         """Settings for other values than the model's: more room, and no run that is far longer."""
         if not self.takes_steps:
@@ -200,6 +210,11 @@ class Settings(eqx.Module):
                 f"dt = {float(outlook.dt):.3g} is beyond the stability limit for these parameters, "
                 f"{float(outlook.stability_limit):.3g}. Leave dt out to get an accurate one."
             )
+
+
+def more_steps(max_steps: Array) -> Array:
+    """The limit for a finer run."""
+    return jnp.minimum(_MORE_STEPS * max_steps, MAX_STEPS)
 
 
 def _too_large(name: str) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +16,12 @@ from jax.typing import ArrayLike
 
 from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError
-from jaxwave.media.fields import as_count
+from jaxwave.media.fields import as_count, as_flag
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import plain
 from jaxwave.observe import readout_of
 from jaxwave.progress import progress_bar
+from jaxwave.runs.accuracy import FINER_MEANING, FINER_STATUS, error_meaning, error_name
 from jaxwave.runs.family import Family
 from jaxwave.runs.identity.known import settings_for
 from jaxwave.sweeps import batches
@@ -29,6 +30,7 @@ from jaxwave.sweeps.hosts.devices import in_precision, precision_of
 from jaxwave.sweeps.hosts.workers import Threads
 from jaxwave.sweeps.jobs import backends
 from jaxwave.sweeps.jobs.boundary import Bisecting, Boundary
+from jaxwave.sweeps.jobs.estimating import Estimating, JobMaker
 from jaxwave.sweeps.jobs.gradients import Differentiating, Gradient
 from jaxwave.sweeps.jobs.measuring import Measuring, require_room
 from jaxwave.sweeps.points.grid import Grid
@@ -64,6 +66,7 @@ def sweep(
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    errors: bool = False,
 ) -> xr.Dataset:
     """`measure` at every combination of the values in `over`, the rows of `points` and the seeds.
 
@@ -84,13 +87,13 @@ def sweep(
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
         batch_size: runs computed together. It changes memory and speed, not results.
         progress: whether to show progress on standard error.
-        solver, dt, rtol, atol, max_steps: as for `measure`.
+        solver, dt, rtol, atol, max_steps, errors: as for `measure`.
 
     Returns:
         A variable for each output, with the model, settings and versions as attributes.
     """
     require_model(model)
-    precision = precision_of(precision)
+    precision, errors = precision_of(precision), as_flag("errors", errors)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     with in_precision(precision), contextlib.ExitStack() as stack:
         grid = _grid(model, over, points, seeds)
@@ -103,10 +106,8 @@ def sweep(
         valid = [family for family in families if family is not None]
         for family in valid:
             require_room(family)
-        variables, described = (
-            _variables(valid, question),
-            settings.describe() | _described(question),
-        )
+        variables = _variables(valid, question, errors)
+        described = settings.describe() | _described(question) | ({"errors": 1} if errors else {})
 
         workers = Threads() if client is None else Cluster(client, model)
         stack.callback(workers.close)
@@ -115,7 +116,7 @@ def sweep(
         )._replace(machines=workers.machines())
         counts = grid.group_counts()
         jobs = [
-            None if family is None else _job(question)(family, chosen, count, batch_size)
+            None if family is None else _job(question, errors)(family, chosen, count, batch_size)
             for family, count in zip(families, counts, strict=True)
         ]
         active = [job for job in jobs if job is not None]
@@ -173,7 +174,9 @@ def _question(
     return Boundary.of(grid, boundary, tolerance, jnp.result_type(float))
 
 
-def _job(question: Gradient | Boundary | None) -> Callable[..., Measuring]:
+def _job(question: Gradient | Boundary | None, errors: bool = False) -> JobMaker:
+    if errors:
+        return functools.partial(Estimating, _job(question))
     if isinstance(question, Boundary):
         return functools.partial(Bisecting, question)
     return Measuring if question is None else functools.partial(Differentiating, question)
@@ -189,7 +192,9 @@ def _described(question: Gradient | Boundary | None) -> dict[str, object]:
     return described
 
 
-def _variables(families: list[Family], question: Gradient | Boundary | None) -> dict[str, Variable]:
+def _variables(
+    families: list[Family], question: Gradient | Boundary | None, errors: bool
+) -> dict[str, Variable]:
     """In the order in which a store writes them, with `status` last."""
     readout, floats = readout_of(families[0].model), jnp.result_type(float)
     nodes = max(family.model.node_count() for family in families)
@@ -204,7 +209,17 @@ def _variables(families: list[Family], question: Gradient | Boundary | None) -> 
         for name, parameter in zip(question.names(), question.parameters, strict=True):
             meaning = f"the derivative of {question.output} in {parameter}"
             variables[name] = variables[question.output]._replace(meaning=meaning)
+    variables = _with_errors(variables) if errors else variables
     return variables | {"status": Variable(readout.all_meanings()["status"], np.int32, {})}
+
+
+def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:
+    both: dict[str, Variable] = {}
+    for name, variable in variables.items():
+        meaning = error_meaning(name, variable.dtype is bool)
+        error = Variable(meaning, jnp.result_type(float), variable.extent)
+        both |= {name: variable, error_name(name): error}
+    return both | {FINER_STATUS: Variable(FINER_MEANING, np.int32, {})}
 
 
 def _attributes(

@@ -42,7 +42,7 @@ def traced(model: Model, settings: Settings) -> Program:
     failed: list[str] = []
 
     def arrays(model: Model, settings: Settings, any_value: Array) -> dict[str, list[Array]]:
-        found = {}
+        found: dict[str, list[Array]] = {}
         for name, piece in pieces_of(model, settings, any_value).items():
             try:
                 value = piece()

@@ -98,8 +98,8 @@ def values_of(family: Family, members: Members) -> Values:
     """Each member's values; or if a point has only one member, its outputs."""
 
     def one(member: Members) -> Values:
-        model = family.at(member.points)
-        values = run_and_read(model, family.settings, member.realizations)
+        model, settings = family.run(family.at(member.points))
+        values = run_and_read(model, settings, member.realizations)
         if readout_of(model).realizations > 1:
             return values
         return dict(combine(model, jax.tree.map(lambda value: value[None], values)))

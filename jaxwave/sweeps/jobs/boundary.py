@@ -78,6 +78,10 @@ class Bisecting(Measuring):
     def units_a_task(self) -> int:
         return max(1, super().units_a_task // self.realizations)
 
+    @property
+    def resolution(self) -> float:
+        return float(np.ptp(self.boundary.axis.values)) / 2**self.boundary.halvings
+
     def costs(self, points: np.ndarray) -> np.ndarray | None:
         return super().costs(with_column(points, self.boundary.axis.values.mean()))
 

@@ -74,7 +74,7 @@ def _differentiated(
             model = family.at(point)
             for path, change in zip(paths, changes, strict=True):
                 model = path.put(model, path.get(model) + change)
-            outputs = outputs_of(model, family.settings)
+            outputs = outputs_of(model, family.settings, family.fineness)
             return outputs[gradient.output], dict(outputs)
 
         # Forward mode, whose memory does not grow with the run.

@@ -15,6 +15,7 @@ from jaxwave.limits import require_memory
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
+from jaxwave.runs.accuracy import bytes_for
 from jaxwave.runs.checks import enlarged
 from jaxwave.runs.family import Family
 from jaxwave.runs.identity.program import Program, traced, tracer
@@ -33,7 +34,7 @@ _EVENT_BATCHES = 8
 
 def require_room(family: Family) -> int:
     """The bytes that one member needs; refused if the machine lacks them."""
-    each = family.settings.bytes_per_run(family.model, readout_of(family.model).plan())
+    each = bytes_for(family.model, family.settings, family.fineness)
     require_memory(each, "Each run", "Use fewer nodes.")
     return each
 
@@ -99,6 +100,11 @@ class Measuring:
         return self.size * (
             _EVENT_BATCHES if on_cpu and not self.family.settings.takes_steps else 1
         )
+
+    @property
+    def resolution(self) -> float:
+        """How far a result may be off even if its runs are exact."""
+        return 0.0
 
     def bytes_each(self) -> int:
         return require_room(self.family)
@@ -185,4 +191,7 @@ def _costs(family: Family, points: Array) -> Array:
 
 @jax.jit
 def _combine(family: Family, points: Array, values: Values) -> Values:
-    return jax.vmap(lambda point, values: dict(combine(family.at(point), values)))(points, values)
+    def at(point: Array, values: Values) -> Values:
+        return dict(combine(family.fineness.model(family.at(point)), values))
+
+    return jax.vmap(at)(points, values)

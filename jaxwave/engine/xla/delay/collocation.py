@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.settings import (
+    FINER_STEP,
     POSITIVE,
     RECORD_COPIES,
     STEP_COUNT,
@@ -17,6 +18,7 @@ from jaxwave.engine.settings import (
     Demand,
     Outlook,
     Settings,
+    more_steps,
 )
 from jaxwave.engine.xla.delay.integrate import integrate
 from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
@@ -80,6 +82,11 @@ class Collocation(Settings):
         return dataclasses.replace(
             self, room=max(_LEAST_ROOM, 1 << int(needed + BLOCK - 1).bit_length())
         )
+
+    def refined(self, model: Delay) -> Self:
+        dt, max_steps = FINER_STEP * self.outlook(model).dt, more_steps(self.max_steps)
+        roomy = self.with_room(self.room / FINER_STEP)
+        return dataclasses.replace(roomy, dt=dt, max_steps=max_steps)
 
     def outlook(self, model: Delay) -> Outlook:
         schedule, limit = self.schedule(model), jnp.asarray(model.stability_limit(), float)

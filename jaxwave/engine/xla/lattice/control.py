@@ -1,13 +1,20 @@
 """Choosing the next step from the error of the last, with the controller of diffrax."""
 
 import abc
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.xla.lattice.stepper import Stepper
+from jaxwave.errors import InputError
+from jaxwave.media.fields import is_traced
+
+
+def least_rtol() -> float:
+    return 10 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def _largest(errors: Array) -> Array:
@@ -31,6 +38,17 @@ class Controlled(Stepper):
     def describe(self) -> dict[str, Any]:
         tolerances = {"rtol": float(self.rtol), "atol": float(self.atol)}
         return super().describe() | (tolerances if self.adaptive else {})
+
+    def tightened(self, share: float) -> Self:
+        factor = jnp.maximum(share, least_rtol() / self.rtol)
+        return dataclasses.replace(self, rtol=factor * self.rtol, atol=factor * self.atol)
+
+    def require_slack(self) -> None:
+        if self.adaptive and not is_traced(self.rtol) and self.rtol < 8 * least_rtol():
+            raise InputError(
+                f"Errors need a run at a tighter tolerance, so rtol must be at least "
+                f"{10 * least_rtol():.2g}, not {float(self.rtol):.2g}."
+            )
 
     def _controller(self) -> diffrax.PIDController:
         rtol, atol = lax.stop_gradient((self.rtol, self.atol))

@@ -1,12 +1,12 @@
 """The solvers that come from diffrax, by name or as objects."""
 
 import diffrax
-import jax.numpy as jnp
 
 from jaxwave.engine.settings import (
     POSITIVE,
     Choices,
 )
+from jaxwave.engine.xla.lattice.control import least_rtol
 from jaxwave.engine.xla.lattice.foreign import Foreign
 from jaxwave.engine.xla.lattice.implicit import Implicit
 from jaxwave.engine.xla.lattice.stepper import Stepper
@@ -32,7 +32,7 @@ def stepper_for(choices: Choices, default_rtol: float) -> Stepper:
         if solver.lower() not in METHODS:
             raise unknown("solver", solver, ["rk4", *METHODS])
         solver = METHODS[solver.lower()]()
-    floor = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
+    floor = least_rtol()
     usual = max(default_rtol, 10 * floor)
     rtol = POSITIVE.accept("rtol", usual if choices.rtol is None else choices.rtol)
     if not is_traced(rtol) and rtol < floor:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jax import Array
@@ -35,6 +35,13 @@ class Stepper(eqx.Module):
 
     def describe(self) -> dict[str, Any]:
         return {"solver": self.name}
+
+    def tightened(self, share: float) -> Self:
+        """With this share of any tolerances, as far as the floats in use can meet them."""
+        return self
+
+    def require_slack(self) -> None:
+        """Raise if a tolerance cannot be made much tighter."""
 
     @abc.abstractmethod
     def working_numbers(self, model: Lattice) -> int:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwave.engine.settings import (
+    FINER_STEP,
+    FINER_TOLERANCE,
     POSITIVE,
     RECORD_COPIES,
     STEP_COUNT,
@@ -17,6 +19,7 @@ from jaxwave.engine.settings import (
     Demand,
     Outlook,
     Settings,
+    more_steps,
 )
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.engine.xla.lattice.rk4 import RK4
@@ -72,6 +75,19 @@ class Stepping(Settings):
 
     def roughened(self) -> Self:
         return self if self.stepper.adaptive else dataclasses.replace(self, stride=np.array(3.0))
+
+    def refined(self, model: Lattice) -> Self:
+        # An adaptive solver has a step only if it was given a longest one.
+        dt = self.dt if self.stepper.adaptive else model.end_time() / self.outlook(model).steps
+        return dataclasses.replace(
+            self,
+            stepper=self.stepper.tightened(FINER_TOLERANCE),
+            dt=None if dt is None else FINER_STEP * lax.stop_gradient(dt),
+            max_steps=more_steps(self.max_steps),
+        )
+
+    def require_refinable(self) -> None:
+        self.stepper.require_slack()
 
     def advice(self) -> str:
         return "Shorten it, or use a larger dt or an adaptive solver: kvaerno5 if it is stiff."

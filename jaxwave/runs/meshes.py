@@ -1,0 +1,113 @@
+"""The same cable in cells of half the length."""
+
+from collections.abc import Iterator
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwave.errors import InputError
+from jaxwave.limits import MAX_NODES
+from jaxwave.media import stimuli
+from jaxwave.media.cable import Cable
+from jaxwave.media.draws import realization_key
+from jaxwave.media.fields import Indices, is_traced
+from jaxwave.media.stimuli import Bump, Noise, Signal, Stimulus
+from jaxwave.observe import readout_of
+
+# Two doses or widths that differ by less than this share are the same one.
+_ALIKE = 0.05
+
+
+def halved(cable: Cable) -> Cable:
+    """What is given for a cell holds for both its halves."""
+    changes = {name: jnp.repeat(x, 2, axis=0) for name, x in cable.node_parameters().items()}
+    if cable.start_state is not None:
+        changes["start_state"] = jnp.repeat(cable.start_state, 2, axis=1)
+    stimulus = tuple(part for each in cable.stimulus for part in _on_halves(each))
+    return cable.replace_unchecked(**changes, nodes=2 * cable.nodes, stimulus=stimulus)
+
+
+def _on_halves(stimulus: Stimulus) -> Iterator[Stimulus]:
+    if isinstance(stimulus, Signal):
+        halves = 2 * stimulus.nodes.array[:, None] + np.arange(2)
+        yield stimulus.replace_unchecked(nodes=Indices("nodes", halves.ravel()))
+        return
+    assert isinstance(stimulus, Bump)
+    height, centre, width = stimulus.height, stimulus.centre, stimulus.width
+    # With no width it raises one cell, and so needs a bump for each half. Widths may be traced.
+    for half in (0, 1):
+        yield stimulus.replace_unchecked(
+            height=jnp.where(width > 0, height / 2, height),
+            centre=jnp.where(width > 0, 2 * centre + 0.5, 2 * jnp.floor(centre + 0.5) + half),
+            width=2 * width,
+        )
+
+
+def require_halvable(cable: Cable) -> None:
+    """Refuse a cable that would be another problem on another mesh."""
+    if 2 * cable.nodes > MAX_NODES:
+        _refuse(cable, f"it would have more than {MAX_NODES:,} nodes")
+    for name in readout_of(cable).dimensions:
+        _refuse(cable, f"its output {name} has a value for each cell")
+    for stimulus in cable.stimulus:
+        if isinstance(stimulus, Noise) or type(stimulus).__module__ != stimuli.__name__:
+            _refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")
+    with jax.ensure_compile_time_eval():
+        coarse = cable.as_known()
+        # What is hidden is not checked. A cable that changes with its mesh gets large errors.
+        if not is_traced(coarse):
+            _require_alike(coarse, halved(coarse))
+
+
+def _require_alike(coarse: Cable, fine: Cable) -> None:
+    try:
+        own = list(zip(coarse.own_stimuli(), fine.own_stimuli(), strict=True))
+        starts = [] if coarse.start_state is not None else [_start(coarse), _start(fine)]
+    except (TypeError, ValueError, IndexError) as error:
+        _refuse(coarse, f"its start or its own stimuli do not fit {fine.nodes} nodes: {error}")
+    for one, other in own:
+        if (starts or not isinstance(one, Bump)) and not _follows(one, other):
+            _refuse(
+                coarse,
+                f"the {one.title()} in own_stimuli is given in cells, and not in lengths. "
+                "Scale it by `spacing()`, or pass it as `stimulus`",
+            )
+    if starts:
+        # A start that is a function of place moves by no more than a cell.
+        moved = np.abs(np.repeat(starts[0], 2, axis=1) - starts[1]).sum(axis=1) / 2
+        varies = sum(np.abs(np.diff(start)).sum(axis=1) for start in starts) / 2
+        if (moved > varies + 1e-5 * np.abs(starts[0]).sum(axis=1)).any():
+            _refuse(coarse, "its initial_state is given in cells. Write it in `positions()`")
+
+
+def _start(cable: Cable) -> np.ndarray:
+    given = cable.initial_state(realization_key(cable.seed, 0))
+    values = cable.per_variable("initial_state", given, cable.nodes)
+    return np.stack([np.broadcast_to(value, cable.nodes) for value in values])
+
+
+def _follows(coarse: Stimulus, fine: Stimulus) -> bool:
+    """Whether both are at one place and of one strength, to within a cell."""
+    if isinstance(coarse, Noise):
+        return not coarse.std
+    (place, dose, cells), (fine_place, fine_dose, _) = _footprint(coarse), _footprint(fine)
+    slack = _ALIKE + (1 / cells if cells > 2 else 0.0)
+    alike = abs(fine_dose / 2 - dose) <= slack * dose
+    return not (dose or fine_dose) or (alike and abs(fine_place / 2 - place) <= 1)
+
+
+def _footprint(stimulus: Stimulus) -> tuple[float, float, float]:
+    """In cells: its middle, the sum of its strength, and how many it covers in whole."""
+    if isinstance(stimulus, Bump):
+        spread = float(stimulus.width) * np.sqrt(2 * np.pi) or 1.0
+        return float(stimulus.centre) + 0.5, abs(float(stimulus.height)) * spread, 0.0
+    assert isinstance(stimulus, Signal)
+    nodes = stimulus.nodes.array
+    strength = float(np.abs(getattr(stimulus, "amplitude", 1.0)).sum())
+    return float(nodes.sum() / max(len(nodes), 1)) + 0.5, strength * len(nodes), len(nodes)
+
+
+def _refuse(cable: Cable, cause: str) -> NoReturn:
+    raise InputError(f"The errors of {cable.title()} need a finer mesh, but {cause}.") from None
