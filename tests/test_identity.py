@@ -21,6 +21,7 @@ from jaxwave.models import MODELS
 from jaxwave.runs.identity import known
 from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.identity.program import traced
+from jaxwave.runs.identity.watch import Watch
 from jaxwave.sweeps.store import identity
 
 HEAD = """
@@ -52,6 +53,12 @@ EDITS = {
     "namespace": ("P = types.SimpleNamespace(k=1.0)", "P.k", "P.k = 2.0"),
     "nested": ("P = {'k': [1.0]}", "P['k'][0]", "P['k'][0] = 2.0"),
     "module": ("m = types.ModuleType('m'); m.k = 1.0", "m.k", "m.k = 2.0"),
+    "passed module": ("m = types.ModuleType('m'); m.k = 1.0", "(lambda x: x.k)(m)", "m.k = 2.0"),
+    "called helper": (
+        "K = 1.0\nclass H:\n __call__ = staticmethod(jax.jit(lambda: K))\nh = H()",
+        "h()",
+        "K = 2.0",
+    ),
     "by name": ("m = types.ModuleType('m'); m.k = 1.0", "getattr(m, 'k')", "m.k = 2.0"),
     "array": ("A = np.ones(4)", "jnp.mean(A + 0 * state[0])", "A[:] = 2"),
     "narrow array": ("A = np.ones(4, 'f4')", "jnp.asarray(A, float).mean()", "A[:] = 2"),
@@ -72,6 +79,7 @@ EDITS = {
         "make()(state[0])",
         "K = 2.0",
     ),
+    "much within reach": ("import sys\nK = 1.0", "K * bool(sys.modules)", "K = 2.0"),
     "default": ("def f(k=1.0): return k", "f()", "f.__defaults__ = (2.0,)"),
     "code": ("def f(): return 1.0", "f()", "f.__code__ = (lambda: 2.0).__code__"),
     "builtin": ("", "abs(1.0)", "abs = lambda x: 2.0"),
@@ -216,6 +224,33 @@ def test_an_edit_to_a_built_in_model_is_seen_and_can_be_undone(monkeypatch):
     assert identity_of(jw.FHNRing()) == ""
     monkeypatch.setattr(jw.FHNRing, "threshold", 0.5)
     assert identity_of(jw.FHNRing()) != ""
+
+    driven = jw.FHNNetwork(**jw.FHNNetwork.example, stimulus=jw.Sine(omega=1))
+    assert identity_of(driven.replace(stimulus=())) == identity_of(driven) == ""
+    monkeypatch.setattr(jw.Sine, "shape_at", jw.Constant.shape_at)
+    assert identity_of(driven) != ""
+
+
+@pytest.mark.parametrize(
+    ("before", "k"),
+    [
+        ("import math", "math.exp(1) * np.sqrt(np.pi) * np.sum(np.ones(2)) * max(1, 2)"),
+        ("", "jnp.where(drive > 0, jnp.add(1, 2), jax.nn.sigmoid(jax.nn.softplus(jnp.clip(1.))))"),
+        ("f = jax.vmap(jax.custom_jvp(lambda x: x))", "jnp.interp(0, f(jnp.ones(2)), jnp.ones(2))"),
+        ("", "jax.random.normal(jax.random.key(0)) + jw.Sine(omega=np.pi).omega"),
+        ("import typing\nclass P(typing.NamedTuple):\n k: float\np = P(1.0)", "p.k"),
+        ("import dataclasses\n@dataclasses.dataclass\nclass P:\n k: float\np = P(1.0)", "p.k"),
+        EDITS["library object"][:2],
+    ],
+)
+def test_usual_code_is_watched_so_that_it_need_not_be_traced_again(before, k):
+    model = notebook(before + CELL.format(k=k))[0].Cell()
+    assert Watch(model).closed
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5", diffrax.HalfSolver(diffrax.Kvaerno3())])
+def test_built_in_models_and_solvers_are_not_traced(solver):
+    assert settings_for(jw.FHNRing(), known.Choices(solver)).identity == ""
 
 
 @pytest.mark.slow

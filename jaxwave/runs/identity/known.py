@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import threading
+from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -34,8 +35,8 @@ class _Known(NamedTuple):
 
 
 _known: collections.OrderedDict[object, _Known] = collections.OrderedDict()
-# Each of jaxwave's own models, as it was when it first ran.
-_originals: dict[type, Watch] = {}
+# jaxwave's own classes of models and their parts, as they were when they first ran.
+_originals: dict[object, Watch] = {}
 _lock = threading.RLock()
 
 
@@ -81,9 +82,22 @@ def _watch(model: Model, settings: Settings) -> Watch:
     return Watch(model, settings, readout_of)
 
 
+def _is_original(model: Model) -> bool:
+    roots = [readout_of, *_classes(jax.tree.structure(model))]
+    _originals.update({root: Watch(root) for root in roots if root not in _originals})
+    return all(_originals[root].unchanged() for root in roots)
+
+
+def _classes(structure: jax.tree_util.PyTreeDef) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
+
+
 def _learn(model: Model, settings: Settings) -> _Known:
     watch = _watch(model, settings)
-    if not watch.foreign and _originals.setdefault(type(model), watch).unchanged():
+    if not watch.foreign and _is_original(model):
         return _Known(watch, "")
     program = traced(model, settings)
     # Tracing may itself fill in a table or import a name.

@@ -42,12 +42,12 @@ _IMPURE_CALLS = frozenset(
 _BACK_DOORS = frozenset({"__dict__", "__globals__", "__getattribute__", "__subclasses__"})
 # The part of jaxwave of which models are made. It is watched as a user's code is.
 _WATCHED = ("jaxwave.media", "jaxwave.models", "jaxwave.observe")
-_MAKERS = ("builtins", "abc", "types", "dataclasses", "equinox.")
+_MAKERS = ("builtins", "abc", "types", "dataclasses", "equinox")
 # Python adds these to a class when it first needs them.
 _LAZY = frozenset({"__slotnames__", "__annotations__"})
 _CONSTANTS = (
     *(type(None), type(...), bool, int, float, complex, str, bytes, range, slice, enum.Enum),
-    *(np.number, np.bool_, np.dtype, np.ufunc, Indices),
+    *(type(NotImplemented), np.number, np.bool_, np.dtype, Indices),
     *(types.GetSetDescriptorType, types.MemberDescriptorType, types.WrapperDescriptorType),
     type(vars(decimal.DecimalTuple)["sign"]),  # any field of a named tuple
 )
@@ -96,7 +96,7 @@ class Watch:
     def _walk(self) -> None:
         seen: dict[tuple[int, bool], object] = {}
         named: dict[types.ModuleType, set[str]] = {}
-        while self._waiting and len(seen) < _MOST_VALUES:
+        while self._waiting and self.closed and len(seen) < _MOST_VALUES:
             value, strict = self._waiting.pop()
             if not isinstance(value, _CONSTANTS) and (id(value), strict) not in seen:
                 seen[id(value), strict] = value
@@ -134,6 +134,8 @@ class Watch:
         kind = type(value)
         if isinstance(value, jax.Array):
             return not isinstance(value, jax.core.Tracer)
+        if isinstance(value, np.ufunc):
+            return "vectorized" not in value.__name__
         if type(value) is np.ndarray:
             self._arrays.append((value, _contents(value)))
             return not value.dtype.hasobject
@@ -159,24 +161,26 @@ class Watch:
         if not all(map(_hides_nothing, kind.__mro__)):
             return False
         self._note(lambda: (type(value), *_parts(value)), strict)
-        return isinstance(value, _CONTAINERS) or hasattr(value, "__dict__")
+        return kind is object or isinstance(value, _CONTAINERS) or hasattr(value, "__dict__")
 
     def _class(self, kind: type) -> bool:
-        module = kind.__module__
+        module = str(kind.__module__)
         if not kind.__flags__ & _MADE_AT_RUN_TIME:
             return _is_library(module)
         # A class that `type` or `exec` has made names the module of its maker.
-        made = module.startswith(_MAKERS) and kind.__name__ not in vars(sys.modules[module])
+        makes = module.partition(".")[0] in _MAKERS
+        made = makes and not hasattr(sys.modules.get(module), kind.__name__)
         own = made or not _is_library(module)
         self.foreign |= own
         members = vars(kind)
         self._note(lambda: [v for name, v in members.items() if name not in _LAZY], None)
-        self._waiting += [(base, True) for base in kind.__bases__]
+        self._waiting += [(base, True) for base in (*kind.__bases__, *[type(kind)] * own)]
         for name, value in members.items():
             # The names that are left out are the bookkeeping of Python and Equinox.
             data = (own or module.startswith(_WATCHED)) and not name.startswith(("__", "_abc_"))
-            if data or isinstance(value, types.FunctionType | property):
-                self._waiting.append((value, data))
+            method = callable(value) or isinstance(value, property | classmethod)
+            if data or method:
+                self._waiting.append((value, data or own))
         return True
 
     def _function(self, function: types.FunctionType, strict: bool) -> bool:
@@ -204,8 +208,21 @@ class Watch:
         self._entries(function.__globals__, variables, True)
         self._entries(vars(builtins), variables - function.__globals__.keys(), True)
         self._note(lambda: [v for k, v in vars(function).items() if k[:2] != "__"], True)
-        self._names |= names
+        self._attributes_in(steps, function.__globals__)
         return not names & _BACK_DOORS and all(step.opname != "IMPORT_NAME" for step in steps)
+
+    def _attributes_in(self, steps: list[dis.Instruction], space: dict[str, object]) -> None:
+        """`jax.random` is read from `jax` alone, so that it does not draw in `np.random`."""
+        owner: object = None
+        for step in steps:
+            if step.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
+                owner = space.get(step.argval) if step.opname == "LOAD_GLOBAL" else None
+            elif isinstance(owner, types.ModuleType) and not step.is_jump_target:
+                self._entries(vars(owner), [step.argval], True)
+                owner = vars(owner).get(step.argval)
+            else:
+                self._names.add(step.argval)
+                owner = None
 
 
 def _is_library(module: str | None) -> bool:
@@ -219,7 +236,7 @@ def _unless_float(leaf: object) -> object:
 
 
 def _is_pure(value: type | types.FunctionType | types.BuiltinFunctionType) -> bool:
-    module = value.__module__ or ""
+    module = str(value.__module__)
     reads = _is_library(module) and value.__name__ in _IMPURE_CALLS
     return not reads and not module.startswith(_IMPURE_MODULES)
 
