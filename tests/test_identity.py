@@ -161,6 +161,20 @@ def test_every_way_to_run_sees_an_edit_behind_jit(backend):
         edit()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_an_old_trace_is_not_reused_once_its_array_has_been_written_to(backend):
+    names, run = notebook(EDITS["array"][0] + CELL.format(k=EDITS["array"][1]))
+
+    def time(a):
+        return jw.measure(names.Cell(a=a), backend=backend).first_spike
+
+    for edit, k in [("", 1), ("A *= 2", 2), ("A = np.ones(4)", 1)]:
+        run(edit)
+        assert time(1.0) == pytest.approx(1 / k)
+    assert jax.jvp(time, [1.0], [1.0]) == pytest.approx((1, -1))
+
+
 @pytest.mark.parametrize("rule", ["custom_jvp", "custom_vjp"])
 def test_a_custom_derivative_is_part_of_the_program(rule):
     define = {

@@ -29,7 +29,7 @@ Kind = TypeVar("Kind", bound=Settings)
 
 class _Known(NamedTuple):
     watch: Watch
-    identity: str
+    digest: str
     # Whether it was traced without `jit`.
     unrolled: bool = False
 
@@ -37,6 +37,8 @@ class _Known(NamedTuple):
 _known: collections.OrderedDict[object, _Known] = collections.OrderedDict()
 # jaxwave's own classes of models and their parts, as they were when they first ran.
 _originals: dict[object, Watch] = {}
+# A trace shares a user's arrays, so it is spoilt once they may have been written to.
+_spoilt = collections.Counter[str]()
 _lock = threading.RLock()
 
 
@@ -54,16 +56,20 @@ def identified(model: Model, settings: Kind) -> Kind:
     leaves, structure = jax.tree.flatten((model, plain_settings(settings)))
     key = structure, tuple(map(np.shape, leaves)), jnp.result_type(float)
     with _lock:
-        known = _known.pop(key, None)
+        known = before = _known.pop(key, None)
         if known is None or not known.watch.unchanged():
             known = _learn(model, settings)
         elif not known.watch.closed:
             with jax.disable_jit(known.unrolled):
-                known = known._replace(identity=traced(model, settings).digest)
+                known = known._replace(digest=traced(model, settings).digest)
+        if before is not None and before.digest and known is not before:
+            unseen = not before.watch.closed and before.digest != known.digest
+            _spoilt[before.digest] += unseen or before.watch.overwritten()
+        identity = known.digest and f"{known.digest} {_spoilt[known.digest]}"
         _known[key] = known
         if len(_known) > _REMEMBERED:
             _known.popitem(last=False)
-    return dataclasses.replace(settings, identity=known.identity)
+    return dataclasses.replace(settings, identity=identity)
 
 
 def equations_identity(model: Model) -> str:

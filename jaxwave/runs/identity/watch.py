@@ -24,7 +24,7 @@ from jaxwave.media.fields import Indices
 _LIBRARIES = frozenset(
     {"jaxwave", "jax", "jaxlib", "numpy", "equinox", "diffrax", "lineax", "optimistix"}
     | {"builtins", "abc", "collections", "dataclasses", "enum", "functools", "itertools", "math"}
-    | {"types", "typing", "_functools"}
+    | {"types", "typing", "_functools", "jaxtyping", "typing_extensions"}
 )
 _IMPURE_MODULES = ("numpy.random", "numpy.lib.format", "numpy.ctypeslib", "jaxwave.files")
 _IMPURE_CALLS = frozenset(
@@ -91,7 +91,11 @@ class Watch:
             now = tuple(read())
             if len(now) != len(before) or not all(map(operator.is_, now, before)):
                 return False
-        return all(_contents(array) == before for array, before in self._arrays)
+        return not self.overwritten()
+
+    def overwritten(self) -> bool:
+        """Whether an array has been changed in place."""
+        return any(_contents(array) != before for array, before in self._arrays)
 
     def _walk(self) -> None:
         seen: dict[tuple[int, bool], object] = {}
