@@ -20,7 +20,7 @@ import jaxwave as jw
 from jaxwave.models import MODELS
 from jaxwave.runs.identity import known
 from jaxwave.runs.identity.known import settings_for
-from jaxwave.runs.identity.program import traced
+from jaxwave.runs.identity.program import sampled, traced
 from jaxwave.runs.identity.watch import Watch
 from jaxwave.sweeps.store import identity
 
@@ -314,6 +314,7 @@ def test_new_floats_neither_compile_nor_trace_again(compilations, monkeypatch):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_model_that_is_traced_at_every_call_compiles_once(compilations):
     model, _ = editable("file")
     jw.measure(model)
@@ -370,6 +371,21 @@ def test_a_solver_is_known_with_all_its_parts():
 
 
 @pytest.mark.slow
+def test_a_store_names_a_wrapped_solver_that_differs():
+    stored(HELPED, solver=diffrax.HalfSolver(diffrax.Euler()))
+    with pytest.raises(jw.InputError, match="wrapped solver is Heun, not Euler"):
+        stored(HELPED, solver=diffrax.HalfSolver(diffrax.Heun()))
+
+
+def test_the_sums_that_stores_keep_stay_the_same():
+    # Rates of 2 at the four samples, each weighed by 2.5 + cos(1).
+    model = notebook(HELPED)[0].Cell(a=2.0)
+    sums = sampled(model, settings_for(model))
+    assert sums["rates"] == pytest.approx(4 * np.arcsinh(2) * (2.5 + np.cos(1)))
+    assert sums["start"] == pytest.approx(4 * np.arcsinh(1) * (1.5 + np.cos(1)))
+
+
+@pytest.mark.slow
 def test_an_edit_to_a_solver_of_ones_own_is_seen():
     names, run = notebook(
         "K = 1.0\nclass Hasty(diffrax.Euler):\n def step(self, terms, t0, t1, *rest):\n"
@@ -384,7 +400,7 @@ def test_a_store_of_the_first_release_goes_by_its_source(tmp_path):
     stored(HELPED)
     root = json.loads((tmp_path / "s.zarr" / "zarr.json").read_text())
     marks = json.loads(root["attributes"]["identity"])
-    marks = {k: v for k, v in marks.items() if not k.startswith(("the trace", "the sampled"))}
+    marks = {k: v for k, v in marks.items() if not k.startswith(("the trace", "the sam", "the wr"))}
     root["attributes"]["identity"] = json.dumps(marks)
     (tmp_path / "s.zarr" / "zarr.json").write_text(json.dumps(root))
     assert stored(HELPED).attrs["complete"]

@@ -2,9 +2,11 @@
 
 import json
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from jaxwave.engine.settings import Settings
 from jaxwave.media.parameters import plain
 from jaxwave.runs.family import Family
 from jaxwave.runs.identity.hashing import digest
@@ -15,6 +17,7 @@ from jaxwave.sweeps.store.fingerprint import UserCode
 
 _SHORT = 60
 _PROGRAM, _SAMPLE, _CODE, _TRACER = "the traced ", "the sampled ", "the code of ", "the tracer"
+_WRAPPED = "the wrapped solver"
 # Another compiler may round a sample otherwise.
 _ROUNDING = {'"float64"': 1e-10, '"float32"': 1e-4}
 
@@ -32,11 +35,19 @@ def identity_of(grid: Grid, families: list[Family], settings: dict[str, object])
         **{f"the axis {axis.name}": _of_values(axis.values) for axis in grid.axes},
         **{f"the parameter {name}": _short(value) for name, value in parameters.items()},
         **{f"the setting {name}": _short(value) for name, value in settings.items()},
+        _WRAPPED: " of ".join(_wrapped_solvers(families[0].settings)) or "none",
         **{_CODE + name: mark for name, mark in code.items()},
         **{_PROGRAM + name: mark for name, mark in _programs(families, code).items()},
         **{_SAMPLE + name: repr(value) for name, value in _samples(grid, families[0]).items()},
         _TRACER: tracer(),
     }
+
+
+def _wrapped_solvers(settings: Settings) -> Iterator[str]:
+    """By name, which an upgrade leaves alone."""
+    solver = getattr(getattr(settings, "stepper", None), "method", None)
+    while (solver := getattr(solver, "solver", None)) is not None:
+        yield type(solver).__name__
 
 
 def _programs(families: list[Family], code: dict[str, str]) -> dict[str, str]:
@@ -64,7 +75,7 @@ def differences(stored: dict[str, str], asked: dict[str, str]) -> list[str]:
         for name in changed
         if not name.startswith((_PROGRAM, _SAMPLE, _CODE, _TRACER))
         # A parameter that a later release adds has a default that changes nothing.
-        if not name.startswith("the parameter") or (name in stored and name in asked)
+        if not name.startswith(("the parameter", _WRAPPED)) or (name in stored and name in asked)
     ]
     # Other sizes and settings give another program too, which says nothing more.
     return found or [f"{name} has changed" for name in _edits(stored, asked, changed)]
