@@ -336,6 +336,20 @@ def test_no_piece_of_a_program_is_lost_to_an_error(kind):
     assert traced(model, settings_for(model)).failed == ()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "k",
+    [
+        "eqx.error_if(drive, drive > 9, 'Too strong.')",
+        "ox.root_find(lambda y, a: y**3 - a, ox.Newton(1e-9, 1e-9), 1.0, self.a).value",
+    ],
+)
+def test_a_digest_does_not_depend_on_who_asks_for_it(k):
+    model = notebook("import equinox as eqx, optimistix as ox" + CELL.format(k=k))[0].Cell()
+    first = traced(model, settings_for(model))
+    assert traced(model, settings_for(model)) == first
+
+
 def stored(source, **options):
     names, _ = notebook(source)
     return sweep(names.Cell(), {"a": [1, 2]}, store="s.zarr", **options)

@@ -149,6 +149,9 @@ def _parts(value: object) -> Sequence[object] | None:
     if isinstance(value, types.FunctionType):
         cells = (cell for cell in value.__closure__ or () if cell != types.CellType())
         held = [cell.cell_contents for cell in cells]
+        if str(value.__module__).startswith("equinox."):
+            # Its checks at run time hold the stack of whoever traced them.
+            held = list(filter(callable, held))
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *held]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
