@@ -33,6 +33,7 @@ def command(
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
     backend: options.Backend = "auto",
+    errors: options.Errors = False,
     json: options.Json = False,
     plot: options.Picture = None,
     force: options.Force = False,
@@ -42,13 +43,13 @@ def command(
     _collect_seldom()
     from jaxwave import Status, backend_for, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
-    from jaxwave.cli.printing import cell, print_json, print_table
+    from jaxwave.cli.printing import print_json, print_outputs
     from jaxwave.engine.settings import Choices
     from jaxwave.media.parameters import plain
 
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
-    outputs = measure(built, **choices)
+    outputs = measure(built, errors=errors, **choices)
     run, failed = None, outputs.status != Status.OK
     if plot is not None or failed:
         traces = plot is not None and built.has_traces and built.node_count() <= _TRACED_NODES
@@ -66,8 +67,7 @@ def command(
         before = {} if failure is None else {"failure": failure.summary()}
         print_json({**described, **chosen, **outputs, **before})
     else:
-        rows = ((name, cell(name, value)) for name, value in outputs.items())
-        print_table(["output", "value"], rows, wrap=False)
+        print_outputs(outputs)
     if plot is not None and run is not None and (not failed or (failure and failure.time > 0)):
         destinations.save_picture(run)
     if failed:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
 from jaxwave.media.fields import Spec, is_traced
@@ -27,7 +28,10 @@ POSITIVE = Spec(shape="scalar", above=0)
 STEP_COUNT = Spec(shape="scalar", whole=True, at_least=1, at_most=MAX_STEPS)
 # Copies of what is recorded: sorting and Fourier transforms need room too.
 RECORD_COPIES = 6
-_LONGER_DELAY, _LONGER_RUN = 8, 100
+_LONGER_DELAY, _LONGER_RUN, _MORE_STEPS = 8, 100, 16
+# A finer run's step and tolerance. Its steps seldom end where the others do, and are stable on
+# cells of half the length.
+FINER_STEP, FINER_TOLERANCE = 0.243, 0.005
 BACKENDS = ("auto", "xla", "native")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
@@ -79,6 +83,8 @@ class Settings(eqx.Module):
     backend: str = eqx.field(static=True, default="auto", kw_only=True)
     # Whether runs come many at a time, so that a compiled loop need not share out one's nodes.
     in_batches: bool = eqx.field(static=True, default=False, kw_only=True)
+    # A digest of the model's program, so that an edit compiles anew; "" for jaxwave's own.
+    identity: str = eqx.field(static=True, default="", kw_only=True)
     # The address of an int32 that ends a compiled loop when it is set. The caller keeps it alive.
     stop_flag: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
@@ -151,6 +157,13 @@ class Settings(eqx.Module):
         """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
         return self
 
+    def refined(self, model: Any) -> Self:
+        """Settings for a run whose error in time is at most a quarter as large."""
+        return self
+
+    def require_refinable(self) -> None:
+        """Raise if there can be no such run."""
+
     def for_exploring(self, model: Model, capped: bool) -> Self:
         """Settings for other values than the model's: more room, and no run that is far longer."""
         if not self.takes_steps:
@@ -203,10 +216,16 @@ class Settings(eqx.Module):
             )
 
 
+def more_steps(max_steps: Array) -> Array:
+    """The limit for a finer run."""
+    return jnp.minimum(_MORE_STEPS * max_steps, MAX_STEPS)
+
+
 def _too_large(name: str) -> str:
     return f"from {WHOLE_NUMBERS:,} on, {name} cannot be told from the next whole number"
 
 
 @jax.jit
 def _outlook(settings: Settings, model: Flow) -> Outlook:
-    return settings.outlook(model)
+    with scope(settings.identity):
+        return settings.outlook(model)

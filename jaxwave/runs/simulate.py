@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.engine import door, kinds
+from jaxwave.engine import door
+from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
@@ -25,6 +26,7 @@ from jaxwave.media.record import Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.failure import Failure, failure_in
+from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.outputs import status_text
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
@@ -88,7 +90,7 @@ def simulate(
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
     require_model(model)
-    settings = kinds.settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
+    settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     which = Spec(shape="scalar", whole=True, at_least=0, at_most=2**32 - 1)
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))
@@ -100,11 +102,11 @@ def simulate(
         advice = "Keep fewer nodes, samples or firings."
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
         settings.require_feasible(model)
-        with door.placed(backend):
+        with door.placed(backend), scope(settings.identity):
             run = _simulate(model, settings, plan, realization)
-        if not settings.takes_steps or is_traced(run) or int(run.status) in _UNEXPLAINED:
-            return run
-        return dataclasses.replace(run, failure=_failure(run, settings, plan, realization))
+            if not settings.takes_steps or is_traced(run) or int(run.status) in _UNEXPLAINED:
+                return run
+            return dataclasses.replace(run, failure=_failure(run, settings, plan, realization))
 
     if isinstance(model, Flow):
         end = model.end_time() if traced else None

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.errors import ran_out_of_memory as ran_out_of_memory
 from jaxwave.limits import memory_budget
 
 PRECISIONS = ("double", "single")
