@@ -1,33 +1,13 @@
-"""What a column's header says: its name, and its unit.
-
-Times are read in milliseconds and lengths in millimetres, so that speeds are in metres per second.
-"""
+"""What a column's header says: its name, and its unit."""
 
 import re
 import unicodedata
 from typing import NamedTuple
 
 from jaxwave.errors import InputError
+from jaxwave.files import units
+from jaxwave.files.units import LENGTH, LENGTH_WORDS, TIME, TIME_WORDS
 
-
-def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
-    return {word: size for size, words in rows for word in words.split()}
-
-
-TIMES = _spellings(
-    (1e3, "s sec secs second seconds"),
-    (1.0, "ms msec millisecond milliseconds"),
-    (1e-3, "us usec microsecond microseconds"),
-    (1e-6, "ns"),
-    (6e4, "min minute minutes"),
-)
-LENGTHS = _spellings(
-    (1e3, "m metres meters"),
-    (10.0, "cm"),
-    (1.0, "mm"),
-    (1e-3, "um micron microns micrometres micrometers"),
-    (1e-6, "nm"),
-)
 _ALIASES = {
     "node": "node neuron cell sender senders nodes node_id neuron_id node_index cell_id",
     "position": "position pos x distance location",
@@ -38,7 +18,7 @@ _ALIASES = {
 _ERRORS = ("error", "err", "sd", "std", "stderr", "se", "sem", "sigma", "uncertainty")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _PLACE = re.compile(
-    rf"(?:(?:t|time|arrival|node|n|neuron|cell|x|position)_?)*({_NUMBER})_?({'|'.join(LENGTHS)})?"
+    rf"(?:(?:t|time|arrival|node|n|neuron|cell|x|position)_?)*({_NUMBER})_?({LENGTH_WORDS})?"
 )
 
 
@@ -46,26 +26,29 @@ class Header(NamedTuple):
     text: str
     # In lower case, with underscores, and without the unit.
     name: str
+    # In its own case, since nS is not ns.
     unit: str
 
     @classmethod
     def of(cls, text: str) -> "Header":
         plain = unicodedata.normalize("NFKC", text).strip()
         # Micro in Greek, or misread from another code page.
-        plain = re.sub(r"(?:Â?μ|Â?æ|\ufffd)(?=[msMS]\b|[msMS]_)", "u", plain)
-        # CamelCase parts words too, but a parameter such as V_T keeps its form.
-        plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", plain).lower().replace("/", "_per_")
+        plain = re.sub(r"(?:Â?μ|Â?æ|\ufffd)(?=[msMSAVF](?:\b|_))", "u", plain)
         bracketed = re.fullmatch(r"(.+?)[\s_]*[(\[]([^()\[\]]+)[)\]]", plain)
         if bracketed and not bracketed[2].isdecimal():
-            return cls(text, _snake(bracketed[1]), _snake(bracketed[2]))
-        name = _snake(plain)
-        times, lengths = "|".join(TIMES), "|".join(LENGTHS)
-        unit = rf"(?:(?:{lengths}|nodes?)_per_)?(?:{times})|{lengths}"
+            return cls(text, _name(bracketed[1]), units.tidied(bracketed[2]))
+        if share := re.fullmatch(r"(?i)(.+?)(?:[\s_/]*%|[\s_](?:pct|percent))", plain):
+            return cls(text, _name(share[1]), "%")
+        name = _name(plain)
+        unit = rf"(?:(?:{LENGTH_WORDS}|nodes?)_per_)?(?:{TIME_WORDS})|{LENGTH_WORDS}"
         split = re.fullmatch(rf"(.+?)_(?:in_|per_)?({unit})", name)
         # In t_100_um the length belongs to the place.
-        if split is None or (split[2] in LENGTHS and _PLACE.fullmatch(name)):
+        if split is None or (re.fullmatch(LENGTH_WORDS, split[2]) and _PLACE.fullmatch(name)):
             return cls(text, name, "")
-        return cls(text, split[1], split[2])
+        written = plain[-len(split[2]) :]
+        return cls(
+            text, split[1], written if written.lower() == split[2] else units.tidied(split[2])
+        )
 
     @property
     def role(self) -> str:
@@ -81,17 +64,25 @@ class Header(NamedTuple):
     def place(self) -> tuple[float, bool] | None:
         """Where a wide table's column of times was recorded, and whether that has a length unit."""
         found = _PLACE.fullmatch(self.name)
-        return (
-            None if found is None else (float(found[1]) * LENGTHS.get(found[2], 1), bool(found[2]))
-        )
+        if found is None:
+            return None
+        return float(found[1]) * (units.factor(found[2] or LENGTH, LENGTH) or 1), bool(found[2])
 
-    def factor(self, units: dict[str, float], kind: str) -> float:
-        if self.unit and self.unit not in units:
+    def factor(self, target: str, kind: str) -> float:
+        """From its unit to the `target`, which is that of a `kind` such as a length; 1 if none."""
+        found = units.factor(self.unit, target) if self.unit else 1.0
+        if found is None:
             raise InputError(
                 f"The unit of the column {self.text!r} is not a known {kind}. "
                 "Rename the columns with --columns."
             )
-        return units.get(self.unit, 1.0)
+        return found
+
+
+def _name(text: str) -> str:
+    # CamelCase parts words too, but a parameter such as V_T keeps its form.
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", text)
+    return _snake(text.lower().replace("/", "_per_"))
 
 
 def _snake(text: str) -> str:
@@ -101,12 +92,12 @@ def _snake(text: str) -> str:
 
 def time_factor(header: Header, time_unit: str | None) -> float | None:
     """Milliseconds for each unit of a column of times, or None if nothing gives its unit."""
-    given = None if time_unit is None else TIMES.get(Header.of(f"time ({time_unit})").unit)
+    given = None if time_unit is None else units.factor(Header.of(f"t ({time_unit})").unit, TIME)
     if time_unit is not None and given is None:
         raise InputError(f"The time unit must be s, ms, us, ns or min, not {time_unit!r}.")
     if not header.unit:
         return given
-    own = header.factor(TIMES, "time")
+    own = header.factor(TIME, "time")
     if given not in (None, own):
         raise InputError(f"The column {header.text!r} says {header.unit}, not {time_unit}.")
     return own

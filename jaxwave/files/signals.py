@@ -1,5 +1,6 @@
 """A recorded stimulus from a table."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,4 +39,9 @@ def read_stimulus(
     order = [k for k in np.argsort(times, kind="stable") if not np.isnan(values[k])]
     if (np.diff(times[order]) == 0).any():
         raise InputError(f"{table.sheet.source} has two values for one time.")
+    header = table.headers[others[0]]
+    if header.unit:
+        table.notes.append(f"A drive has no unit, so {header.text!r} is taken as it stands.")
+    for sentence in table.account():
+        warnings.warn(sentence, stacklevel=2)
     return Recorded(times=times[order], values=values[order], **options)

@@ -4,36 +4,80 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxwave.errors import InputError
-from jaxwave.files.headers import LENGTHS, TIMES, Header
+from jaxwave.files.cells import Cells, is_missing
+from jaxwave.files.headers import Header
+from jaxwave.files.layout import split
+from jaxwave.files.summaries import summary_rows
 from jaxwave.files.text import Row, Sheet, is_number, load_npy, read_sheet, to_floats
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>", "inf", "+inf", "infinity"}
-
+_LISTED = 6
 _NAME_THEM = (
     "Name its columns with --columns, as in node,time or speed; --columns wide means a row for "
     "each wave and a column for each node."
 )
 
 
-class Table:
-    """Cells stay text until they are asked for, so that a column that is not used does no harm."""
+class Groups(NamedTuple):
+    """A row's label is `names[codes[row]]`."""
 
-    def __init__(self, sheet: Sheet, names: Sequence[str], rows: list[Row]) -> None:
+    codes: np.ndarray
+    names: np.ndarray
+
+
+class Table:
+    """Cells stay text until they are asked for, so that a column that is not used does no harm.
+
+    It remembers which were asked for, and `account` lists the others.
+    """
+
+    def __init__(
+        self, sheet: Sheet, names: Sequence[str], columns: Sequence[Cells], lines: np.ndarray
+    ) -> None:
         self.sheet, self.headers = sheet, [Header.of(name) for name in names]
-        if not rows:
+        self.notes: list[str] = []
+        self.used: set[int] = set()
+        self._columns, self.lines = list(columns), lines
+        self.drop(np.logical_and.reduce([cells.is_empty() for cells in columns]))
+        if not len(self):
             raise InputError(f"{sheet.source} has no rows of data.")
-        for row in rows:
-            if any(row.cells[len(names) :]):
-                raise InputError(
-                    f"{sheet.place(row.line)}: {len(row.cells)} values, but there are "
-                    f"{len(names)} columns: {', '.join(names)}."
-                )
-        self.rows = rows
+        self.drop(summary_rows(self._columns), "as summaries of the others")
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def drop(self, rows: np.ndarray, why: str = "") -> None:
+        """Leave out the rows that are marked, with a note if there is a reason to give."""
+        if not rows.any():
+            return
+        if why:
+            self.notes.append(f"Ignored {why}: {self.listed(np.flatnonzero(rows))}.")
+        self._columns, self.lines = (
+            [cells.rows(~rows) for cells in self._columns],
+            self.lines[~rows],
+        )
+
+    def listed(self, rows: np.ndarray) -> str:
+        """As in "lines 7, 8"."""
+        word = ("line" if self.sheet.delimiter else "row") + "s" * (len(rows) > 1)
+        more = f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
+        return f"{word} {', '.join(map(str, self.lines[rows[:_LISTED]]))}{more}"
+
+    def unused(self) -> list[int]:
+        """The columns that hold something, and that nobody has asked for."""
+        others = (k for k in range(len(self.headers)) if k not in self.used)
+        return [k for k in others if not self.is_empty(k).all()]
+
+    def account(self) -> list[str]:
+        """Sentences on each choice that was made, and on all that was not used."""
+        names = [self.headers[k].text or f"column {k + 1}" for k in self.unused()]
+        ignored = [f"Ignored columns: {', '.join(map(repr, names))}."] if names else []
+        return [*dict.fromkeys(self.notes), *ignored]
 
     def column(self, role: str) -> int | None:
         """The column with this name, or else the one with another name for the same thing."""
@@ -50,30 +94,77 @@ class Table:
         return None if not found or (optional and self.is_empty(found[0]).all()) else found[0]
 
     def is_empty(self, column: int) -> np.ndarray:
-        return np.array([cell.lower() in _MISSING for cell in self.labels(column)])
+        return self._columns[column].is_empty()
+
+    def has_numbers(self, column: int) -> bool:
+        cells = self._columns[column]
+        return bool((cells.where(is_number) | ((cells.codes < 0) & ~cells.is_empty())).any())
+
+    def varies(self, column: int) -> bool:
+        """Whether its filled cells differ. That does not count as using it."""
+        cells = self._columns[column].rows(~self.is_empty(column))
+        numbers = np.zeros(0) if cells.values is None else cells.values[cells.codes < 0]
+        return any(len(x) and x.min() != x.max() for x in (cells.codes, numbers))
 
     def labels(self, column: int) -> np.ndarray:
-        cells = (row.cells[column] if column < len(row.cells) else "" for row in self.rows)
-        # An apostrophe keeps a label from being taken for a formula.
-        return np.array([re.sub(r"^'(?=[-=+@])", "", cell) for cell in cells], dtype=object)
+        """Each cell's text, as it is written."""
+        self.used.add(column)
+        cells = self._columns[column].as_texts()
+        return cells.texts[cells.codes]
+
+    def groups(self, column: int) -> Groups:
+        """Labels that differ only in case or spacing are one, and a blank is the one above it."""
+        self.used.add(column)
+        cells = self._columns[column].as_texts()
+        codes, present = pd.factorize(cells.codes[self.filled_down(column)])
+        texts = cells.texts[present]
+        merged, _ = pd.factorize(np.array([_plain(text) for text in texts], object))
+        names = texts[np.unique(merged, return_index=True)[1]]
+        for text, name in zip(texts, names[merged], strict=True):
+            if text != name:
+                header = self.headers[column].text
+                self.notes.append(f"In the column {header!r}, {text!r} is taken as {name!r}.")
+        return Groups(merged.astype(np.int32)[codes], names)
+
+    def filled_down(self, column: int) -> np.ndarray | slice:
+        """For each row, the one that has its value, since merged cells export only their first."""
+        empty = self.is_empty(column)
+        if not empty.any():
+            return slice(None)
+        # "NaN" or "n/a" says that a value is unknown, not that it is the same.
+        unknown = empty & self._columns[column].where(lambda text: text and self.sheet.rows)
+        for row in np.flatnonzero(unknown | (empty & (np.arange(len(self)) == 0)))[:1]:
+            raise self.fault(row, column, "the cell is empty")
+        self.notes.append(
+            f"The empty cells of {self.headers[column].text!r} take the value above them: "
+            f"{self.listed(np.flatnonzero(empty))}."
+        )
+        return np.maximum.accumulate(np.where(empty, 0, np.arange(len(self))))
 
     def numbers(self, column: int) -> np.ndarray:
         """NaN where a cell is empty."""
-        cells = self.labels(column)
-        filled = np.flatnonzero(~self.is_empty(column)).tolist()
-        for k in filled:
-            if not is_number(cells[k]):
-                raise self.fault(k, column, f"{cells[k]!r:.40} is not a plain number")
-        values = np.full(len(cells), np.nan)
-        lines = [self.rows[k].line for k in filled]
-        others = (cell for row in self.rows for cell in row.cells)
-        values[filled] = to_floats(self.sheet, lines, list(cells[filled]), others)
-        for k in np.flatnonzero(np.isinf(values))[:1]:
-            raise self.fault(k, column, f"{cells[k]} is too large")
+        self.used.add(column)
+        cells = self._columns[column]
+        for row in np.flatnonzero(cells.where(lambda t: not (is_number(t) or is_missing(t))))[:1]:
+            raise self.fault(
+                row, column, f"{cells.texts[cells.codes[row]]!r:.40} is not a plain number"
+            )
+        rows = np.flatnonzero(cells.where(is_number))
+        codes, first = np.unique(cells.codes[rows], return_index=True)
+        order = np.argsort(first)
+        others = (text for other in self._columns for text in other.texts)
+        parsed = np.full(len(cells.texts) + 1, np.nan)
+        lines, texts = self.lines[rows[first[order]]].tolist(), list(cells.texts[codes[order]])
+        parsed[codes[order]] = to_floats(self.sheet, lines, texts, others)
+        values = parsed[cells.codes]
+        if cells.values is not None:
+            np.copyto(values, cells.values, where=(cells.codes < 0) & (cells.values < np.inf))
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise self.fault(row, column, f"{self.labels(column)[row]} is too large")
         return values
 
     def fault(self, row: int, column: int, cause: str) -> InputError:
-        place = self.sheet.place(self.rows[row].line)
+        place = self.sheet.place(self.lines[row])
         return InputError(f"{place}, column {self.headers[column].text!r}: {cause}.")
 
     def lacks(self, wanted: str) -> InputError:
@@ -97,84 +188,64 @@ def read_table(
     """
     if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() != ".npy":
         cells = read_sheet(Path(data), sheet)
-        names, rows = _split(cells, known, named=columns is not None)
-    else:
-        cells, names = _of_arrays(data)
-        rows = [row for row in cells.rows if any(c.lower() not in _MISSING for c in row.cells)]
-    width = max((len(row.cells) for row in rows), default=0)
-    if columns is not None:
-        wide = [f"t{node}" for node in range(width)]
-        given = (
-            wide
-            if columns == "wide"
-            else columns.split(",")
-            if isinstance(columns, str)
-            else columns
+        names, rows = split(cells, known, named=columns is not None)
+        names = _named(
+            cells, names, columns, max((len(row.cells) for row in rows), default=0), if_headless
         )
-        names = [str(name).strip() for name in given]
-    if names is None and rows:
-        raise InputError(f"{cells.source} has no header. {if_headless}")
-    if len(names or []) == 1 and cells.delimiter == ",":
+        return Table(
+            cells, names, _columns_of(cells, names, rows), np.array([r.line for r in rows])
+        )
+    cells, names, values = _of_arrays(data)
+    names = _named(cells, names, columns, len(values), if_headless)
+    count = len(values[0]) if values else 0
+    parts = [Cells.of(column) for column in values]
+    if any(not part.is_empty().all() for part in parts[len(names) :]):
+        raise InputError(f"{cells.source} has {len(parts)} columns, not only {', '.join(names)}.")
+    parts += [Cells.of([""] * count)] * (len(names) - len(parts))
+    return Table(cells, names, parts[: len(names)], np.arange(count))
+
+
+def _plain(label: str) -> str:
+    # "1 12" and "11 2" are not the same.
+    return re.sub(r"(?<=\D) | (?=\D)", "", " ".join(label.casefold().split()))
+
+
+def _named(
+    sheet: Sheet,
+    found: list[str] | None,
+    given: str | Sequence[str] | None,
+    width: int,
+    advice: str,
+) -> list[str]:
+    if not width:
+        raise InputError(f"{sheet.source} has no rows of data.")
+    if isinstance(given, str):
+        given = [f"t{node}" for node in range(width)] if given == "wide" else given.split(",")
+    if given is not None:
+        return [str(name).strip() for name in given]
+    if found is None:
+        raise InputError(f"{sheet.source} has no header. {advice}")
+    return found
+
+
+def _columns_of(sheet: Sheet, names: list[str], rows: list[Row]) -> list[Cells]:
+    if len(names) == 1 and sheet.delimiter == ",":
         # One column may have decimal commas.
         joined = [Row(row.line, [",".join(row.cells)]) for row in rows]
         rows = joined if all(is_number(row.cells[0]) for row in joined) else rows
-    return Table(cells, names or [], rows)
+    for row in rows:
+        if any(row.cells[len(names) :]):
+            raise InputError(
+                f"{sheet.place(row.line)}: {len(row.cells)} values, but there are "
+                f"{len(names)} columns: {', '.join(names)}."
+            )
+    return [
+        Cells.of([row.cells[k] if k < len(row.cells) else "" for row in rows])
+        for k in range(len(names))
+    ]
 
 
-def _split(
-    sheet: Sheet, known: Callable[[Header], bool], named: bool
-) -> tuple[list[str] | None, list[Row]]:
-    """The header, if there is one, and the rows below it."""
-
-    def names(row: Row) -> list[str]:
-        if sheet.delimiter != " ":
-            return row.cells
-        # "Time (s)" is one name.
-        return re.findall(
-            r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(c.replace(" ", "_") for c in row.cells)
-        )
-
-    def score(row: Row) -> float:
-        headers = [Header.of(name) for name in names(row) if name]
-        worded = [header for header in headers if not is_number(header.text)]
-        recognised = sum(map(known, worded))
-        # A header of nodes' numbers needs one name beside them, or an empty corner.
-        numbered = len(headers) > len(worded) and all(
-            h.text.isdecimal() for h in headers if h not in worded
-        )
-        counted = numbered and len(headers) > 2 and not row.cells[0] and headers[0].text in "01"
-        return (recognised + counted) * (recognised + len(headers) - len(worded)) / len(headers)
-
-    def is_data(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell]
-        numbers = sum(map(is_number, filled))
-        is_title = sheet.delimiter == " " and 2 * numbers < len(filled)
-        settings = len(filled) == 2 and not is_number(filled[0]) and filled[0].endswith(":")
-        return numbers > 0 and not is_title and not settings and not score(row)
-
-    # Titles may hold numbers, so the header is sought among all the first rows.
-    top = [row for row in sheet.rows[:50] if not is_data(row)]
-    header = max(reversed(top), key=score, default=None)
-    if header is None or not score(header):
-        first = next((row.line for row in sheet.rows if is_data(row)), np.inf)
-        # NumPy writes its header as a comment.
-        above = [row for row in sheet.comments if row.line < first and score(row)]
-        above = above or [row for row in top if row.line < first]
-        header = above[-1] if above else None
-        if header is None or named:
-            rows = [row for row in sheet.rows if row.line >= first]
-            return None, rows
-    found, rows = list(names(header)), [row for row in sheet.rows if row.line > header.line]
-    units = [Header.of(f"x ({cell.strip('()[]')})").unit for cell in rows[0].cells] if rows else []
-    if any(u in TIMES or u in LENGTHS or "_per_" in u for u in units) and not is_data(rows[0]):
-        for k, unit in enumerate(units[: len(found)]):
-            found[k] += f" ({unit})" if unit.strip("-") and not Header.of(found[k]).unit else ""
-        rows = rows[1:]
-    # Files that were joined repeat their header.
-    return found, [row for row in rows if row.cells != header.cells]
-
-
-def _of_arrays(data: Any) -> tuple[Sheet, list[str] | None]:
+def _of_arrays(data: Any) -> tuple[Sheet, list[str] | None, list[np.ndarray]]:
     source = "The table"
     if isinstance(data, str | os.PathLike):
         source, data = str(data), load_npy(Path(data))
@@ -193,7 +264,4 @@ def _of_arrays(data: Any) -> tuple[Sheet, list[str] | None]:
         raise InputError(f"Expected a file, a DataFrame or a table of numbers, not {data!r:.60}.")
     if len({np.shape(column) for column in values}) > 1:
         raise InputError("The table's columns must be lists of one length.")
-    cells = zip(
-        *([str(cell).strip() for cell in column.tolist()] for column in values), strict=True
-    )
-    return Sheet(source, [Row(k, list(row)) for k, row in enumerate(cells)], "", []), names
+    return Sheet(source, [], "", []), names, values

@@ -4,8 +4,9 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ class Sheet(NamedTuple):
     # Empty if the cells did not come from text.
     delimiter: str
     comments: list[Row]
+    # If spaces part the cells, each line as it stands.
+    spaced: Mapping[int, str] = MappingProxyType({})
 
     def place(self, line: int) -> str:
         return f"{self.source}, {'line' if self.delimiter else 'row'} {line}"
@@ -68,7 +71,7 @@ def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
     """The rows that hold anything, without comments and without empty columns at either side."""
     require_readable(path)
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        delimiter, comments = "", []
+        delimiter, comments, kept = "", [], []
         rows = [Row(*row) for row in enumerate(workbook_rows(path, sheet), start=1)]
         rows = [row for row in rows if not _COMMENT.match("".join(row.cells))]
     else:
@@ -88,7 +91,8 @@ def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
     used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
     first, last = min(used), max(used)
     rows = [Row(row.line, row.cells[first : last + 1]) for row in rows]
-    return Sheet(str(path), rows, delimiter, comments)
+    spaced = {number: line for number, line in kept if delimiter == " "}
+    return Sheet(str(path), rows, delimiter, comments, spaced)
 
 
 def to_floats(

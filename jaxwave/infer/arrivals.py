@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.errors import InputError
-from jaxwave.files.headers import LENGTHS, Header, time_factor
+from jaxwave.files.headers import Header, time_factor
 from jaxwave.files.table import Table
+from jaxwave.files.units import LENGTH
 
 ROLES = ("node", "position", "time", "time_error", "trial", "channel", "direction")
 
@@ -52,7 +53,11 @@ def _long(
     where = position if node is None else node
     assert where is not None
     header = table.headers[where]
-    places = table.numbers(where) * header.factor(LENGTHS if node is None else {}, "length")
+    places = table.numbers(where) * (
+        header.factor(LENGTH, "length")
+        if node is None
+        else header.factor("node", "number of nodes")
+    )
     for row in rows[np.isnan(places[rows])][:1]:
         raise table.fault(row, where, "the cell is empty")
     measure = "sender" if header.name.startswith("sender") else "node"
@@ -111,6 +116,5 @@ def _trials(table: Table, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray
     column = table.column("trial")
     if column is None:
         return otherwise[rows]
-    for row in rows[table.is_empty(column)[rows]][:1]:
-        raise table.fault(row, column, "the cell is empty")
-    return table.labels(column)[rows]
+    codes, names = table.groups(column)
+    return names[codes[rows]]

@@ -7,8 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.errors import InputError
-from jaxwave.files.headers import LENGTHS, Header, time_factor
-from jaxwave.files.parameters import parameter_in, unit_of
+from jaxwave.files import units
+from jaxwave.files.headers import Header, time_factor
+from jaxwave.files.parameters import (
+    parameter_columns,
+    parameter_in,
+    parameter_values,
+    refuse_misspelt,
+)
 from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
 from jaxwave.infer.hints import branches_of
@@ -65,10 +71,7 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
     if reading.direction not in (None, "forward", "backward"):
         raise InputError(f"direction must be forward or backward, not {reading.direction!r}.")
     table = read_table(data, known, reading.columns, reading.sheet)
-    named = {k: parameter_in(model, header) for k, header in enumerate(table.headers)}
-    conditions = {k: name for k, name in named.items() if name}
-    if len(set(conditions.values())) < len(conditions):
-        raise table.lacks("one column for each parameter")
+    conditions = parameter_columns(model, table)
     notes: list[str] = []
     times = arrivals.read_arrivals(table, reading.time_unit, set(conditions))
     if times is not None:
@@ -85,6 +88,7 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
 
     for column, name in conditions.items():
         frame[name] = _condition(model, table, column, name, frame.row.to_numpy())
+    refuse_misspelt(model, table)
     order = [
         name
         for name in ("trial", "quantity", *conditions.values(), "node", "position")
@@ -97,16 +101,14 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
         frame["firing"] = frame.groupby(
             ["clock", "node" if "node" in frame else "position"]
         ).cumcount()
-    return Observations(frame.drop(columns="row"), list(conditions.values()), notes)
+    return Observations(
+        frame.drop(columns="row"), list(conditions.values()), notes + table.account()
+    )
 
 
 def _condition(model: Model, table: Table, column: int, name: str, rows: np.ndarray) -> np.ndarray:
-    path, header = resolve(model, name), table.headers[column]
-    values = table.numbers(column)[rows] * unit_of(header, name)
-    if np.isnan(values).any():
-        if np.ndim(path.get(model)):
-            raise table.fault(rows[np.isnan(values)][0], column, "the cell is empty")
-        values = np.where(np.isnan(values), path.get(model), values)
+    path = resolve(model, name)
+    values = parameter_values(model, table, column)[table.filled_down(column)][rows]
     for value, first in zip(*np.unique(values, return_index=True), strict=True):
         try:
             path.spec.require(name, value)
@@ -118,7 +120,7 @@ def _condition(model: Model, table: Table, column: int, name: str, rows: np.ndar
 def _backward(table: Table) -> np.ndarray:
     column = table.column("direction")
     if column is None:
-        return np.zeros(len(table.rows), bool)
+        return np.zeros(len(table), bool)
     labels = np.char.lower(table.labels(column).astype(str))
     for row in np.flatnonzero(~np.isin(labels, ["", "forward", "backward"]))[:1]:
         raise table.fault(row, column, f"{labels[row]!s:.40} is neither forward nor backward")
@@ -193,20 +195,22 @@ def _factor(model: Model, header: Header, reading: Reading) -> float:
     """From a column's unit to the model's."""
     role, on_cable = header.role.removesuffix("_error").partition(".")[0], isinstance(model, Cable)
     if role == "width" and on_cable:
-        return header.factor(LENGTHS, "length")
+        return header.factor(units.LENGTH, "length")
     if role in _DURATIONS:
         return time_factor(header, reading.time_unit) or 1.0
     if not role.endswith("speed"):
         return 1.0
-    length, per, time = header.unit.partition("_per_")
-    if header.unit and not (per and length in (*LENGTHS, "node", "nodes")):
-        raise InputError(f"The unit of the column {header.text!r} is not a known speed.")
-    factor = 1 / (time_factor(header._replace(unit=time), None if per else reading.time_unit) or 1)
-    if length in LENGTHS and not on_cable:
-        if reading.spacing is None:
-            raise InputError(
-                f"The column {header.text!r} is not in nodes. Give the distance between nodes, "
-                "as in --spacing 100um."
-            )
-        factor /= length_in_mm(reading.spacing)
-    return factor * LENGTHS.get(length, 1.0)
+    if not header.unit:
+        return 1 / (time_factor(header, reading.time_unit) or 1)
+    for per_node in (f"node/{units.TIME}", f"1/{units.TIME}"):
+        if (factor := units.factor(header.unit, per_node)) is not None:
+            return factor
+    factor = header.factor(f"{units.LENGTH}/{units.TIME}", "speed")
+    if on_cable:
+        return factor
+    if reading.spacing is None:
+        raise InputError(
+            f"The column {header.text!r} is not in nodes. Give the distance between nodes, "
+            "as in --spacing 100um."
+        )
+    return factor / length_in_mm(reading.spacing)

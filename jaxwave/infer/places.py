@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from jaxwave.errors import InputError
-from jaxwave.files.headers import LENGTHS, Header
+from jaxwave.files import units
+from jaxwave.files.headers import Header
 from jaxwave.files.table import Table
 from jaxwave.infer.arrivals import Arrivals
 from jaxwave.media.cable import Cable
@@ -26,7 +27,7 @@ def as_nodes(
 
     def refuse(wrong: np.ndarray, cause: str) -> None:
         for k in np.flatnonzero(wrong)[:1]:
-            line = table.sheet.place(table.rows[times.row[k]].line)
+            line = table.sheet.place(table.lines[times.row[k]])
             raise InputError(
                 f"{line}: {'position' if positions else 'node'} {places[k]:g} {cause}."
             )
@@ -65,11 +66,11 @@ def as_nodes(
 def length_in_mm(spacing: float | str) -> float:
     found = re.fullmatch(r"\s*([\d.eE+-]+)\s*(\D+)", str(spacing))
     unit = "" if found is None else Header.of(f"x ({found[2]})").unit
-    if found is None or unit not in LENGTHS:
+    if found is None or (factor := units.factor(unit, units.LENGTH)) is None:
         raise InputError(
             f"The table has units, so the spacing needs one, as in 100um, not {spacing}."
         )
-    return _plain_length(found[1]) * LENGTHS[unit]
+    return _plain_length(found[1]) * factor
 
 
 def _plain_length(spacing: float | str) -> float:

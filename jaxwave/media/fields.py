@@ -70,6 +70,7 @@ class Spec:
     convert: Converter | None = None
     # Whether a subclass may use its name for something else, as one could before it was added.
     yields: bool = False
+    unit: str = ""
 
     @property
     def per_node(self) -> bool:
@@ -155,15 +156,19 @@ def parameter(
     shape: Shape = "node",
     static: bool = False,
     infinite: bool = False,
+    unit: str = "",
 ) -> Any:
     """Declare a numeric parameter of a model.
 
     `shape` is "node" (one number, or one for each node), "scalar", "kernel" (a list, or one for
     each node) or "array" (any shape). With `infinite`, inf is a valid value.
     A `static` parameter sets a size: it is never traced, and each value compiles anew.
+    With a `unit`, such as "nS" or "1" for a pure number, a table's column is converted to it.
     """
     shape = "scalar" if static else shape
-    return Spec(doc, shape, static, whole, above, at_least, at_most, infinite).field(default)
+    return Spec(doc, shape, static, whole, above, at_least, at_most, infinite, unit=unit).field(
+        default
+    )
 
 
 def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:

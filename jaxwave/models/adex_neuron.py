@@ -27,18 +27,18 @@ class _Adapting(Lattice):
     variables: ClassVar[tuple[str, ...]] = ("V", "w")
     default_rtol: ClassVar[float] = 1e-11
 
-    C: Number = scalar(281.0, "capacitance, pF", above=0)
-    g_L: Number = scalar(30.0, "leak conductance, nS", above=0)
-    E_L: Number = scalar(-70.6, "resting potential, mV")
-    V_T: Number = scalar(-50.4, "threshold potential, mV")
-    Delta_T: Number = scalar(2.0, "sharpness of the spike's onset", above=0)
-    tau_w: Number = scalar(144.0, "time constant of adaptation, ms", above=0)
-    a: Number = scalar(4.0, "subthreshold adaptation, nS")
-    b: Number = scalar(80.5, "what a spike adds to w, pA")
-    V_r: Number = scalar(-70.6, "V after a spike, mV")
-    V_peak: Number = scalar(0.0, "V at a spike, mV")
-    I: Number = scalar(1000.0, "input current, pA")  # noqa: E741
-    duration: Number = scalar(200.0, "length of the run, ms", above=0)
+    C: Number = scalar(281.0, "capacitance, pF", unit="pF", above=0)
+    g_L: Number = scalar(30.0, "leak conductance, nS", unit="nS", above=0)
+    E_L: Number = scalar(-70.6, "resting potential, mV", unit="mV")
+    V_T: Number = scalar(-50.4, "threshold potential, mV", unit="mV")
+    Delta_T: Number = scalar(2.0, "sharpness of the spike's onset", unit="1", above=0)
+    tau_w: Number = scalar(144.0, "time constant of adaptation, ms", unit="ms", above=0)
+    a: Number = scalar(4.0, "subthreshold adaptation, nS", unit="nS")
+    b: Number = scalar(80.5, "what a spike adds to w, pA", unit="pA")
+    V_r: Number = scalar(-70.6, "V after a spike, mV", unit="mV")
+    V_peak: Number = scalar(0.0, "V at a spike, mV", unit="mV")
+    I: Number = scalar(1000.0, "input current, pA", unit="pA")  # noqa: E741
+    duration: Number = scalar(200.0, "length of the run, ms", unit="ms", above=0)
 
     @abc.abstractmethod
     def current(self, V: Array) -> Array:
@@ -76,6 +76,8 @@ class AdExNeuron(_Adapting):
     """
 
     name: ClassVar[str] = "adex-neuron"
+
+    Delta_T: Number = scalar(2.0, "sharpness of the spike's onset, mV", unit="mV", above=0)
 
     @property
     def threshold(self) -> Array:

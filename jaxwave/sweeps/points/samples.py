@@ -1,6 +1,7 @@
 """Points that are not on a grid: a user's table, and Sobol samples."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy.typing as npt
 import pandas as pd
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.files.parameters import parameter_in, unit_of
+from jaxwave.files.headers import Header
+from jaxwave.files.parameters import parameter_columns, parameter_in, parameter_values
 from jaxwave.files.table import read_table
-from jaxwave.files.text import is_number
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import as_count, as_range
 from jaxwave.media.model import Model
@@ -47,22 +48,30 @@ def columns_of(model: Model, points: object) -> dict[str, npt.ArrayLike]:
     if isinstance(points, Mapping | pd.DataFrame):
         if not len(points.keys()):
             raise InputError("points has no columns.")
-        return dict(points.items())
-    if not isinstance(points, str | os.PathLike):
+        named = {name: parameter_in(model, Header.of(str(name))) for name in points}
+        if all(found in (name, "") for name, found in named.items()):
+            return dict(points.items())
+    elif not isinstance(points, str | os.PathLike):
         raise InputError(f"points must be a DataFrame, a dict or a file, not {points!r:.60}.")
+    columns, account = read_points(model, points)
+    for sentence in account:
+        warnings.warn(sentence, stacklevel=4)
+    return dict(columns)
+
+
+def read_points(
+    model: Model, points: object, sheet: str | None = None
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The columns, and how the table was understood."""
     advice = "Give it a first row with the parameters' names."
-    table = read_table(points, lambda h: bool(parameter_in(model, h)), if_headless=advice)
-    columns: dict[str, npt.ArrayLike] = {}
-    for k, header in enumerate(table.headers):
-        name = parameter_in(model, header)
-        # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.
-        if not name and (not header.text.strip() or not any(map(is_number, table.labels(k)))):
-            continue
-        if not name:
-            raise unknown("column", header.text, model.specs(), table.sheet.source)
-        if name in columns:
-            raise InputError(f"{table.sheet.source} has two columns for {name}.")
-        columns[name] = table.numbers(k) * unit_of(header, name)
+    table = read_table(points, lambda h: bool(parameter_in(model, h)), None, sheet, advice)
+    columns = {}
+    for k, name in parameter_columns(model, table).items():
+        columns[name] = parameter_values(model, table, k)
         for row in np.flatnonzero(np.isnan(columns[name]))[:1]:
             raise table.fault(row, k, "the cell has no finite number")
-    return columns
+    # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.
+    for k in table.unused():
+        if table.headers[k].text.strip() and table.has_numbers(k):
+            raise unknown("column", table.headers[k].text, model.specs(), table.sheet.source)
+    return columns, table.account()
