@@ -119,9 +119,9 @@ def test_a_parameters_name_is_not_taken_for_a_unit():
         tau_s: float = 1.0
         gain: float = 1.0
 
-    table = {"Speed": [1.2, 2.4], "tau_s": [2, 3], "GAIN": [None, 5]}
+    table = {"Speed": [1.2, 2.4], "tau_s": [2, 3], "GAIN": [5, None]}
     frame = read_observations(Timed(), table, Reading()).frame
-    assert (list(frame.tau_s), list(frame.gain)) == ([2, 3], [1, 5])
+    assert (list(frame.tau_s), list(frame.gain)) == ([2, 3], [5, 5])
 
 
 def test_a_file_over_the_limit_is_refused(tmp_path):

@@ -52,6 +52,7 @@ def _describe(name: str) -> dict[str, Any]:
         key: {
             "default": None if defaults[key] is REQUIRED else defaults[key],
             "required": defaults[key] is REQUIRED,
+            "unit": spec.unit or None,
             "meaning": spec.doc + " (one value, or one a node)" * spec.per_node,
         }
         for key, spec in kind.specs().items()

@@ -97,7 +97,7 @@ def refuse_misspelt(model: Model, table: Table) -> None:
         near = difflib.get_close_matches(text, names, 1, _LIKENESS) if len(text) > 2 else []
         # As u_threshold is for u_th.
         near += [n for n in names if "_" in names[n] and len(n) > 2 and text.startswith(n)]
-        near += [text] * (text in names)
+        near += [n for n in names if sorted(n) == sorted(text) and n[:1] == text[:1]]
         if near and not header.role.endswith("_error"):
             raise InputError(
                 f"In {table.sheet.source}, the column {header.text!r} is not a parameter, but is "
