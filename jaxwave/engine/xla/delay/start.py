@@ -35,9 +35,12 @@ def filled_buffer(model: Delay, schedule: Schedule, room: int) -> Array:
 
 
 def jumps_to_fire(model: Delay, buffer: Array) -> Array:
-    # The run that is continued has counted a firing at its very end.
-    before = buffer[-1, -1] if model.start_state is None else model.before_start(jnp.zeros(1))[0]
-    return (before[0] < model.threshold) & (model.at_start()[0] >= model.threshold)
+    before, earlier = model.before_start(jnp.zeros(1))[0, 0], buffer[-1, :, 0]
+    if model.start_state is None:
+        # A history may itself jump at time 0.
+        jumps = jnp.abs(before - earlier[-1]) > 1e-3 * jnp.abs(earlier[-1] - earlier[0])
+        before = jnp.where(jumps, earlier[-1], before)
+    return (before < model.threshold) & (model.at_start()[0] >= model.threshold)
 
 
 def misses_history(model: Delay, schedule: Schedule, buffer: Array) -> Array:
