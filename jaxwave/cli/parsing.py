@@ -1,18 +1,36 @@
 """From `J=0.5` and `J=0.05:0.6:64` to a model and its axes."""
 
+import contextlib
 import math
+import os
+import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TypedDict, cast
 
 import numpy as np
 
-from jaxwave.errors import InputError
+from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_POINTS, require_memory
 from jaxwave.media.declaring import no_such_parameter
+from jaxwave.media.labels import End
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.models import model_class
 
 _TIDIED_VALUES = 100_000
+
+
+class FileOptions(TypedDict, total=False):
+    """Those of `read_array`."""
+
+    sheet: str
+    undirected: bool
+    rows: End
+    columns: str
+    first_node: int
+    named: bool
 
 
 def pairs(texts: list[str] | None, example: str) -> dict[str, str]:
@@ -34,13 +52,16 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
             raise no_such_parameter(kind, parameter, kind.specs(), name)
     # A word that is the default's kind of value, such as a pulse's shape, is taken as it is.
     words = {name for name, default in kind.defaults().items() if isinstance(default, str)}
-    values = {
-        parameter: text if parameter in words else _value(parameter, text)
-        for parameter, text in texts.items()
-    }
-    model = kind(
-        **{parameter: value for parameter, value in values.items() if "." not in parameter}
-    )
+    values: dict[str, object] = {}
+    with _warnings_as_notes():
+        for parameter, text in texts.items():
+            if parameter in getattr(kind, "_takes_names", ()):
+                values[parameter] = _node(text)
+            else:
+                values[parameter] = text if parameter in words else _value(parameter, text)
+        model = kind(
+            **{parameter: value for parameter, value in values.items() if "." not in parameter}
+        )
     for parameter, value in values.items():
         if "." in parameter:
             if not isinstance(value, float):
@@ -49,18 +70,62 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
     return model
 
 
+@contextlib.contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """Without the line of source that Python would print with each."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        yield
+
+
+def _node(text: str) -> float | str:
+    """A node's number, or its name: `V1`, or `name:2` for one that looks like a number."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.removeprefix("name:")
+
+
+def file_and_options(text: str) -> tuple[Path, FileOptions] | None:
+    """From `links.csv:undirected:first_node=1`. None if it does not start with a file."""
+    parts = text.split(":")
+    # A path may have colons of its own.
+    paths = {k: os.path.expanduser(":".join(parts[:k])) for k in range(len(parts), 0, -1)}
+    count = next((k for k, path in paths.items() if os.path.isfile(path)), None)
+    if count is None:
+        return None
+    options: dict[str, object] = {}
+    for part in parts[count:]:
+        name, equals, value = part.partition("=")
+        name, value = name.strip().replace("-", "_"), value.strip(" '\"")
+        kind = FileOptions.__annotations__.get(name)
+        if kind is None:
+            raise unknown("option", name, FileOptions.__annotations__, paths[count])
+        if name in options or not (value or (kind is bool and not equals)):
+            raise InputError(f"In {text}, give {name} once, and with a value.")
+        if kind is bool:
+            options[name] = {"": True, "true": True, "false": False}.get(value.lower(), value)
+        else:
+            options[name] = int(value) if kind is int and value.isdecimal() else value
+    # `read_array` checks the values.
+    return Path(paths[count]), cast(FileOptions, options)
+
+
 def _value(name: str, text: str) -> object:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
         numbers = _numbers(text)
     except ValueError:
-        path = Path(text).expanduser()
-        if path.is_file():
+        if found := file_and_options(text):
             from jaxwave import read_array, read_stimulus
 
-            return read_stimulus(path) if name == "stimulus" else read_array(path)
-        hint = " To sweep a range, use `jaxwave sweep` with --over." if ":" in text else ""
+            path, options = found
+            if name == "stimulus" and options:
+                raise InputError(f"stimulus={text}: a stimulus's file takes no options.") from None
+            return read_stimulus(path) if name == "stimulus" else read_array(path, **options)
+        is_range = ":" in text and not isinstance(_node(text.partition(":")[0]), str)
+        hint = " To sweep a range, use `jaxwave sweep` with --over." if is_range else ""
         raise InputError(
             f"{name}={text} is not a number, a list of them or a file.{hint}"
         ) from None

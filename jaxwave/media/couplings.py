@@ -8,9 +8,8 @@ where `outflow[n]` is the node's outgoing weight, or 0 if the coupling is not `d
 """
 
 import abc
-import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +22,17 @@ from jaxwave.media.fields import (
     REQUIRED,
     Indices,
     Number,
+    Spec,
     as_flag,
-    is_traced,
     option,
     parameter,
     size,
 )
+from jaxwave.media.foreign import as_matrix
+from jaxwave.media.names import NamedArray, Names, as_names
 from jaxwave.media.parameters import Parameters
+
+_NAMES = Spec("a name for each node", static=True, convert=as_names, yields=True)
 
 
 class Links(NamedTuple):
@@ -43,6 +46,39 @@ class Coupling(Parameters):
     periodic: ClassVar[bool] = False
     weights: Number = parameter(1.0, "link weights", shape="array")
     diffusive: bool = option(True, "whether a node loses what it sends", as_flag)
+    names: Names | None = _NAMES.field(None)
+
+    def __check_init__(self) -> None:
+        # A subclass may have its own use for the word.
+        names = self._names()
+        if names is not None and names != self.defaults()["names"] and len(names) != self.nodes:
+            raise InputError(f"There are {len(names)} names but {self.nodes} nodes.")
+
+    def _names(self) -> Names | None:
+        return self.names if self._has_names() else None
+
+    @classmethod
+    def _has_names(cls) -> bool:
+        return cls.specs().get("names") is _NAMES
+
+    def parameters(self) -> dict[str, Number]:
+        """Without the names: they change no result, so a store must not depend on them."""
+        values = super().parameters()
+        if self._has_names():
+            del values["names"]
+        return values
+
+    def replace(self, **changes: object) -> Self:
+        """The names stay, unless the changes bring their own or another number of nodes."""
+        copy = super().replace(**changes)
+        if self._names() is None or "names" in changes or copy.nodes != self.nodes:
+            return copy
+        brought = copy.names != self.defaults()["names"]
+        return copy if brought else copy.replace_unchecked(names=self.names)
+
+    def replace_unchecked(self, **changes: object) -> Self:
+        kept = {"names": self.names} if self._has_names() else {}
+        return super().replace_unchecked(**(kept | changes))
 
     @abc.abstractmethod
     def gather(self, emitted: Array) -> Array:
@@ -198,6 +234,13 @@ class Graph(Coupling):
 
     weights: Number = parameter(REQUIRED, "the weight matrix", shape="array")
 
+    def __init__(self, **values: object) -> None:
+        if "weights" in values:
+            weights = values["weights"] = as_matrix("weights", values["weights"], surely=True)
+            if isinstance(weights, NamedArray) and weights.ndim == 2 and self._has_names():
+                values.setdefault("names", weights.names)
+        super().__init__(**values)
+
     @property
     def nodes(self) -> int:  # type: ignore[override]
         return self.weights.shape[-1]
@@ -249,54 +292,3 @@ class Lone(Coupling):
 
     def links(self) -> Links:
         return Links(np.zeros(0, int), np.zeros(0, int), jnp.zeros(0))
-
-
-def matrix_entries(coupling: Coupling) -> Number:
-    """The entries of its matrix, in any order and with any zeros. Repeated links add up."""
-    weights = coupling.weights
-    xp = jnp if is_traced(weights) else np
-    if isinstance(coupling, Kernel):
-        nodes, merged = coupling.nodes, dict[int, Number]()
-        for offset, weight in coupling.bands():
-            if coupling.periodic:
-                offset %= nodes
-            elif abs(offset) >= nodes:
-                continue
-            elif np.ndim(weight):
-                weight = weight[max(offset, 0) : nodes + min(offset, 0)]
-            merged[offset] = merged.get(offset, 0.0) + weight
-        return xp.concatenate([xp.zeros(0), *map(xp.ravel, merged.values())])
-    if not isinstance(coupling, EdgeList):
-        return weights
-    if (places := _places(coupling.senders, coupling.receivers)) is None:
-        return weights
-    weights = xp.broadcast_to(weights, places.shape)
-    if xp is np:
-        return np.bincount(places, weights)
-    return jax.ops.segment_sum(weights, places, int(places.max()) + 1)
-
-
-# A model asks for its coupling many times, and this sorts every link.
-@functools.lru_cache(maxsize=2)
-def _places(senders: Indices, receivers: Indices) -> np.ndarray | None:
-    """For each link, which of the distinct ones it is; None if none is repeated."""
-    pairs = senders.array.astype(np.int64) << 32 | receivers.array
-    distinct, places = np.unique(pairs, return_inverse=True)
-    return None if len(distinct) == len(pairs) else places
-
-
-def as_coupling(name: str, value: object) -> Coupling:
-    """A coupling as it is, a SciPy sparse matrix as its links, and any other matrix as dense."""
-    if isinstance(value, Coupling):
-        return value
-    if not hasattr(value, "tocoo"):
-        return Graph(weights=value)
-    links = value.tocoo()
-    if links.ndim != 2 or links.shape[0] != links.shape[1]:
-        raise InputError(f"{name} must be a square matrix, not shape {links.shape}.")
-    # In its dense form, a link that is true twice is true once.
-    if links.dtype == bool and (merged := links.tocsr()).nnz < links.nnz:
-        links = merged.tocoo()
-    return EdgeList(
-        nodes=links.shape[0], senders=links.col, receivers=links.row, weights=links.data
-    )

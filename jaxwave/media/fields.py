@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxwave.errors import InputError
+from jaxwave.media.foreign import as_matrix
 
 Shape = Literal["scalar", "node", "kernel", "array"]
 Converter = Callable[[str, Any], Any]
@@ -37,6 +38,7 @@ def as_floats(name: str, value: object) -> Number:
         return jnp.asarray(value, dtype=float)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Give them values, with its `filled`.")
+    value = as_matrix(name, value, surely=False)
     try:
         # A sparse matrix has `toarray`.
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)

@@ -5,8 +5,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxwave.media.couplings import Coupling, as_coupling, matrix_entries
+from jaxwave.media.couplings import Coupling
 from jaxwave.media.fields import REQUIRED, Number, as_flag, option, scalar
+from jaxwave.media.foreign import in_order_of
+from jaxwave.media.names import Names, node_named, warn
+from jaxwave.media.networks import as_coupling, matrix_entries
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.stimuli import Bump
 from jaxwave.models.fhn_cell import FitzHughNagumo
@@ -24,14 +27,29 @@ class FHNNetwork(FitzHughNagumo):
 
     name: ClassVar[str] = "fhn-network"
     example: ClassVar[dict[str, object]] = {"weights": [[0, 1], [1, 0]]}
+    # The command line passes these on as text, unless they are numbers.
+    _takes_names: ClassVar[tuple[str, ...]] = ("source",)
 
     weights: Coupling = option(
-        REQUIRED, "a square matrix, or a coupling", as_coupling, static=False
+        REQUIRED, "a square matrix, a graph or a coupling", as_coupling, static=False
     )
     normalize: bool = option(False, "divide the weights by their maximum", as_flag)
     duration: Number = scalar(4.0, "length of the run", above=0)
-    source: Number = scalar(0, "the node that is raised", whole=True, at_least=0)
+    source: Number = scalar(0, "the node that is raised, by number or name", whole=True, at_least=0)
     height: Number = scalar(3.0, "how far it is raised")
+
+    def __init__(self, **values: object) -> None:
+        specs, names = self.specs(), None
+        weights = values.get("weights", self.defaults().get("weights", REQUIRED))
+        if "weights" in specs and weights is not REQUIRED:
+            values["weights"] = specs["weights"].accept("weights", weights)
+            names = getattr(values["weights"], "names", None)
+        if "source" in values and "weights" in values:
+            values["source"] = _node_number(values["source"], names)
+        for name in values.keys() & specs.keys():
+            if names and specs[name].per_node:
+                values[name] = in_order_of(names, name, values[name])
+        super().__init__(**values)
 
     def constraints(self) -> Iterable[Constraint]:
         nodes = self.weights.nodes
@@ -47,3 +65,17 @@ class FHNNetwork(FitzHughNagumo):
 
     def own_stimuli(self) -> list[Bump]:
         return [Bump(height=self.height, centre=self.source)]
+
+
+def _node_number(source: object, names: Names | None) -> object:
+    """Text is a name, and a number counts from 0 even if a node has it for a name."""
+    if isinstance(source, str):
+        return node_named("source", source, names)
+    # A model's own value, which `replace` hands back, is a NumPy float.
+    name = f"{source:.15g}" if type(source) in (int, float) else None
+    if names and name in names and (number := names.index(name)) != source:
+        warn(
+            f"source={name} counts from 0, and is not the node named '{name}', which is node "
+            f"{number}. For that one, give source='{name}', or source=name:{name} in a command."
+        )
+    return source
