@@ -94,7 +94,9 @@ def _columns(header: list[str], start: int, below: list[Row]) -> Columns | None:
     # So may the words of a title above it, where spaces part the cells.
     if sum(len(row.cells) <= max(ends) for row in below) > len(below) / 2:
         return None
-    if below and sum(end_named(cell) is not None for cell in below[0].cells) > 1:
+    # Of two headers, the lower one counts.
+    again = {cell for row in below[:1] for cell in row.cells if end_named(cell)}
+    if len(again) > 1 and again.isdisjoint(cell for row in below[1:] for cell in row.cells):
         return None
     cells = [row.cells[k] for row in below[:LONGEST_HEADING] for k in ends if k < len(row.cells)]
     measured = all(map(is_number, cells)) and not all(folded(cell).isdecimal() for cell in cells)

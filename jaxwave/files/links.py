@@ -65,8 +65,9 @@ def _link_rows(sheet: Sheet, columns: Columns, account: Account) -> list[Row]:
             account.note(f"Line {line} repeats the header.")
         elif not all(ends) and may_be_summary(first):
             account.caution(f"The row {first!r} is a summary, and is ignored.")
-        elif not rows and not any(ends) and not any(map(is_number, cells)):
-            account.caution(f"The unit {first!r} is ignored: the numbers are taken as they are.")
+        elif not rows and all(map(is_missing, ends)) and not any(map(is_number, cells)):
+            units = listed(cell for cell in cells if not is_missing(cell)) or "of units"
+            account.caution(f"The row {units} is ignored: the numbers are taken as they are.")
         elif any(map(is_missing, ends)):
             raise InputError(
                 f"{sheet.place(line)}: a link needs both its ends, not {listed(ends)}."

@@ -117,7 +117,8 @@ def _first_data(rows: list[Row], account: Account) -> int:
             return any(map(is_label, cells))
         if is_label(cells[0]) and 2 * numbers < width - 1:
             # The top of a lower triangle is as short as a title.
-            return not (below == width - 2 and is_label(rows[-1].cells[0]))
+            longer = rows[k + 1].cells if below == width - len(cells) > 0 else []
+            return len(longer) != len(cells) + 1 or not is_number(longer[-1])
         if _is_empty_corner(cells[0]) and len(cells) == width:
             # pandas numbers the columns, under an empty corner.
             return counts_from(cells[1:]) is not None or any(map(is_label, cells[1:]))

@@ -27,7 +27,8 @@ def read_matrix(
 ) -> np.ndarray:
     margins = margins_of(sheet, account)
     body = _squared(sheet, margins)
-    hint = LINKS_HINT if margins.rows and all(is_label(row.cells[0]) for row in body) else ""
+    named = margins.rows and all(any(map(is_label, row.cells[:1])) for row in body)
+    hint = LINKS_HINT if named else ""
 
     def refuse_gaps() -> None:
         numbers_in(sheet, body, hint=hint)
@@ -64,6 +65,8 @@ def _squared(sheet: Sheet, margins: Margins) -> list[Row]:
     """Rows of one length: those of a triangle are filled up with empty cells."""
     body, lengths = margins.body, [len(row.cells) for row in margins.body]
     width = len(margins.columns) or max(lengths)
+    if not max(lengths):
+        raise InputError(f"{sheet.source} holds no rows of numbers.")
     steps = set(np.diff(lengths).tolist())
     if steps in ({1}, {-1}) and len(body) == width and min(lengths) < 2 and max(lengths) <= width:
         return [
