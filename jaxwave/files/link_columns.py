@@ -101,7 +101,9 @@ def _columns(header: list[str], start: int, below: list[Row]) -> Columns | None:
     cells = [row.cells[k] for row in below[:LONGEST_HEADING] for k in ends if k < len(row.cells)]
     measured = all(map(is_number, cells)) and not all(folded(cell).isdecimal() for cell in cells)
     plainly = words_of(header[ends[0]]) in (["source"], ["sender"], ["from"])
-    tiny = not directed and len(below) < 3 and all(map(is_number, cells))
+    # Under node1 and node2, one row is a list, and two with an empty diagonal are a matrix.
+    hollow = len(cells) == 4 and folded(cells[0]) == folded(cells[3]) == "0"
+    tiny = not directed and (len(cells) == 2 or hollow) and all(map(is_number, cells))
     if weight is None and not plainly and (measured or tiny):
         return None
     return Columns(header, start, ends[0], ends[1], weight, directed)

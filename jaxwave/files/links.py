@@ -11,6 +11,7 @@ from jaxwave.files.link_columns import Columns, check_unused, two_way_rows
 from jaxwave.files.text import Row, Sheet, is_number
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import EdgeList
+from jaxwave.media.fields import Indices
 from jaxwave.media.labels import Account, may_be_summary
 from jaxwave.media.names import Names, folded, listed
 
@@ -45,8 +46,8 @@ def read_links(
     account.sentences.insert(0, f"It lists {len(pairs):,} directed links among {nodes:,} nodes.")
     return EdgeList(
         nodes=nodes,
-        senders=pairs[:, 0],
-        receivers=pairs[:, 1],
+        senders=Indices("senders", pairs[:, 0]),
+        receivers=Indices("receivers", pairs[:, 1]),
         weights=1.0 if columns.weight is None else weights,
         names=names,
     )

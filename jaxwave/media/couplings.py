@@ -239,7 +239,7 @@ class Graph(Coupling):
             weights = values["weights"] = as_matrix("weights", values["weights"], surely=True)
             if isinstance(weights, NamedArray) and weights.ndim == 2 and self._has_names():
                 values.setdefault("names", weights.names)
-        super().__init__(**values)
+        super().__init__(**values)  # type: ignore[arg-type]
 
     @property
     def nodes(self) -> int:  # type: ignore[override]

@@ -135,5 +135,5 @@ class NamedArray(np.ndarray):
     def __deepcopy__(self, memo: object) -> Self:
         return self.copy()
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:  # type: ignore[override]
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return NamedArray.of, (np.asarray(self), self.names)

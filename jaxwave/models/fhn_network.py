@@ -49,7 +49,7 @@ class FHNNetwork(FitzHughNagumo):
         for name in values.keys() & specs.keys():
             if names and specs[name].per_node:
                 values[name] = in_order_of(names, name, values[name])
-        super().__init__(**values)
+        super().__init__(**values)  # type: ignore[arg-type]
 
     def constraints(self) -> Iterable[Constraint]:
         nodes = self.weights.nodes
