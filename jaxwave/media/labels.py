@@ -18,12 +18,13 @@ _ENDS: dict[End, str] = {
     "receivers": "receiver target to post postsynaptic postsyn dst dest destination tgt receiving",
 }
 NODE_WORDS = "node neuron cell area region roi vertex id gid idx index name label root pt synaptic"
-_SUMMARY = re.compile(
+# Not compiled: a model's identity sees what it can reach, and cannot see through a pattern.
+_SUMMARY = (
     r"(grand|row|col|column|in|out)?-?(total|sum|mean|average|avg|median|degree|strength)s?"
     r"-?(in|out)?:?|all|sd|std|sem|n|count|min|max|σ"  # noqa: RUF001
 )
 # The others may well be nodes: SUM is a nucleus of the hypothalamus.
-_SURELY_SUMMARY = re.compile(r"total|mean|average|degree|(row|col|column)sum")
+_SURELY_SUMMARY = r"total|mean|average|degree|(row|col|column)sum"
 
 
 @dataclasses.dataclass
@@ -84,7 +85,7 @@ def rows_stand_for(row_title: str, column_title: str = "") -> End | None:
 
 
 def may_be_summary(label: str) -> bool:
-    return bool(_SUMMARY.fullmatch(folded(label)))
+    return bool(re.fullmatch(_SUMMARY, folded(label)))
 
 
 def without_summaries(table: Labelled, account: Account) -> Labelled:
@@ -112,7 +113,7 @@ def _nodes(
         label, filled = folded(labels[k]), ~np.isnan(values[k])
         adds_up = sums[filled].any() and np.allclose(values[k, filled], sums[filled], rtol=1e-2)
         is_sum = adds_up and label.startswith(("sum", "all", "σ")) and len(plain) > 1  # noqa: RUF001
-        if _SURELY_SUMMARY.search(label) or is_sum or (paired and label not in facing):
+        if re.search(_SURELY_SUMMARY, label) or is_sum or (paired and label not in facing):
             account.caution(f"The {axis} {labels[k]!r} is a summary, and is ignored.")
             dropped.append(k)
     return [k for k in range(len(labels)) if k not in dropped]
