@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import jax
 import numpy as np
 
+from jaxwave.media import declaring
 from jaxwave.media.fields import Indices
 
 # What their functions return follows from their arguments, with the exceptions below.
@@ -40,7 +41,8 @@ _IMPURE_CALLS = frozenset(
     }
 )
 _BACK_DOORS = frozenset({"__dict__", "__globals__", "__getattribute__", "__subclasses__"})
-# The part of jaxwave of which models are made. It is watched as a user's code is.
+# The part of jaxwave of which models are made. It is watched as a user's code is, except for
+# what only declares a class.
 _WATCHED = ("jaxwave.media", "jaxwave.models", "jaxwave.observe")
 _MAKERS = ("builtins", "abc", "types", "dataclasses", "equinox")
 # Python adds these to a class when it first needs them.
@@ -190,7 +192,7 @@ class Watch:
     def _function(self, function: types.FunctionType, strict: bool) -> bool:
         module = str(function.__globals__.get("__name__"))
         own = not _is_library(module) and (strict or not module.startswith("scipy."))
-        watched = own or module.startswith(_WATCHED)
+        watched = own or (module.startswith(_WATCHED) and module != declaring.__name__)
         self.foreign |= own
         if not (watched or strict):
             return True
