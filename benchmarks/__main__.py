@@ -18,6 +18,7 @@ CORES = {
     "delay": 1,
     "axon": 1,
     "fit": 1,
+    "spikes": 1,
     "waves": 1,
     "precision": 1,
     "arithmetic": 1,

@@ -11,17 +11,25 @@ from jaxwave.cli.saving import Destinations
 EXAMPLES = options.examples(
     "jaxwave speeds spikes.csv --out waves.csv",
     "jaxwave speeds spikes.txt --columns position_um,time --time-unit s --max-step 2",
+    "jaxwave speeds spike_list.csv --positions electrodes.csv",
 )
 
 _PRINTED_WAVES = 60
 
 
 def command(
-    file: Annotated[Path, Argument(help="Spikes: position or node, time, and perhaps channel.")],
+    file: Annotated[Path, Argument(help="Spikes: a time, and a position, node or electrode.")],
     max_step: Annotated[float, Option(help="Longest time from place to place, in ms.")] = 1.0,
     isolation: Annotated[
         float, Option(help="Least time to another spike at the same place, in ms.")
     ] = 3.0,
+    positions: Annotated[
+        Path | None, Option(metavar="FILE", help="Where each electrode is: electrode, x_um, y_um.")
+    ] = None,
+    mid_line: Annotated[
+        bool | None,
+        Option(help="Keep waves that start mid-line. By default, unless most spikes are in none."),
+    ] = None,
     columns: options.Columns = None,
     time_unit: options.TimeUnit = None,
     sheet: options.SheetName = None,
@@ -39,10 +47,13 @@ def command(
         file,
         max_step=max_step,
         isolation=isolation,
+        positions=positions,
+        mid_line=mid_line,
         columns=columns,
         time_unit=time_unit,
         sheet=sheet,
     )
+    notes = waves.attrs["notes"]
     speed = next(name for name in waves if name.startswith("speed"))
     parts = {way: waves[speed][waves.direction == way] for way in ("forward", "backward")}
     summary = {
@@ -50,7 +61,7 @@ def command(
         for way, part in parts.items()
     }
     if json:
-        print_json(summary | {"waves": waves.to_dict("records")})
+        print_json(summary | {"notes": notes, "waves": waves.to_dict("records")})
     else:
         # Of the arrival times, only the first.
         shown = waves.iloc[:_PRINTED_WAVES, : list(waves).index(speed) + 3]
@@ -61,5 +72,8 @@ def command(
             print(f"... and {len(waves) - len(shown)} more\n" * (len(waves) > len(shown)))
         rows = ([way, *(cell("", x) for x in entry.values())] for way, entry in summary.items())
         print_table(["direction", "waves", f"median {speed}"], rows)
+        print(end="\n" * bool(notes))
+        for note in notes:
+            print(f"- {note}")
     destinations.save_table(waves)
     destinations.save_picture(waves)

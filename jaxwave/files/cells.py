@@ -7,11 +7,22 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxwave.files.text import is_number
+
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>", "inf", "+inf", "infinity"}
 
 
 def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
+
+
+def plain_label(label: str) -> str:
+    """Without case and spacing, except that "1 12" and "11 2" are not the same."""
+    return re.sub(r"(?<=\D) | (?=\D)", "", " ".join(label.casefold().split()))
+
+
+def written(number: float) -> str:
+    return repr(number).removesuffix(".0")
 
 
 class Cells(NamedTuple):
@@ -48,14 +59,15 @@ class Cells(NamedTuple):
         values = [np.zeros(len(p.codes)) if p.values is None else p.values for p in parts]
         return cls(np.concatenate(codes), texts, np.concatenate(values))
 
-    def rows(self, kept: np.ndarray) -> "Cells":
+    def rows(self, kept: np.ndarray | slice) -> "Cells":
         return Cells(
             self.codes[kept], self.texts, None if self.values is None else self.values[kept]
         )
 
     def where(self, test: Callable[[str], object]) -> np.ndarray:
         """For each cell, whether it is a text that passes the test."""
-        return np.array([*(bool(test(text)) for text in self.texts), False])[self.codes]
+        passed = np.array([*(bool(test(text)) for text in self.texts), False])
+        return passed[self.codes] if passed.any() else np.zeros(len(self.codes), bool)
 
     def is_empty(self) -> np.ndarray:
         empty = self.where(is_missing)
@@ -68,6 +80,9 @@ class Cells(NamedTuple):
         if self.values is None:
             return self
         codes, numbers = pd.factorize(self.values, use_na_sentinel=False)
-        written = np.array([repr(number).removesuffix(".0") for number in numbers.tolist()], object)
-        codes = np.where(self.codes < 0, codes + len(self.texts), self.codes)
-        return Cells.joined([Cells(codes, np.concatenate([self.texts, written]))])
+        codes += len(self.texts)
+        np.copyto(codes, self.codes, where=self.codes >= 0)
+        # A number must read the same whether it is held as a text or as a value.
+        texts = [written(float(t.replace(",", "."))) if is_number(t) else t for t in self.texts]
+        texts += map(written, numbers.tolist())
+        return Cells.joined([Cells(codes, np.array(texts, object))])

@@ -9,9 +9,11 @@ from jaxwave.files import units
 from jaxwave.files.units import LENGTH, LENGTH_WORDS, TIME, TIME_WORDS
 
 _ALIASES = {
-    "node": "node neuron cell sender senders nodes node_id neuron_id node_index cell_id",
+    "node": "node neuron cell sender senders nodes node_id neuron_id node_index cell_id node_ids "
+    "neuron_ids neuron_index node_name gid",
     "position": "position pos x distance location",
-    "time": "time t times arrival arrival_time spike_time firing_time timestamp",
+    "time": "time t times arrival arrival_time spike_time firing_time timestamp timestamps "
+    "time_stamp spike_times",
     "trial": "trial wave run sweep repeat trial_id wave_id trial_number",
     "speed": "speed velocity",
 }
@@ -20,6 +22,8 @@ _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _PLACE = re.compile(
     rf"(?:(?:t|time|arrival|node|n|neuron|cell|x|position)_?)*({_NUMBER})_?({LENGTH_WORDS})?"
 )
+_BESIDE_AXIS = "pos|position|coord|coordinate|loc|location|electrode|node|cell|soma|centroid|center"
+_AXIS = re.compile(rf"(?:(?:{_BESIDE_AXIS})_?)*([xyz])(?:_?(?:{_BESIDE_AXIS}))?")
 
 
 class Header(NamedTuple):
@@ -67,6 +71,12 @@ class Header(NamedTuple):
         if found is None:
             return None
         return float(found[1]) * (units.factor(found[2] or LENGTH, LENGTH) or 1), bool(found[2])
+
+    @property
+    def axis(self) -> str:
+        """Which coordinate it is, x, y or z; or else ""."""
+        found = _AXIS.fullmatch("z" if self.name == "depth" else self.name)
+        return found[1] if found else ""
 
     def factor(self, target: str, kind: str) -> float:
         """From its unit to the `target`, which is that of a `kind` such as a length; 1 if none."""

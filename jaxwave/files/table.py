@@ -1,8 +1,7 @@
 """A table of named columns, from a file, an array or a DataFrame."""
 
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.errors import InputError
-from jaxwave.files.cells import Cells, is_missing
+from jaxwave.files import axion, bulk
+from jaxwave.files.cells import Cells, is_missing, plain_label
 from jaxwave.files.headers import Header
 from jaxwave.files.layout import split
 from jaxwave.files.summaries import summary_rows
@@ -28,6 +28,12 @@ class Groups(NamedTuple):
 
     codes: np.ndarray
     names: np.ndarray
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Where each code first appears, if they appear in order, as those of `pandas.factorize` do."""
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(codes.max(initial=-1) + 1, dtype=codes.dtype))
 
 
 class Table:
@@ -106,19 +112,24 @@ class Table:
         numbers = np.zeros(0) if cells.values is None else cells.values[cells.codes < 0]
         return any(len(x) and x.min() != x.max() for x in (cells.codes, numbers))
 
+    def distinct(self, column: int) -> list[str]:
+        """The texts of its filled cells. That does not count as using it."""
+        cells = self._columns[column].as_texts()
+        return [text for text in cells.texts[pd.unique(cells.codes)] if not is_missing(text)]
+
     def labels(self, column: int) -> np.ndarray:
         """Each cell's text, as it is written."""
         self.used.add(column)
         cells = self._columns[column].as_texts()
         return cells.texts[cells.codes]
 
-    def groups(self, column: int) -> Groups:
-        """Labels that differ only in case or spacing are one, and a blank is the one above it."""
+    def groups(self, column: int, fill: bool = True) -> Groups:
+        """Labels that differ only in case or spacing are one. To `fill`, a blank is that above."""
         self.used.add(column)
         cells = self._columns[column].as_texts()
-        codes, present = pd.factorize(cells.codes[self.filled_down(column)])
+        codes, present = pd.factorize(cells.codes[self.filled_down(column) if fill else ...])
         texts = cells.texts[present]
-        merged, _ = pd.factorize(np.array([_plain(text) for text in texts], object))
+        merged, _ = pd.factorize(np.array([plain_label(text) for text in texts], object))
         names = texts[np.unique(merged, return_index=True)[1]]
         for text, name in zip(texts, names[merged], strict=True):
             if text != name:
@@ -141,26 +152,31 @@ class Table:
         )
         return np.maximum.accumulate(np.where(empty, 0, np.arange(len(self))))
 
-    def numbers(self, column: int) -> np.ndarray:
-        """NaN where a cell is empty."""
+    def numbers(self, column: int, infinite: Collection[str] = ()) -> np.ndarray:
+        """NaN where a cell is empty, and inf where it has one of the `infinite` words."""
         self.used.add(column)
         cells = self._columns[column]
-        for row in np.flatnonzero(cells.where(lambda t: not (is_number(t) or is_missing(t))))[:1]:
+        endless = cells.where(lambda text: text.lower() in infinite)
+        worded = cells.where(lambda text: not (is_number(text) or is_missing(text)))
+        for row in np.flatnonzero(worded & ~endless)[:1]:
             raise self.fault(
                 row, column, f"{cells.texts[cells.codes[row]]!r:.40} is not a plain number"
             )
         rows = np.flatnonzero(cells.where(is_number))
-        codes, first = np.unique(cells.codes[rows], return_index=True)
-        order = np.argsort(first)
+        rows = rows[first_rows(pd.factorize(cells.codes[rows])[0])]
+        codes = cells.codes[rows]
         others = (text for other in self._columns for text in other.texts)
         parsed = np.full(len(cells.texts) + 1, np.nan)
-        lines, texts = self.lines[rows[first[order]]].tolist(), list(cells.texts[codes[order]])
-        parsed[codes[order]] = to_floats(self.sheet, lines, texts, others)
+        lines, texts = self.lines[rows].tolist(), list(cells.texts[codes])
+        parsed[codes] = to_floats(self.sheet, lines, texts, others)
         values = parsed[cells.codes]
         if cells.values is not None:
             np.copyto(values, cells.values, where=(cells.codes < 0) & (cells.values < np.inf))
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise self.fault(row, column, f"{self.labels(column)[row]} is too large")
+        if infinite and cells.values is not None:
+            endless |= cells.values == np.inf
+        values[endless] = np.inf
         return values
 
     def fault(self, row: int, column: int, cause: str) -> InputError:
@@ -187,14 +203,7 @@ def read_table(
     `columns` names the columns in order, or is "wide" for one column for each node.
     """
     if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() != ".npy":
-        cells = read_sheet(Path(data), sheet)
-        names, rows = split(cells, known, named=columns is not None)
-        names = _named(
-            cells, names, columns, max((len(row.cells) for row in rows), default=0), if_headless
-        )
-        return Table(
-            cells, names, _columns_of(cells, names, rows), np.array([r.line for r in rows])
-        )
+        return _of_file(Path(data), known, columns, sheet, if_headless)
     cells, names, values = _of_arrays(data)
     names = _named(cells, names, columns, len(values), if_headless)
     count = len(values[0]) if values else 0
@@ -205,9 +214,31 @@ def read_table(
     return Table(cells, names, parts[: len(names)], np.arange(count))
 
 
-def _plain(label: str) -> str:
-    # "1 12" and "11 2" are not the same.
-    return re.sub(r"(?<=\D) | (?=\D)", "", " ".join(label.casefold().split()))
+def _of_file(
+    path: Path,
+    known: Callable[[Header], bool],
+    given: str | Sequence[str] | None,
+    page: str | None,
+    advice: str,
+) -> Table:
+    def laid_out(sheet: Sheet) -> tuple[list[str], list[Row]]:
+        body = sheet._replace(rows=sheet.rows[: axion.footer_start(sheet)])
+        found, rows = split(body, known, named=given is not None)
+        width = max((len(row.cells) for row in rows), default=0)
+        return _named(sheet, found, given, width, advice), rows
+
+    sheet, blocks = bulk.sifted(path, laid_out) or (read_sheet(path, page), [])
+    names, rows = laid_out(sheet)
+    lines = np.array([row.line for row in rows])
+    lines, columns = bulk.merged(bulk.Block(lines, _columns_of(sheet, names, rows)), blocks)
+    beside = axion.settings_columns(names)
+    table = Table(sheet, names[beside:], columns[beside:], lines)
+    if beside:
+        table.notes.append("Ignored the first two columns, where Axion lists its settings.")
+    for row in sheet.rows[axion.footer_start(sheet) :][:1]:
+        word = "line" if sheet.delimiter else "row"
+        table.notes.append(f"Ignored Axion's footer about the wells, from {word} {row.line}.")
+    return table
 
 
 def _named(

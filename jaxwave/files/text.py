@@ -43,6 +43,8 @@ class Sheet(NamedTuple):
     comments: list[Row]
     # If spaces part the cells, each line as it stands.
     spaced: Mapping[int, str] = MappingProxyType({})
+    # How many empty columns were cut from the left.
+    margin: int = 0
 
     def place(self, line: int) -> str:
         return f"{self.source}, {'line' if self.delimiter else 'row'} {line}"
@@ -50,6 +52,14 @@ class Sheet(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
 def require_readable(path: Path) -> None:
@@ -70,29 +80,32 @@ def load_npy(path: Path) -> np.ndarray:
 def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
     """The rows that hold anything, without comments and without empty columns at either side."""
     require_readable(path)
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        delimiter, comments, kept = "", [], []
-        rows = [Row(*row) for row in enumerate(workbook_rows(path, sheet), start=1)]
-        rows = [row for row in rows if not _COMMENT.match("".join(row.cells))]
-    else:
-        lines = _records(_decoded(path))
-        kept = [
-            (number, line) for number, line in lines if line.strip() and not _COMMENT.match(line)
-        ]
-        delimiter = _delimiter([line for _, line in kept])
-        rows = [Row(number, _cells(line, delimiter)) for number, line in kept]
-        remarks = ((n, line.lstrip("#%/ ")) for n, line in lines[:200] if _COMMENT.match(line))
-        comments = [
-            Row(n, _cells(line, _delimiter([line]))) for n, line in remarks if line.strip(",;\t ")
-        ]
-    rows = [row for row in rows if any(row.cells)]
+    if not is_workbook(path):
+        return text_sheet(path, records(_decoded(path)))
+    rows = [Row(*row) for row in enumerate(workbook_rows(path, sheet), start=1)]
+    return _trimmed(Sheet(str(path), [r for r in rows if not is_comment("".join(r.cells))], "", []))
+
+
+def text_sheet(path: Path, lines: list[tuple[int, str]]) -> Sheet:
+    """The sheet that some numbered lines of a file make."""
+    kept = [(number, line) for number, line in lines if line.strip() and not is_comment(line)]
+    delimiter = _delimiter([line for _, line in kept])
+    rows = [Row(number, _cells(line, delimiter)) for number, line in kept]
+    remarks = ((n, line.lstrip("#%/ ")) for n, line in lines[:200] if is_comment(line))
+    comments = [
+        Row(n, _cells(line, _delimiter([line]))) for n, line in remarks if line.strip(",;\t ")
+    ]
+    return _trimmed(Sheet(str(path), rows, delimiter, comments, dict(kept * (delimiter == " "))))
+
+
+def _trimmed(sheet: Sheet) -> Sheet:
+    rows = [row for row in sheet.rows if any(row.cells)]
     if not rows:
-        raise InputError(f"{path} is empty.")
+        raise InputError(f"{sheet.source} is empty.")
     used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
     first, last = min(used), max(used)
     rows = [Row(row.line, row.cells[first : last + 1]) for row in rows]
-    spaced = {number: line for number, line in kept if delimiter == " "}
-    return Sheet(str(path), rows, delimiter, comments, spaced)
+    return sheet._replace(rows=rows, margin=first)
 
 
 def to_floats(
@@ -117,35 +130,43 @@ def to_floats(
     return [float(cell.replace(",", ".")) for cell in cells]
 
 
-def _records(text: str) -> list[tuple[int, str]]:
+def records(text: str, first: int = 1) -> list[tuple[int, str]]:
     """Numbered lines. One that ends inside a quoted cell is joined to those that close it."""
-    records: list[tuple[int, str]] = []
+    found: list[tuple[int, str]] = []
     lines, k = text.splitlines(), 0
     while k < len(lines):
         end = k
         if lines[k].count('"') % 2 and re.search(r'(^|[,;|\t]) *"([^"]|"")*$', lines[k]):
             later = range(k + 1, min(k + _LONGEST_CELL, len(lines)))
             end = next((j for j in later if lines[j].count('"') % 2), k)
-        records.append((k + 1, " ".join(lines[k : end + 1])))
+        found.append((k + first, " ".join(lines[k : end + 1])))
         k = end + 1
-    return records
+    return found
+
+
+def encoding_of(start: bytes) -> str:
+    """The one to try first, by a file's first four bytes."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return encoding
+
+
+def normalized(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    return text.replace("\u200b", "").replace("\ufeff", "").replace("\x1a", "")
 
 
 def _decoded(path: Path) -> str:
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding_of(data[:4]))
     except UnicodeDecodeError:
         # Digits are the same in every code page; at worst a label is misspelt.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV, xlsx or npy.")
-    return unicodedata.normalize("NFKC", text).translate(
-        {0x2212: "-", 0x200B: "", 0xFEFF: "", 0x1A: ""}
-    )
+    return normalized(text)
 
 
 def _delimiter(lines: list[str]) -> str:
