@@ -118,18 +118,19 @@ class _Parser:
 
     def __init__(self, head: Sheet, names: list[str], rows: list[Row]) -> None:
         self.delimiter, self.margin, self.width = head.delimiter, head.margin, len(names)
-        # Extra columns are read too, to see that they are empty.
-        self.kinds = dict.fromkeys(range(self.margin + self.width + 16), "category")
+        # Extra columns are read too, to see that they are empty. Categories would turn 07 into 7.
+        self.kinds = dict.fromkeys(range(self.margin + self.width + 16), "object")
         self.blanks = {k: [""] for k in self.kinds}
         self.numeric: list[str] = []
         for k, header in enumerate(map(Header.of, names)):
             cells = [row.cells[k] for row in rows if k < len(row.cells) and row.cells[k]]
             numbers = list(filter(text.is_number, cells))
             is_time = header.role == "time" or header.place is not None
+            is_place = header.role == "position" or bool(header.axis)
             is_whole = all(map(_WHOLE.fullmatch, numbers))
             # Labels keep their spelling, as 07 or 1.10, unless they are too many to be labels.
             if 2 * len(numbers) > len(cells) and (
-                is_time or is_whole or 2 * len(set(numbers)) > len(cells)
+                is_time or is_place or is_whole or 2 * len(set(numbers)) > len(cells)
             ):
                 # This raises if the head does not settle what its marks mean.
                 others = (cell for row in rows for cell in row.cells)
@@ -141,9 +142,6 @@ class _Parser:
                 self.numeric += numbers
         has_commas = self.delimiter != "," and any("," in cell for cell in self.numeric)
         self.decimal = "," if has_commas else "."
-        # The quick conversion is exact for up to 15 digits.
-        is_long = any(sum(map(str.isdigit, cell)) > 15 for cell in self.numeric)
-        self.precision = "round_trip" if is_long else None
 
     def parts(self, piece: str, is_tail: bool) -> Iterator[tuple[str, list[Cells] | None]]:
         """Halves a piece until what is irregular in it is small. That part has no columns."""
@@ -169,7 +167,6 @@ class _Parser:
                     keep_default_na=False,
                     skipinitialspace=True,
                     skip_blank_lines=False,
-                    float_precision=self.precision,
                     low_memory=False,
                 )
         except (ValueError, OverflowError):
@@ -190,9 +187,10 @@ class _Parser:
 
 
 def _cells(column: pd.Series) -> Cells:
-    if column.dtype != "category":
+    if column.dtype != object:
         return Cells.of(column.to_numpy(float))
+    found, texts = pd.factorize(column.to_numpy())
     # An empty cell has the code -1, and so takes the last text.
-    distinct = Cells.of([*column.cat.categories, ""])
+    distinct = Cells.of([*texts, ""])
     codes = distinct.codes.astype(np.min_scalar_type(-len(distinct.codes)))
-    return Cells(codes[column.cat.codes.to_numpy()], distinct.texts)
+    return Cells(codes[found], distinct.texts)

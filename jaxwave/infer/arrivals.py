@@ -53,10 +53,10 @@ class _Entries(NamedTuple):
     label: str | None
 
 
-def is_known(header: Header, names: Sequence[str] | None = None) -> bool:
-    """`names` are those of the model's nodes."""
-    usual = header.role in ROLES or header.name in (*ELECTRODES, "i", "population", "region")
-    return usual or header.place is not None or _node_named(header, _keyed(names)) is not None
+def is_known(header: Header) -> bool:
+    """A node's name is not, or a row of data that has one would pass for a header."""
+    usual = header.role in ROLES or header.name in (*ELECTRODES, "population", "region")
+    return usual or header.place is not None
 
 
 def read_arrivals(
@@ -77,7 +77,8 @@ def read_arrivals(
     if given is not None:
         # Tables that have several ids are joined by one that both have.
         theirs = {given.table.headers[k].name: k for k in given.ids}
-        for k in [k for k in ids if table.headers[k].name in theirs][:1]:
+        own = ids[:1] + [k for k in ids if k not in columns.lines().values()]
+        for k in [k for k in own if table.headers[k].name in theirs][:1]:
             ids, key = [k], theirs[table.headers[k].name]
     found = _long(columns, ids, time_unit, given is not None, names or ())
     found = found or _wide(columns, time_unit, names or (given.names() if given else None))
@@ -144,7 +145,7 @@ def _says_where(table: Table, column: int, names: Sequence[str]) -> bool:
 
 
 def _wide(columns: Columns, unit: str | None, names: Sequence[str] | None) -> _Entries | None:
-    table, keyed = columns.table, _keyed(names)
+    table, keyed = columns.table, {plain_label(name): name for name in names or ()}
     named = {k: n for k, h in enumerate(table.headers) if (n := _node_named(h, keyed)) is not None}
     wide = [k for k, header in columns.free() if header.place or k in named]
     if len(wide) < 2:
@@ -196,10 +197,6 @@ def _are_positions(table: Table, headers: list[Header], places: list[float]) -> 
     is_of_speeds = {"speed", "slope", "direction"} <= {header.text for header in table.headers}
     worded = all(re.search("x|position", header.name) for header in headers)
     return is_of_speeds or worded or any(place != round(place) for place in places)
-
-
-def _keyed(names: Sequence[str] | None) -> dict[str, str]:
-    return {plain_label(name): name for name in names or ()}
 
 
 def _node_named(header: Header, names: dict[str, str]) -> Header | None:

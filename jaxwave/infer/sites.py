@@ -121,7 +121,7 @@ def sites_of(
     if is_node and label is not None:
         factor = table.headers[label].factor("node", "number of nodes")
         if all(map(is_number, frame.label)):
-            frame["number"] = frame.label.map(key_of).astype(float) * factor
+            frame["number"] = table.numbers(label)[every[first]] * factor
     return site, Sites(frame, True in lengths)
 
 

@@ -156,6 +156,13 @@ def _read(
     fired = ~found.never if found.never.any() else slice(None)
     if len(np.unique(places)) < 2 or found.never.all():
         raise InputError(f"{source} needs spikes at two places or more.")
+    if kinds := " and ".join(kind for kind in sites.lines if frame[kind].nunique() > 1):
+        if pd.Series(places).groupby(sites.line_numbers()).nunique().max() < 2:
+            raise InputError(
+                f"In {source}, each {kinds} has only one place. If the waves pass from one to "
+                "another, rename that column with --columns."
+            )
+        table.notes.append(f"Each {kinds} is a line of its own.")
     if found.measure == "sender" and places.min() > 0:
         places -= 1
         table.notes.append("Senders are numbered from 1, as in NEST, and nodes from 0.")
