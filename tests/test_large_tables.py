@@ -19,6 +19,9 @@ def text(changes=(), header="channel,position_um,time_ms"):
 AXION = "".join(f",,{k // 4 / 100 + k % 4 / 5000:.5f},A1_1{k % 4 + 1},0.02\n" for k in range(1200))
 READ = {
     "plain": text(),
+    "whole numbers": text({800: "2,0.0,1", 1000: "2,1e2,9"})
+    .replace(".0,", ",")
+    .replace("\n0", "\n"),
     "no last newline": text().strip(),
     "titles and margins": "Run 3\n\n" + "".join(f",{row},\n" for row in text().split()),
     "german": text().replace(",", ";").replace(".", ",").replace("\n", "\r\n"),

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxwave.errors import InputError
 from jaxwave.files import axion, text
-from jaxwave.files.cells import Cells
+from jaxwave.files.cells import Cells, written
 from jaxwave.files.headers import Header
 from jaxwave.files.text import Row, Sheet
 
@@ -20,6 +20,8 @@ LARGE_BYTES = 2**19
 # In characters: what pandas gets at once, and what is not worth halving again.
 _PIECE, _SMALL = 2**23, 2**14
 _HEAD_LINES = 500
+# Up to this many distinct whole numbers are held as codes, in a quarter of the memory or less.
+_FEW = 1000
 # Python ends a line at each of these but the first, and pandas does not.
 _UNUSUAL = "\0\v\f\x1c\x1d\x1e\x85\u2028\u2029"
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
@@ -122,6 +124,7 @@ class _Parser:
         self.kinds = dict.fromkeys(range(self.margin + self.width + 16), "object")
         self.blanks = {k: [""] for k in self.kinds}
         self.numeric: list[str] = []
+        self.whole: set[int] = set()
         for k, header in enumerate(map(Header.of, names)):
             cells = [row.cells[k] for row in rows if k < len(row.cells) and row.cells[k]]
             numbers = list(filter(text.is_number, cells))
@@ -140,6 +143,7 @@ class _Parser:
                 self.kinds[self.margin + k] = "int64" if is_strict else "float64"
                 self.blanks[self.margin + k] += ["nan", "NaN", "NA"] * is_time
                 self.numeric += numbers
+                self.whole |= {self.margin + k} if is_whole and not is_time else set()
         has_commas = self.delimiter != "," and any("," in cell for cell in self.numeric)
         self.decimal = "," if has_commas else "."
 
@@ -179,17 +183,24 @@ class _Parser:
         ):
             return None
         blank = Cells(np.zeros(len(frame), np.int8), np.array([""], object))
-        columns = [_cells(frame[k]) if k in frame else blank for k in own]
+        columns = [_cells(frame[k], k in self.whole) if k in frame else blank for k in own]
         if any(text.is_comment(cell) or axion.starts_footer(cell) for cell in columns[0].texts):
             return None
         is_odd = any(c.values is not None and (c.values == -np.inf).any() for c in columns)
         return None if is_odd else columns
 
 
-def _cells(column: pd.Series) -> Cells:
-    if column.dtype != object:
-        return Cells.of(column.to_numpy(float))
-    found, texts = pd.factorize(column.to_numpy())
+def _cells(column: pd.Series, is_label: bool) -> Cells:
+    if column.dtype == object:
+        found, texts = pd.factorize(column.to_numpy())
+    else:
+        values = column.to_numpy(float)
+        if not is_label or np.isinf(values).any() or (values != values.round()).any():
+            return Cells.of(values)
+        found, numbers = pd.factorize(values)
+        if len(numbers) > _FEW:
+            return Cells.of(values)
+        texts = map(written, numbers.tolist())
     # An empty cell has the code -1, and so takes the last text.
     distinct = Cells.of([*texts, ""])
     codes = distinct.codes.astype(np.min_scalar_type(-len(distinct.codes)))

@@ -100,8 +100,17 @@ def read_arrivals(
             f"{table.listed(np.unique(found.row[never]))}."
         )
     return Arrivals(
-        *(found.row, np.asarray(places)[found.site], found.time, found.error, trials),
-        *(measure, found.has_time_unit, never, found.site, sites, recording),
+        row=found.row,
+        place=np.asarray(places)[found.site],
+        time=found.time,
+        error=found.error,
+        trial=trials,
+        measure=measure,
+        has_time_unit=found.has_time_unit,
+        never=never,
+        site=found.site,
+        sites=sites,
+        recording=recording,
     )
 
 
@@ -181,13 +190,14 @@ def _wide(columns: Columns, unit: str | None, names: Sequence[str] | None) -> _E
     shared = columns.role("time_error")
     each = [columns.role(f"{table.headers[k].name}_error") for k in wide]
     each = [shared if k is None else k for k in each]
-    errors = None if set(each) == {None} else np.zeros(len(rows))
-    if errors is not None and None in each:
-        raise table.lacks("an error for each column of times, or for none")
-    for k in dict.fromkeys(each) if errors is not None else ():
-        some = np.array([other == k for other in each])[which]
-        assert errors is not None
-        errors[some] = _errors(table, k, rows[some], times[some], factors[each.index(k)], unit)
+    errors = None
+    if set(each) != {None}:
+        if None in each:
+            raise table.lacks("an error for each column of times, or for none")
+        errors = np.zeros(len(rows))
+        for column in dict.fromkeys(each):
+            some, factor = np.array([k == column for k in each])[which], factors[each.index(column)]
+            errors[some] = _errors(table, column, rows[some], times[some], factor, unit)
     sites = Sites(frame, True in lengths)
     return _Entries(rows, times, errors, factors[0] is not None, site, sites, None)
 

@@ -65,7 +65,7 @@ class Columns:
 
     def coordinates(self) -> list[int]:
         """The one column of distances along the line, or else a column for each axis."""
-        axes = {}
+        axes: dict[str, int] = {}
         for k, header in self.free():
             if header.axis in axes:
                 clash = f"{self.table.headers[axes[header.axis]].text!r} and {header.text!r}"

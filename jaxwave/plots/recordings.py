@@ -27,6 +27,6 @@ def _arrivals(waves: pd.DataFrame, ax: Axes) -> None:
             lines[0].set_label(f"{len(rows)} {way}")
             ax.legend(frameon=False)
     in_mm = any(has_unit for _, has_unit in places.values())
-    place = "position, mm" if in_mm else "position" if "slope" in waves else "node"
-    ax.set(xlabel=place, ylabel="time since the first arrival, ms")
+    measure = "position, mm" if in_mm else "position" if "slope" in waves else "node"
+    ax.set(xlabel=measure, ylabel="time since the first arrival, ms")
     ax.set_title("Waves in the recording" if len(waves) else "No wave was found")
