@@ -200,7 +200,8 @@ def test_gradients_boundaries_and_realizations_have_errors():
 
 def test_a_finer_run_that_fails_gives_no_estimate():
     # x passes through infinity at 2, which one long step does not see.
-    outputs = jw.measure(Blowup(leak=1, duration=5), dt=5, errors=True)
+    silent = type("Silent", (Blowup,), {"threshold": -1e9})
+    outputs = jw.measure(silent(leak=1, duration=5), dt=5, errors=True)
     assert outputs.status == 0 and outputs.finer_status == jw.Status.DIVERGED
     assert np.isnan(outputs.first_firing_error).all() and np.isnan(outputs.propagates_error)
     assert doubts(outputs) == {"a finer run failed: diverged": 1}

@@ -1,5 +1,6 @@
 """Tables as people keep them: with units, summaries, merged cells and columns that spaces align."""
 
+import json
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import openpyxl
 import pytest
 
 import jaxwave as jw
+from jaxwave.cli import main
 from jaxwave.infer.observations import Reading, read_observations
 from jaxwave.sweeps.points.samples import columns_of, read_points
 
@@ -219,3 +221,22 @@ def test_any_layout_and_unit_gives_the_same_numbers_or_a_refusal(tmp_path):
         found = np.c_[frame.density, frame.clock, frame.node, frame.observed]
         np.testing.assert_allclose(found, records, rtol=1e-7, err_msg=repr(path.read_bytes()[:400]))
     assert len(refused) < 15, refused[:5]
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "row", "note"),
+    [
+        (SPEEDS + "Mean,1.25\n", "--model ei-chain", {"observed": 1.1}, "summaries"),
+        ("I (nA),who\n1,me\n", "--model adex-neuron --as points", {"I": 1000}, "'who'"),
+        ("node,time_s,who\n0,1,me\n1,2,me\n", "--as spikes", {"time_ms": 1000}, "'who'"),
+        ("from,to,weight\nV1,V2,3\n", "--as array", {"sender": "V1", "weight": 3}, ""),
+        (",V1,V2\nV2,5,0\nV1,0,3\n", "--as array", {"": "V1", "V2": 3}, ""),
+    ],
+)
+def test_the_command_shows_how_a_file_is_understood(saved, capsys, text, words, row, note):
+    for more in ([], ["--json"]):
+        with pytest.raises(SystemExit) as exit:
+            main(["read", str(saved(text)), *words.split(), *more])
+        out = capsys.readouterr().out
+        assert exit.value.code == 0 and note in out
+    assert json.loads(out)["rows"][0].items() >= row.items()

@@ -26,7 +26,9 @@ Solver = Annotated[
 ]
 Step = Annotated[float | None, Option(help="The fixed step, or an adaptive solver's longest.")]
 Rtol = Annotated[float | None, Option(help="An adaptive solver's relative tolerance.")]
-Atol = Annotated[float | None, Option(help="Its absolute tolerance (the same as --rtol).")]
+Atol = Annotated[
+    float | None, Option(help="Its absolute one; by default, --rtol in the units of the state.")
+]
 MaxSteps = Annotated[int | None, Option(help="Give up after this many steps.")]
 Backend = Annotated[
     str, Option(help="native (compiled C, on a CPU), xla, or auto for the faster one that can run.")
@@ -46,6 +48,12 @@ Columns = Annotated[
 ]
 TimeUnit = Annotated[str | None, Option(help="The unit of times whose header has none: s, ms, us.")]
 SheetName = Annotated[str | None, Option(help="Which sheet of a workbook to read.")]
+Spacing = Annotated[str | None, Option(help="Distance between nodes, such as 100um.")]
+FirstNode = Annotated[int | None, Option(help="What the table calls node 0.")]
+Direction = Annotated[str | None, Option(help="Use only forward or backward waves.")]
+Positions = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of where each electrode or node is.")
+]
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 
 

@@ -23,9 +23,7 @@ def command(
     isolation: Annotated[
         float, Option(help="Least time to another spike at the same place, in ms.")
     ] = 3.0,
-    positions: Annotated[
-        Path | None, Option(metavar="FILE", help="Where each electrode is: electrode, x_um, y_um.")
-    ] = None,
+    positions: options.Positions = None,
     mid_line: Annotated[
         bool | None,
         Option(help="Keep waves that start mid-line. By default, unless most spikes are in none."),

@@ -64,7 +64,7 @@ def split(
         found, rows = _aligned(sheet, header.line, rows)
     units = [cell.strip("()[]-") for cell in rows[0].cells] if rows else []
     plain = [Header.of(f"x ({unit})").unit for unit in units]
-    if any(map(is_unit, plain)) and not is_data(rows[0]):
+    if any(map(is_unit, plain)) and not any(is_number(unit) and unit != "1" for unit in units):
         for k, unit in enumerate(units[: len(found)]):
             own = Header.of(found[k]).unit
             if own and unit and own.lower() != plain[k].lower():

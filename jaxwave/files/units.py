@@ -60,7 +60,11 @@ def is_unit(word: str) -> bool:
     words = re.findall(r"[^\W\d]+|%", tidied(word))
     usual = f"(?i:{TIME_WORDS}|{LENGTH_WORDS})|{OTHER_SYMBOLS}|%"
     alone = [word for word in words if word not in ("node", "nodes")]
-    return bool(alone) and all(re.fullmatch(usual, word) for word in alone)
+    return (
+        bool(alone)
+        and "^1" not in tidied(word)
+        and all(re.fullmatch(usual, word) for word in alone)
+    )
 
 
 @functools.cache

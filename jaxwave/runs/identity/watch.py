@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxwave.media import declaring
 from jaxwave.media.fields import Indices
+from jaxwave.media.names import NamedArray
 
 # What their functions return follows from their arguments, with the exceptions below.
 _LIBRARIES = frozenset(
@@ -142,7 +143,7 @@ class Watch:
             return not isinstance(value, jax.core.Tracer)
         if isinstance(value, np.ufunc):
             return "vectorized" not in value.__name__
-        if type(value) is np.ndarray:
+        if isinstance(value, np.ndarray) and kind in (np.ndarray, NamedArray):
             self._arrays.append((value, _contents(value)))
             return not value.dtype.hasobject
         if isinstance(value, types.ModuleType):
