@@ -101,6 +101,7 @@ def command(
         print_json(
             {"model": result.model.title()}
             | {name: getattr(result, name) for name in names.split()}
+            | ({"names": list(result.parameters["name"])} if "name" in result.parameters else {})
         )
     else:
         print(result.report())

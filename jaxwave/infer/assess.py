@@ -6,11 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxwave.infer.findings import findings
 from jaxwave.infer.hints import known_branches
+from jaxwave.infer.names import entry_names, with_node_names
 from jaxwave.infer.observations import Observations
+from jaxwave.infer.optima import equal_within
+from jaxwave.infer.outcomes import Outcomes
 from jaxwave.infer.polish import Optimum, Point, Polisher, errors, score
 from jaxwave.infer.result import Fit
-from jaxwave.infer.uncertainty import Uncertainty, combination, misfits, signal_of
+from jaxwave.infer.uncertainty import Uncertainty, combination, misfits
 
 _LISTED = 6
 
@@ -18,11 +22,13 @@ _LISTED = 6
 def assess(
     polisher: Polisher,
     observations: Observations,
+    outcomes: Outcomes | None,
     optima: list[Optimum],
     known: Uncertainty,
     samples: np.ndarray | None,
     notes: list[str],
 ) -> Fit:
+    """`observations` are the measured ones."""
     unknowns, best, frame = polisher.unknowns, optima[0], observations.frame
     x, stderr = best.point.x[: polisher.count], np.sqrt(np.diag(known.covariance))
     if best.missing:
@@ -40,7 +46,7 @@ def assess(
     for block, value in zip(unknowns.blocks, unknowns.named(x).values(), strict=True):
         model = block.path.put(model, np.asarray(value)[()])
 
-    table = frame.drop(columns="clock", errors="ignore").assign(
+    table = frame.drop(columns=["clock", "nominal"], errors="ignore").assign(
         residual=-errors(best.objective, best.point)
     )
     table.insert(len(table.columns) - 1, "fitted", table.observed - table.residual)
@@ -50,12 +56,29 @@ def assess(
         *(n for n in ("node", "position", "firing") if n in frame),
     ]
     if "period" in frame:
+        nominal = frame.get("nominal", frame.observed)
         table["branch"] = [
             known_branches(model).name(speed, int(period)) if period > 0 else ""
-            for speed, period in zip(table.observed, table.period, strict=True)
+            for speed, period in zip(nominal, table.period, strict=True)
         ]
         alike.append("branch")
+        moved = table[nominal != table.observed]
+        for branch, speeds in moved.groupby("branch")["observed"]:
+            notes.append(
+                f"Near a whole number, noise can put a speed on the wrong branch. The wave of "
+                f"{branch} best explains {_listed([f'{speed:g}' for speed in speeds])}."
+            )
     signs = list(_signs(best, known, frame.assign(branch=table.get("branch")), alike))
+    names = entry_names(unknowns)
+    labels = [
+        f"{label} ({name})" if name else label
+        for label, name in zip(unknowns.labels, names, strict=True)
+    ]
+    if outcomes is not None:
+        found = findings(outcomes, unknowns, labels, best, limits)
+        limits, signs, notes = found.limits, signs + found.signs, notes + found.notes
+        table = table.set_axis(np.flatnonzero(~outcomes.observations.is_outcome)).assign(outcome="")
+        table = pd.concat([table, found.table]).sort_index() if len(table) else found.table
 
     notes = [*observations.notes, *notes, *(f"The model does not fit: {sign}." for sign in signs)]
     if not best.converged and not best.missing:
@@ -65,20 +88,22 @@ def assess(
             f"The model's run has not settled for {unsettled} of the observations, so the estimate "
             "depends on the run's length. Make it longer."
         )
-    if known.rank < len(x):
-        notes.append(_what_is_fixed(fixed, known, unknowns.labels, unknowns.symbols))
+    if known.rank < len(x) and len(frame):
+        notes.append(_what_is_fixed(fixed, known, labels, unknowns.symbols))
+    elif not len(frame):
+        notes.append("Nothing was measured, so the estimate is only one of many that would do.")
     if np.isnan(known.variance) and known.rank:
         notes.append(
             "No observation is left over to show the noise. For standard errors, give errors."
         )
     if at_bound:
-        notes.append(f"On a bound, where standard errors are only a guide: {_listed(at_bound)}.")
+        shown = _listed([labels[k] for k in np.flatnonzero(on_bound)])
+        notes.append(f"On a bound, where standard errors are only a guide: {shown}.")
     for other in others:
-        values = (
-            f"{name} = {value:.6g}" for name, value in zip(unknowns.labels, other, strict=True)
-        )
+        values = (f"{name} = {value:.6g}" for name, value in zip(labels, other, strict=True))
         notes.append(f"Another optimum fits equally well: {_listed(list(values))}.")
     columns = {"estimate": x, "stderr": stderr, "2.5 %": limits[0], "97.5 %": limits[1]}
+    columns |= {"name": np.array(names)} if any(names) else {}
     low, high = (unknowns.named(limit, np.nan) for limit in limits)
     return Fit(
         model=model,
@@ -87,7 +112,7 @@ def assess(
         intervals={name: (low[name], high[name]) for name in low},
         covariance=known.covariance,
         parameters=pd.DataFrame({"parameter": unknowns.labels, **columns}),
-        table=table,
+        table=with_node_names(unknowns.model, table),
         cost=best.cost,
         rank=known.rank,
         converged=best.converged,
@@ -106,7 +131,8 @@ def _signs(
     if best.missing:
         yield f"at the best point found it has no value for {best.missing} of the observations"
         return
-    if best.point.values[len(frame) :].max(initial=0.0) > 1e-4:
+    # A speed from across a border pulls its wave a little beyond it.
+    if best.point.values[len(frame) :].max(initial=0.0) > (1e-3 if "nominal" in frame else 1e-4):
         yield "with these values it cannot carry a wave of each observed speed"
     yield from misfits(best, known, frame, alike)
 
@@ -117,12 +143,6 @@ def _unsettled(polisher: Polisher, best: Optimum) -> int:
         return 0
     flags = polisher.at(best.objective.changed(predictor=predictor), best.point.x).values
     return int(((flags == 0) & np.isfinite(best.point.values))[: len(predictor.order)].sum())
-
-
-def equal_within(best: Optimum, variance: float) -> float:
-    """A difference in cost that the data cannot tell."""
-    signal = signal_of(best)
-    return max(4 * np.nan_to_num(variance), 1e-14 * signal @ signal)
 
 
 def _rivals(polisher: Polisher, optima: list[Optimum], known: Uncertainty) -> list[np.ndarray]:
@@ -165,7 +185,7 @@ def _what_is_fixed(
         else [f"{len(fixed) - len(joint)} entries by themselves", *joint]
     )
     text = f"Near this estimate, the data fix only {_listed(shown, '; ')}."
-    if symbols != labels:
+    if "w1" in symbols:
         text += f" Here w1 is {labels[symbols.index('w1')]}, the nearest link."
     return text + (f" Nothing depends on {_listed(idle)}." if idle else "")
 

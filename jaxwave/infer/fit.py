@@ -12,15 +12,18 @@ from jaxwave.engine import door
 from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
-from jaxwave.infer.assess import assess, equal_within
+from jaxwave.infer.assess import assess
+from jaxwave.infer.borders import reassigned
 from jaxwave.infer.hints import guess_from
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations, Reading, read_observations
-from jaxwave.infer.polish import ROBUST_WEIGHTS, Optimum, Polisher, errors
+from jaxwave.infer.optima import best_first
+from jaxwave.infer.outcomes import Outcomes
+from jaxwave.infer.polish import ROBUST_WEIGHTS, Optimum, Polisher
 from jaxwave.infer.prediction import predictor_for
 from jaxwave.infer.result import Fit
 from jaxwave.infer.search import ADAM, Effort, promising_starts
-from jaxwave.infer.uncertainty import resampler, uncertainty
+from jaxwave.infer.uncertainty import doubts_of_bootstrap, resampler, uncertainty
 from jaxwave.infer.unknowns import Unknowns
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec, as_count, is_traced
@@ -68,7 +71,8 @@ def fit(
     Args:
         data: a file or DataFrame with a column for each measured output (`speed`, and perhaps
             `speed_error`), or with arrivals (`node` or `position`, `time`, and perhaps `trial`).
-            A column named after a parameter sets it for its row.
+            A column named after a parameter sets it for its row. A speed of 0, `propagates` false
+            or a time of -1 or inf says that the wave failed there.
         free: names such as "J", "weights" or "weights.0".
         bounds: (lowest, highest) for some of them, within their own ranges.
         solve: predict speeds, periods and widths from a solved wave in place of runs: the fastest
@@ -97,45 +101,69 @@ def fit(
     rng = np.random.default_rng(as_count("seed", seed, 0))
     unknowns = Unknowns(model, free, bounds)
     reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
-    observations = read_observations(model, data, reading)
+    everything = read_observations(model, data, reading)
+    observations = everything.measured()
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)
     if solve is False:
         settings, wave = _settings(model, choices), None
     else:
         settings = _settings_without_runs(model, choices)
-        wave = _wave(solve, unknowns, observations)
+        wave = _wave(solve, unknowns, everything)
     objective = _objective(unknowns, observations, settings, wave, sparsity, smoothness)
     size, has_errors = len(objective.sparsity), "error" in observations.frame
     effort = _effort(settings, size, starts, steps, optimizer)
     polisher = Polisher(unknowns, size, costly=settings.takes_steps)
     given, notes = _first_guesses(unknowns, observations), list[str]()
+    outcomes, predictor = None, objective.predictor
+    if everything.is_outcome.any():
+        presence, _ = predictor_for(unknowns, everything, settings, wave, presence=True)
+        outcomes = Outcomes(everything, presence, polisher)
+        predictor = predictor if predictor.parts else presence
+
+    def polished(objective: Objective, x: np.ndarray, known: Sequence[Optimum] = ()) -> Optimum:
+        return polisher.robustly(objective, polisher.at(objective, x), loss, has_errors, known)
+
+    def improved(moved: Observations, best: Optimum) -> Optimum | None:
+        other = objective.changed(predictor=predictor_for(unknowns, moved, settings, wave)[0])
+        winner = best_first([best, polished(other, best.point.x)], objective, loss)[0]
+        return None if winner is best else winner
 
     stages = 1 + bool(effort.steps) + effort.polished + bootstrap
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
     with door.placed(backend), scope(settings.identity), bar as advance:
-        chosen = None if wave else objective.predictor.backend()
-        found = promising_starts(
-            objective, unknowns, given, effort, optimizer or ADAM, rng, advance
-        )
+        chosen = None if wave else predictor.backend()
+        found = unknowns.start[None]
+        if len(observations.frame):
+            found = promising_starts(
+                objective, unknowns, given, effort, optimizer or ADAM, rng, advance
+            )
         optima: list[Optimum] = []
         for batch in _to_polish(given, found, effort, size):
             for x in batch:
-                start = polisher.at(objective, x)
-                optima.append(polisher.robustly(objective, start, loss, has_errors, optima))
+                optima.append(polished(objective, x, optima))
             advance(1)
-        optima = _best_first(optima, objective, loss)
+        optima = best_first(optima, objective, loss)
+        observations, best = reassigned(model, observations, optima[0], improved)
+        if best is not optima[0]:
+            optima, objective = [best], objective.changed(predictor=best.objective.predictor)
+        if outcomes is not None:
+            optima = outcomes.honoured(optima, lambda x: polished(objective, x))
+            optima = best_first(optima, objective, loss)
+            optima[0] = outcomes.centred(optima[0])
         best = optima[0]
         scales = polisher.scales(objective, best.point.x)
         known = uncertainty(best, scales, polisher.count, has_errors, settings.takes_steps)
         samples = None
         if bootstrap and not best.missing:
             draw = resampler(best, known, has_errors, rng)
-            samples = _refitted(polisher, best, draw, bootstrap, advance, notes)
+            samples = _refitted(polisher, outcomes, best, draw, bootstrap, advance, notes)
+            if samples is not None:
+                notes += doubts_of_bootstrap(best, known, has_errors, bootstrap)
         if sparsity or smoothness:
             notes.append(
                 "Penalties shift the estimate, but ranks and standard errors are the data's alone."
             )
-        result = assess(polisher, observations, optima, known, samples, notes)
+        result = assess(polisher, observations, outcomes, optima, known, samples, notes)
     if chosen is None:
         return result
     return dataclasses.replace(result, backend=chosen.name, backend_reason=chosen.reason)
@@ -143,6 +171,7 @@ def fit(
 
 def _refitted(
     polisher: Polisher,
+    outcomes: Outcomes | None,
     best: Optimum,
     draw: Callable[[], dict[str, np.ndarray]] | None,
     count: int,
@@ -155,6 +184,7 @@ def _refitted(
     samples, short = [], 0
     for _ in range(count):
         refit = polisher.polish(best.objective.changed(**draw()), best.point)
+        refit = refit if outcomes is None else outcomes.held(refit, best.point.x)
         samples.append(refit.point.x[: polisher.count])
         short += not refit.converged
         advance(1)
@@ -201,7 +231,7 @@ def _objective(
     size = len(unknowns.start) + corrections
     require_memory(64 * size * (len(frame) + size), "This fit", "Use fewer unknowns or rows.")
     observed, weights, clocks = frame.observed, np.ones(len(frame)), None
-    if observations.are_arrivals:
+    if observations.are_arrivals and len(frame):
         # A clock that started long before its trial would cost digits.
         observed = observed - observed.groupby(frame.clock).transform("min")
         clocks = frame.clock.to_numpy()
@@ -247,7 +277,7 @@ def _effort(
 def _first_guesses(unknowns: Unknowns, observations: Observations) -> list[np.ndarray]:
     """The user's start, and whatever the model can work out from arrivals directly."""
     model, frame, guess = unknowns.model, observations.frame, None
-    if observations.are_arrivals and "node" in frame and not observations.conditions:
+    if observations.are_arrivals and "node" in frame and len(frame) and not observations.conditions:
         first = frame[frame.firing == 0]
         times = np.full((frame.clock.max() + 1, first.node.max() + 1), np.nan)
         times[first.clock, first.node] = first.observed
@@ -268,16 +298,3 @@ def _to_polish(given: list, found: np.ndarray, effort: Effort, size: int) -> lis
         # The user's start goes first, so that it wins a tie.
         batches[0] = [*(np.pad(x, (0, size - len(x))) for x in given), *batches[0]]
     return batches
-
-
-def _best_first(optima: list[Optimum], objective: Objective, loss: str) -> list[Optimum]:
-    def cost(optimum: Optimum) -> float:
-        # Reweighted costs cannot be compared, but the sizes of the residuals can.
-        sizes = np.abs(objective.weights * errors(optimum.objective, optimum.point))
-        return optimum.cost if loss == "squares" else float(np.nansum(np.sqrt(sizes)))
-
-    least = min(optima, key=lambda optimum: (optimum.missing, cost(optimum)))
-    margin = cost(least) * 1e-9 + equal_within(least, 0.0) * 1e-6
-    ties = [o for o in optima if o.missing == least.missing and cost(o) <= cost(least) + margin]
-    best = next((optimum for optimum in ties if optimum.converged), ties[0])
-    return [best, *(optimum for optimum in optima if optimum is not best)]

@@ -31,6 +31,14 @@ class HasBranches(Protocol):
 
 
 @runtime_checkable
+class HasBorders(Protocol):
+    """Branches whose simple waves take over from each other at certain speeds."""
+
+    def borders(self) -> np.ndarray:
+        """In rising order. A speed on a border belongs to the faster wave."""
+
+
+@runtime_checkable
 class Guesses(Protocol):
     """A model whose parameters follow roughly from arrivals."""
 
@@ -47,6 +55,11 @@ def known_branches(model: Model) -> SpeedBranches:
     branches = branches_of(model)
     assert branches is not None
     return branches
+
+
+def borders_of(model: Model) -> np.ndarray:
+    branches = branches_of(model)
+    return branches.borders() if isinstance(branches, HasBorders) else np.zeros(0)
 
 
 def guess_from(model: Model, times: np.ndarray) -> Model | None:

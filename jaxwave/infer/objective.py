@@ -37,7 +37,7 @@ class Objective(eqx.Module):
         return errors - totals / (sizes + (sizes == 0))
 
     def strain_weight(self) -> Any:
-        return _STRAIN * abs(self.observed * self.weights).max()
+        return _STRAIN * abs(self.observed * self.weights).max(initial=0.0)
 
     def score(self, x: Array) -> tuple[Array, Array]:
         """The cost, from the observations that the model has a value for; and how many it lacks."""
@@ -73,9 +73,11 @@ def linearised(predictor: Predictor, x: Array) -> tuple[tuple[Array, Array], tup
     if len(x) <= _DIRECTIONS:
         jacobians, results = jax.jacfwd(lambda x: (predictor(x),) * 2, has_aux=True)(x)
         return results, jacobians
+    # Joined, because a batched map cannot return an empty array, as the strains often are.
     columns = lax.map(
-        lambda k: jax.jvp(predictor, (x,), (jax.nn.one_hot(k, len(x)),))[1],
+        lambda k: jnp.concatenate(jax.jvp(predictor, (x,), (jax.nn.one_hot(k, len(x)),))[1]),
         jnp.arange(len(x)),
         batch_size=_DIRECTIONS,
     )
-    return predictor(x), jax.tree.map(jnp.transpose, columns)
+    values, strains = jnp.split(columns.T, [len(predictor.order)])
+    return predictor(x), (values, strains)

@@ -45,6 +45,8 @@ class Optimum(NamedTuple):
     cost: float
     missing: int
     converged: bool
+    # Whether it lies where a further step would contradict an outcome.
+    held: bool = False
 
 
 class Polisher:
@@ -58,12 +60,15 @@ class Polisher:
         self.resolution = 1e-5 if costly else 1e-10
 
     def scales(self, objective: Objective, x: np.ndarray) -> np.ndarray:
-        time = np.ptp(objective.observed) / len(objective.observed) or 1.0
+        observed = objective.observed
+        time = (np.ptp(observed) / len(observed) if len(observed) else 0.0) or 1.0
         return np.append(self.unknowns.scales(x[: self.count]), np.full(len(x) - self.count, time))
 
     def at(self, objective: Objective, x: np.ndarray, values: np.ndarray | None = None) -> Point:
         """With a fresh Jacobian. `values` are those at `x`, if they are known."""
         predictor = objective.predictor
+        if not predictor.parts:
+            return Point(x, np.zeros(0), np.zeros((0, len(x))), x)
         if self.roughly:
             values = np.concatenate(evaluated(predictor, x)) if values is None else values
             rough, jacobian = map(np.concatenate, linearised(predictor.roughened(), x))
@@ -89,6 +94,8 @@ class Polisher:
         """A search that comes to one of the `known` optima ends there."""
         damping, share = 1e-6, 1.0
         cost, missing = score(objective, point)
+        if not len(objective.observed):
+            return Optimum(point, objective, cost, missing, converged=True)
         # A gain that is not worth another run, as a share of the cost.
         slight = 1e-3 / len(objective.observed) if self.costly else 1e-12
         for _ in range(_ITERATIONS):
@@ -135,8 +142,21 @@ class Polisher:
             or np.abs((x - point.x) / scales).max() < max(10 * self.resolution, 1e-6)
         )
 
+    def along(
+        self, objective: Objective, point: Point, normal: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The best move at right angles to `normal`, and the gain that is expected of it."""
+        scales = self.scales(objective, point.x)
+        x, gain, _ = self._step(objective, point, scales, 1e-8, normal)
+        return x - point.x, gain
+
     def _step(
-        self, objective: Objective, point: Point, scales: np.ndarray, damping: float
+        self,
+        objective: Objective,
+        point: Point,
+        scales: np.ndarray,
+        damping: float,
+        normal: np.ndarray | None = None,
     ) -> tuple[np.ndarray, float, float]:
         """The next point, and the gain that the linear model expects with bounds and without."""
         x, (rows, matrix) = point.x, residuals(objective, point)
@@ -149,6 +169,10 @@ class Polisher:
         low, high = (room <= 1e-10 * scales for room in (x - lower, upper - x))
         held = (low & (slope + pull >= 0)) | (high & (slope + pull <= 0))
         size = float(np.sum((matrix * scales) ** 2)) / len(x) or 1.0
+        if normal is not None:
+            rows, matrix = np.append(rows, 0.0), np.vstack([matrix, 1e4 * np.sqrt(size) * normal])
+            # Along a wall, the slope does not show which way an entry will move.
+            held[:] = False
         while True:
             free = scales * ~held
             move = free * np.asarray(
@@ -184,7 +208,7 @@ class Polisher:
         """Least squares, reweighted until the weights are those of `loss`."""
         weigh, weights = ROBUST_WEIGHTS[loss], objective.weights
         best = self.polish(objective, point, () if weigh else known)
-        for _ in range(_REWEIGHTINGS if weigh and not best.missing else 0):
+        for _ in range(_REWEIGHTINGS if weigh and len(weights) and not best.missing else 0):
             z = weights * errors(best.objective, best.point)
             floor = 1e-11 * np.abs(weights * objective.centred(objective.observed, weights)).max()
             spread = 1.0 if has_errors else max(1.4826 * np.median(np.abs(z)), floor, 1e-300)

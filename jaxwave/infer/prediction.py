@@ -17,6 +17,7 @@ from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observations import Observations
+from jaxwave.infer.outputs import PROPAGATES
 from jaxwave.infer.unknowns import Placement, Unknowns
 from jaxwave.media.events import EventLine
 from jaxwave.media.lattice import Lattice
@@ -45,6 +46,8 @@ class _Part(eqx.Module):
     family: Family
     points: _Rows  # [runs, conditions]
     run: _Rows  # for each observation
+    # Predict only whether each value exists: 1 or 0, or NaN if the run fails.
+    presence: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
@@ -65,9 +68,11 @@ class _Outputs(_Part):
             model = family.at(point)
             outputs = self.wave.at(model) if self.wave else outputs_of(model, family.settings)
             entries = (name.partition(".") for name in self.names)
-            return jnp.stack(
-                [outputs[name][int(k)] if k else outputs[name] for name, _, k in entries]
-            )
+            values = [outputs[name][int(k)] if k else outputs[name] for name, _, k in entries]
+            if not self.presence:
+                return jnp.stack(values)
+            exists = jnp.stack([v if v.dtype == bool else jnp.isfinite(v) for v in values])
+            return jnp.where(outputs["status"] == Status.OK, exists, jnp.nan)
 
         return jax.vmap(of_run)(self.points)[self.run, self.quantity], jnp.zeros(0)
 
@@ -79,6 +84,7 @@ class _Speeds(_Part):
         def of_row(point: _Rows, branch: object) -> tuple[Array, Array]:
             model = family.at(point)
             speed, strain = known_branches(model).speed(branch)
+            speed = jnp.isfinite(speed) if self.presence else speed
             return jnp.where(model.valid(), speed, jnp.nan), strain
 
         return jax.vmap(of_row)(self.points[self.run], self.branches)
@@ -98,28 +104,35 @@ class _Firings(_Part):
         return Plan(self.kept + 1, earliest=True)
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_run(point: _Rows, launch: _Rows | None) -> tuple[Array, Array]:
+        def of_run(point: _Rows, launch: _Rows | None) -> tuple[Array, Array, Array]:
             model: Any = family.at(point)
             model = model if launch is None else model.launched_at(launch)
             record = door.run(model, family.settings, self.plan(), jnp.zeros((), int))
             assert record.firings is not None
             times = jnp.where(record.status == Status.OK, record.firings.latest, jnp.nan)
             times = jnp.pad(times, [(0, 0), (0, self.kept + 1)], constant_values=jnp.nan)
-            return times, model.spacing() if self.place.dtype.kind == "f" else jnp.ones(())
+            spacing = model.spacing() if self.place.dtype.kind == "f" else jnp.ones(())
+            return times, spacing, record.status
 
         launches = self.launches
         if launches is not None and self.corrections is not None:
             launches += jnp.append(x, 0.0)[self.corrections]
-        times, spacing = jax.vmap(of_run)(self.points, launches)
+        times, spacing, status = jax.vmap(of_run)(self.points, launches)
+        values = self._at_places(times, spacing)
+        if self.presence:
+            values = jnp.where(status[self.run] == Status.OK, jnp.isfinite(values), jnp.nan)
+        return values, jnp.zeros(0)
+
+    def _at_places(self, times: Array, spacing: Array) -> Array:
         if self.place.dtype.kind != "f":
-            return self._at(times, self.place), jnp.zeros(0)
+            return self._at(times, self.place)
         cells = self.place / spacing[self.run] - 0.5
         left = jnp.clip(jnp.floor(cells), 0, times.shape[1] - 2).astype(int)
         before, after = self._at(times, left), self._at(times, left + 1)
         known = ~jnp.isnan(before + after)
         before, after = jnp.where(known, before, 0.0), jnp.where(known, after, 0.0)
         between = before + jnp.clip(cells - left, 0, 1) * (after - before)
-        return jnp.where(known, between, jnp.nan), jnp.zeros(0)
+        return jnp.where(known, between, jnp.nan)
 
     def _at(self, times: Array, node: _Rows) -> Array:
         firing = self.firing
@@ -131,7 +144,7 @@ class _Firings(_Part):
             )
             # The rows of one node follow each other, in order of time.
             first = self.observed[jnp.arange(size) - firing]
-            firing += lifted & (first > others[self.clock])
+            firing += lifted & ((first > others[self.clock]) | jnp.isinf(first))
         return times[self.run, node, firing]
 
 
@@ -176,9 +189,16 @@ class Predictor(eqx.Module):
 
 
 def predictor_for(
-    unknowns: Unknowns, observations: Observations, settings: Settings, wave: Wave | None
+    unknowns: Unknowns,
+    observations: Observations,
+    settings: Settings,
+    wave: Wave | None,
+    presence: bool = False,
 ) -> tuple[Predictor, int]:
-    """The predictor, and how many corrections of launch times follow the unknowns in its vector."""
+    """The predictor, and how many corrections of launch times follow the unknowns in its vector.
+
+    With `presence`, it says only whether the model has each value, or for `propagates` a wave.
+    """
     model, frame = unknowns.model, observations.frame
     paths = {name: resolve(model, name) for name in observations.conditions}
     for name, path in paths.items():
@@ -188,8 +208,8 @@ def predictor_for(
     sizes = [name for name, path in paths.items() if path.spec.static]
     floats = [name for name in paths if name not in sizes]
     keys = frame[sizes].assign(_period=frame.get("period", 0.0)).fillna(0.0)
-    builder = _Builder(unknowns, wave)
-    parts, rows = [], []
+    builder = _Builder(unknowns, wave, presence)
+    parts, rows = [], [np.zeros(0, int)]
     for (*values, period), group in frame.groupby([keys[name] for name in keys]):
         sized = model
         for name, value in zip(sizes, values, strict=True):
@@ -211,15 +231,16 @@ def predictor_for(
 
 
 class _Builder:
-    def __init__(self, unknowns: Unknowns, wave: Wave | None) -> None:
-        self.unknowns, self.wave, self.corrections = unknowns, wave, 0
+    def __init__(self, unknowns: Unknowns, wave: Wave | None, presence: bool) -> None:
+        self.unknowns, self.wave, self.presence, self.corrections = unknowns, wave, presence, 0
 
     def outputs(
         self, family: Family, points: np.ndarray, run: np.ndarray, group: pd.DataFrame, period: int
     ) -> _Part:
         if period:
-            branches = known_branches(family.model).assign(group.observed.to_numpy(), period)
-            return _Speeds(family, points, run, branches)
+            speeds = group.get("nominal", group.observed).to_numpy()
+            branches = known_branches(family.model).assign(speeds, period)
+            return _Speeds(family, points, run, self.presence, branches)
         names, quantity = np.unique(group.quantity.to_numpy(str), return_inverse=True)
         lists = readout_of(family.model).dimensions
         for name in names:
@@ -228,11 +249,11 @@ class _Builder:
                 entry or 0
             ) >= family.model.node_count():
                 raise InputError(f"{family.model.title()} has no output {name} that is one number.")
-            if self.wave and name not in self.wave.tracker.names:
+            if self.wave and name not in (*self.wave.tracker.names, PROPAGATES):
                 raise unknown("output", name, self.wave.tracker.names, "a solved wave")
         settles = not self.wave and _SETTLED in readout_of(family.model).meanings
         read = (*names.tolist(), *[_SETTLED] * settles)
-        return _Outputs(family, points, run, quantity, read, self.wave)
+        return _Outputs(family, points, run, self.presence, quantity, read, self.wave)
 
     def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> _Part:
         clocks, firsts, clock = np.unique(group.clock, return_index=True, return_inverse=True)
@@ -253,10 +274,11 @@ class _Builder:
             family,
             points,
             run.ravel(),
+            self.presence,
             place.to_numpy(),
             group.firing.to_numpy(),
             clock,
-            observed.to_numpy(),
+            observed.fillna(np.inf).to_numpy(),
             launches,
             corrections,
             kept,
@@ -270,7 +292,7 @@ class _Builder:
             return None, None
         reach = len(model.imposed())
         seen = np.full((count, reach), np.nan)
-        first = ((group.node < reach) & (group.firing == 0)).to_numpy()
+        first = ((group.node < reach) & (group.firing == 0) & (group.observed < np.inf)).to_numpy()
         seen[clock[first], group.node.to_numpy()[first]] = group.observed.to_numpy()[first]
         complete = ~np.isnan(seen).any(axis=1)
         if reach == 1 or not complete.any():

@@ -20,7 +20,8 @@ class Fit:
             data leave the entry free, and NaN if nothing shows how noisy they are.
         intervals: for each, its lower and upper 95 % limits; from the bootstrap if there was one.
         covariance: of the entries in `labels`.
-        table: a row for each observation, with `observed`, `fitted` and their `residual`.
+        table: a row for each observation, with `observed`, `fitted` and their `residual`. If the
+            data say where the wave failed, `outcome` says whether the fit agrees.
         rank: how many directions the data fix.
         fixed: those directions as equations, if they are not all.
         fits: false if there is a sign that the model does not explain the data.
@@ -69,7 +70,8 @@ class Fit:
             "identifiable": self.identifiable,
             "fits": self.fits,
         }
-        known = self.residuals[~np.isnan(self.residuals)]
+        measured = np.asarray(self.table.get("outcome", "") == "")
+        known = self.residuals[~np.isnan(self.residuals) & measured]
         count = len(self.table)
         lines = [
             f"{self.model.title()} fitted to {count} observation{'s' * (count > 1)}",

@@ -13,6 +13,10 @@ from jaxwave.infer.polish import Optimum, errors, residuals
 _SIGNIFICANCE = 1e-3
 # With no measure of the noise, residuals of this share of the data's size count as a misfit.
 _LARGE = 0.1
+# Residuals of this share of the data's size are a misfit, whatever the noise.
+_OVERWHELMING = 0.5
+# A bootstrap needs this many trials, or spare observations; and this many fits for 2.5 % of them.
+_ENOUGH, _ENOUGH_FITS = 8, 40
 # A direction is fixed if a move of the parameters' own size changes the predictions by this share.
 _EXACT, _STEPPED = 1e-9, 1e-6
 
@@ -97,9 +101,16 @@ def misfits(
     rows = residuals(best.objective, best.point)[0][: len(frame)]
     total, signal = rows @ rows, signal_of(best)
     share = np.sqrt(total / (signal @ signal or 1.0))
+    if "error" in frame and stats.chi2.sf(total, max(known.freedom, 1)) < _SIGNIFICANCE:
+        yield f"chi-squared is {total:.4g} for {known.freedom} degrees of freedom"
+        return
+    for name, own in frame.groupby("quantity").indices.items():
+        miss, size = np.linalg.norm(rows[own]), np.linalg.norm(signal[own])
+        # Times that are all equal have no signal, but an output may well be 0.
+        if miss > _OVERWHELMING * size and (size or "clock" in frame):
+            yield f"its residuals in {name} are about as large as the signal, or larger"
+            return
     if "error" in frame:
-        if stats.chi2.sf(total, max(known.freedom, 1)) < _SIGNIFICANCE:
-            yield f"chi-squared is {total:.4g} for {known.freedom} degrees of freedom"
         return
     # Below this, residuals are the solver's own error.
     if share < 1e-4:
@@ -125,6 +136,25 @@ def misfits(
         yield "neighbouring residuals follow each other, which independent errors would not"
 
 
+def doubts_of_bootstrap(
+    best: Optimum, known: Uncertainty, has_errors: bool, count: int
+) -> Iterator[str]:
+    start, clocks = "The bootstrap's intervals cannot be trusted", best.objective.clocks
+    if clocks is not None and (trials := clocks.max() + 1) < _ENOUGH:
+        yield (
+            f"{start}: it takes {_ENOUGH} trials to resample them whole, and the table has "
+            f"{trials}. The times were resampled as if their errors were independent, which makes "
+            "the intervals far too narrow if delays add up along the way."
+        )
+    elif clocks is None and not has_errors and known.freedom < _ENOUGH:
+        yield (
+            f"{start}: there are too few trials to show the noise, with {known.freedom} left "
+            f"over where it takes {_ENOUGH}."
+        )
+    if count < _ENOUGH_FITS:
+        yield f"{start}: 95 % limits take at least {_ENOUGH_FITS} refits, not {count}."
+
+
 def resampler(
     best: Optimum, known: Uncertainty, has_errors: bool, rng: np.random.Generator
 ) -> Callable[[], dict[str, np.ndarray]] | None:
@@ -132,7 +162,7 @@ def resampler(
     objective, misses = best.objective, errors(best.objective, best.point)
     weights, size = objective.weights, len(misses)
     trials = 0 if objective.clocks is None else objective.clocks.max() + 1
-    if trials >= 8:
+    if trials >= _ENOUGH:
         # Whole trials, since the errors within one need not be independent.
         def counts() -> np.ndarray:
             return rng.multinomial(trials, np.full(trials, 1 / trials))[objective.clocks]

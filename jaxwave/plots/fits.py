@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -20,15 +21,28 @@ def panels(fit: Fit, kind: str | None) -> list[Panel]:
     return [partial(drawings[name], fit) for name in ([kind] if kind else drawings)]
 
 
+def _measured(fit: Fit) -> pd.DataFrame:
+    """An outcome is no number to draw."""
+    table = fit.table
+    return table[table.outcome == ""].drop(columns="outcome") if "outcome" in table else table
+
+
 def _observed(fit: Fit, ax: Axes) -> None:
-    table, label = fit.table, "/".join(fit.table.quantity.unique()[:3])
+    table = _measured(fit)
+    label = "/".join(table.quantity.unique()[:3])
     origin = table.groupby("trial").fitted.transform("min") if "trial" in table else 0.0
     table = table.assign(fitted=table.fitted - origin, observed=table.observed - origin)
     for (name, rows), colour in zip(table.groupby("quantity"), COLOURS * len(table), strict=False):
         ax.errorbar(
             rows.fitted, rows.observed, rows.get("error"), fmt="o", ms=3.5, color=colour, label=name
         )
-    ax.axline((table.observed.mean(),) * 2, slope=1, color="0.6", linewidth=0.8, zorder=0)
+    ax.axline(
+        (table.observed.mean() if len(table) else 0,) * 2,
+        slope=1,
+        color="0.6",
+        linewidth=0.8,
+        zorder=0,
+    )
     label += " within its trial" * ("trial" in table)
     ax.set(xlabel=f"fitted {label}", ylabel="observed", title=f"{fit.model.title()}: fit")
     if 1 < table.quantity.nunique() <= len(COLOURS):
@@ -36,7 +50,7 @@ def _observed(fit: Fit, ax: Axes) -> None:
 
 
 def _residuals(fit: Fit, ax: Axes) -> None:
-    table = fit.table
+    table = _measured(fit)
     varied = [
         name
         for name in table.columns[3:-2]
@@ -56,7 +70,9 @@ def _residuals(fit: Fit, ax: Axes) -> None:
 
 
 def _estimates(fit: Fit, ax: Axes) -> None:
-    _, estimate, stderr, low, high = (column.to_numpy() for _, column in fit.parameters.items())
+    estimate, stderr, low, high = fit.parameters.iloc[:, 1:5].to_numpy().T
+    names = fit.parameters.get("name", fit.labels)
+    labels = [name or label for name, label in zip(names, fit.labels, strict=True)]
     places, loose = np.arange(len(estimate)), np.isinf(stderr)
     ax.vlines(places[~loose], low[~loose], high[~loose], color=COLOURS[0])
     ax.plot(places[~loose], estimate[~loose], "o", ms=4, color=COLOURS[0])
@@ -64,7 +80,7 @@ def _estimates(fit: Fit, ax: Axes) -> None:
         ax.plot(places[loose], estimate[loose], "x", color=FAILED, label="not determined")
         ax.legend(frameon=False)
     if len(places) <= _LABELLED:
-        ax.set_xticks(places, fit.labels, rotation=30 * (len(places) > 6))
+        ax.set_xticks(places, labels, rotation=30 * (len(places) > 6))
     else:
         ax.set_xlabel(f"entry of {', '.join(fit.estimate)}")
     ax.set(ylabel="estimate, with\n95 % interval", xlim=(-0.5, len(places) - 0.5))

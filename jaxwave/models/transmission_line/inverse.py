@@ -43,6 +43,10 @@ class Branches(NamedTuple):
             return f"period {period}" if period > 1 else "simple"
         return f"links 1 to {self._patterns(1 / speed, 1).sum():.0f}"
 
+    def borders(self) -> np.ndarray:
+        """Link j of a ramp is live from the speed j on."""
+        return np.arange(2.0, self.model.reach + 1 if self.model.shape == "ramp" else 0)
+
     def _patterns(self, hop: float, period: int) -> np.ndarray:
         matrix = age_matrix(period, self.model.reach)
         if period == 1:
