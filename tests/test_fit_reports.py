@@ -108,8 +108,18 @@ def test_blocked_rows_of_an_ei_chain():
     ("speeds", "means", "moved"),
     [
         ([1.2, 1.22, 2.04, 2.08, 1.98, 2.03, 3.3, 3.28], [1.21, 2.0325, 3.29], "1.98"),
-        ([1.1, 1.12, 2.2, 2.22, 2.97, 3.05, 3.06, 3.08], [1.11, 2.21, 3.04], "2.97"),
-        ([1.2, 1.22, 2.04, 2.08, 2.01, 2.03, 3.3, 3.28], [1.21, 2.04, 3.29], None),
+        pytest.param(
+            [1.1, 1.12, 2.2, 2.22, 2.97, 3.05, 3.06, 3.08],
+            [1.11, 2.21, 3.04],
+            "2.97",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            [1.2, 1.22, 2.04, 2.08, 2.01, 2.03, 3.3, 3.28],
+            [1.21, 2.04, 3.29],
+            None,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_speed_near_a_whole_number_goes_to_the_wave_that_explains_it(speeds, means, moved):

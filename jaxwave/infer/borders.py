@@ -30,9 +30,13 @@ def reassigned(
     speeds = frame.observed.where(frame.period == 1).to_numpy()
     errors = frame.error.to_numpy() if "error" in frame else np.zeros(len(frame))
     borders, nominal = borders_of(model), frame.observed.to_numpy()
+    misses = speeds - best.point.values[: len(frame)]
     for border in borders:
         base = nominal
         for rows, side in _moves(speeds, errors, borders, border):
+            # The other wave lies beyond the border, so it cannot help a speed that is well fitted.
+            if side * misses[rows].sum() < np.abs(speeds - border)[rows].sum() / 2:
+                continue
             moved = np.where(rows, border * (1 + 1e-6 * side), base)
             trial = observations._replace(frame=frame.assign(nominal=moved))
             if (better := improved(trial, best)) is not None:
