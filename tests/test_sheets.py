@@ -240,3 +240,17 @@ def test_the_command_shows_how_a_file_is_understood(saved, capsys, text, words, 
         out = capsys.readouterr().out
         assert exit.value.code == 0 and note in out
     assert json.loads(out)["rows"][0].items() >= row.items()
+
+
+def test_a_graphs_names_and_a_table_of_positions_reach_the_observations(saved):
+    network = jw.FHNNetwork(weights=jw.read_array(saved(",V1,2,8l\nV1,0,1,0\n2,1,0,1\n8l,0,1,0")))
+    frame, _ = read({"node": ["8L", "2", "V1"], "time": [3, 2, 1]}, network)
+    assert (list(frame.node), list(frame.observed)) == ([0, 1, 2], [1, 2, 3])
+    places = {"electrode": ["a", "b", "c"], "x_um": [0, 30, 60], "y_um": [0, 40, 80]}
+    times = {"electrode": ["c", "a"], "time": [3, 1]}
+    frame = read_observations(Warm(), times, Reading(positions=places, spacing="50um")).frame
+    assert list(frame.node) == [0, 2]
+    assert (
+        "spacing has no effect"
+        in read_observations(Warm(), {"speed": [1]}, Reading(spacing=2)).notes[0]
+    )

@@ -51,7 +51,7 @@ class Header(NamedTuple):
             return cls(text, name, "")
         written = plain[-len(split[2]) :]
         return cls(
-            text, split[1], written if written.lower() == split[2] else units.tidied(split[2])
+            text, split[1], units.tidied(written if written.lower() == split[2] else split[2])
         )
 
     @property

@@ -14,6 +14,7 @@ from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.assess import assess
 from jaxwave.infer.borders import reassigned
+from jaxwave.infer.columns import Source
 from jaxwave.infer.hints import guess_from
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations, Reading, read_observations
@@ -59,6 +60,7 @@ def fit(
     spacing: float | str | None = None,
     first_node: int | None = None,
     direction: str | None = None,
+    positions: Source | None = None,
     solver: str | SolverObject | None = None,
     dt: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
@@ -83,8 +85,8 @@ def fit(
         bootstrap: how many resampled fits give the intervals; with 0, the standard errors do.
         starts, steps, optimizer: how many starts take how many steps of which optax optimiser,
             before the best are polished. By default, as many as suit the model's cost, with Adam.
-        columns, time_unit, sheet, spacing, first_node, direction: what a table may leave open;
-            see docs/tables.md.
+        columns, time_unit, sheet, spacing, first_node, direction, positions: what a table may
+            leave open; see docs/tables.md.
         solver, dt, rtol, atol, max_steps: as for `measure`.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
@@ -100,7 +102,7 @@ def fit(
     bootstrap = as_count("bootstrap", bootstrap, 0)
     rng = np.random.default_rng(as_count("seed", seed, 0))
     unknowns = Unknowns(model, free, bounds)
-    reading = Reading(columns, time_unit, sheet, spacing, first_node, direction)
+    reading = Reading(columns, time_unit, sheet, spacing, first_node, direction, positions)
     everything = read_observations(model, data, reading)
     observations = everything.measured()
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)

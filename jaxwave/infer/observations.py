@@ -18,7 +18,7 @@ from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
 from jaxwave.infer.leftovers import note_pooled, parted_trials
 from jaxwave.infer.outputs import PROPAGATES, is_flag, is_output, read_outputs
-from jaxwave.infer.places import as_nodes
+from jaxwave.infer.places import as_nodes, node_names
 from jaxwave.infer.reading import Reading, backward_rows, note_left_out, on_trial, wanted_rows
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
@@ -76,6 +76,7 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
         frame = _of_arrivals(model, table, times, reading, notes)
     else:
         frame = read_outputs(model, table, set(conditions), reading)
+        notes += _idle_options(table, reading)
     if frame is None:
         outputs = ", ".join(name for name in readout_of(model).meanings if name != "settled")
         raise table.lacks(f"the columns node (or position) and time, or one of {outputs}")
@@ -110,6 +111,15 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
     )
 
 
+def _idle_options(table: Table, reading: Reading) -> list[str]:
+    """In a table of outputs, only a speed in metres or the like has to do with places."""
+    speed = f"{units.LENGTH}/{units.TIME}"
+    spaced = any(header.unit and units.factor(header.unit, speed) for header in table.headers)
+    idle = ["first_node", "positions", *["spacing"] * (not spaced)]
+    given = [name for name in idle if getattr(reading, name) is not None]
+    return [f"{name} has no effect, since the table has no places or lengths." for name in given]
+
+
 def _arrivals_if_meant(
     model: Model, table: Table, taken: set[int], reading: Reading
 ) -> arrivals.Arrivals | None:
@@ -123,7 +133,8 @@ def _arrivals_if_meant(
     full = [k for k in outputs if not wide and 2 * table.is_empty(k).sum() < len(table)]
     attempt = on_trial(table)
     try:
-        times = arrivals.read_arrivals(attempt, reading.time_unit, taken)
+        known = reading.positions, node_names(model)
+        times = arrivals.read_arrivals(attempt, reading.time_unit, taken, *known)
     except InputError as error:
         if not full:
             raise

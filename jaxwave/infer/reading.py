@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwave.files.table import Table
+from jaxwave.infer.columns import Source
 
 
 class Reading(NamedTuple):
@@ -18,6 +19,7 @@ class Reading(NamedTuple):
     spacing: float | str | None = None
     first_node: int | None = None
     direction: str | None = None
+    positions: Source | None = None
 
 
 def on_trial(table: Table) -> Table:
