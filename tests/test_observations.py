@@ -77,7 +77,7 @@ def test_choices_are_noted(read, text, quantity, note):
 
 def test_channels_that_share_nodes_are_recordings_of_their_own(read):
     frame, notes = read("channel,node,time|A,0,1|,1,2|B,0,5|,1,6")
-    assert (list(frame.clock), list(frame.firing)) == ([0, 0, 1, 1], [0] * 4) and "clock" in notes
+    assert (list(frame.clock), list(frame.firing)) == ([0, 0, 1, 1], [0] * 4) and "another run" in notes
     frame, _ = read("channel,node,time|A,0,1|B,1,2")
     assert list(frame.clock) == [0, 0]
 
@@ -104,7 +104,7 @@ def test_a_direction_written_once_holds_for_its_group(read):
         ("speed,propagates|0,true", "line 2: the row says both"),
         ("speed,propagates|1.2,true|1.3,perhaps", "neither true nor false"),
         ("speed|1.2|-1", "or 0 where the wave failed"),
-        ("x,y,time|0,0,1|1,1,2|2,0,3", "'y'"),
+        ("x,y,time|0,0,1|1,1,2|2,0,3", "position 1.41421 lies between nodes"),
         ("population,node,time|E,0,1|I,0,1.2|E,1,2", "population"),
     ],
 )
