@@ -126,6 +126,7 @@ def test_facts():
     np.testing.assert_allclose(jw.simulate(unequal).firing_times[:, 0], times, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_derivatives():
     gradient = jax.grad(lambda model: jw.measure(model).speed)(jw.EIChain())
     np.testing.assert_allclose(gradient.coupling, difference(front_speed, 1.0, 1e-5), rtol=1e-8)

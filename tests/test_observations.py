@@ -77,7 +77,10 @@ def test_choices_are_noted(read, text, quantity, note):
 
 def test_channels_that_share_nodes_are_recordings_of_their_own(read):
     frame, notes = read("channel,node,time|A,0,1|,1,2|B,0,5|,1,6")
-    assert (list(frame.clock), list(frame.firing)) == ([0, 0, 1, 1], [0] * 4) and "another run" in notes
+    assert (list(frame.clock), list(frame.firing)) == (
+        [0, 0, 1, 1],
+        [0] * 4,
+    ) and "another run" in notes
     frame, _ = read("channel,node,time|A,0,1|B,1,2")
     assert list(frame.clock) == [0, 0]
 

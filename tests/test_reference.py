@@ -6,6 +6,8 @@ from support import reference_cases
 
 import jaxwave as jw
 
+# The quick tests of the loops hold XLA to the native path.
+PATHS = ["native", pytest.param("xla", marks=pytest.mark.slow)]
 CASES = [
     pytest.param(name, case, id=f"{name}/{case['name']}")
     for name in ("fhn-ring", "fhn-chain")
@@ -13,7 +15,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("path", ["xla", "native"])
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("name", "case"), CASES)
 def test_case(name, case, path):
     model = jw.model(name, **case["params"])
@@ -27,7 +29,7 @@ def test_case(name, case, path):
         assert np.isnan(outputs.period)
 
 
-@pytest.mark.parametrize("path", ["xla", "native"])
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(
     ("name", "case"),
     [
@@ -42,15 +44,8 @@ def test_delay_cable_or_neuron_case(name, case, path):
     assert matches(outputs, case["expect"] | {"status": 0}, case["rtol"])
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(
-            case, id=case["name"], marks=[pytest.mark.slow] * (case["params"]["nodes"] > 100)
-        )
-        for case in reference_cases("fhn-ring", "run")
-    ],
-)
+@pytest.mark.parametrize("case", reference_cases("fhn-ring", "run"), ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_ring_case_under_kvaerno(case):
     outputs = jw.measure(jw.FHNRing(**case["params"]), solver="kvaerno5", rtol=1e-6)
     assert matches(outputs, case["expect"] | {"status": 0}, case["rtol"])

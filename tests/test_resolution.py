@@ -95,6 +95,7 @@ def end(model, **options):
     return jw.simulate(model, **options).final["x"][0]
 
 
+@pytest.mark.slow
 def test_a_square_pulse_in_the_history_is_found():
     for width in (0.1, 0.01, 1e-6):
         assert end(Echo(width=width)) == pytest.approx(1, rel=1e-8)
@@ -110,6 +111,7 @@ class Bell(Echo):
         return (jnp.exp(-np.pi * ((t - self.at) / self.width) ** 2) / self.width,)
 
 
+@pytest.mark.slow
 def test_a_history_that_the_steps_miss_is_a_failure():
     assert end(Bell(width=0.2)) == pytest.approx(1, rel=1e-5)
     run = jw.simulate(Bell(width=0.005))

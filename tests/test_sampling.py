@@ -15,6 +15,7 @@ RING = jw.FHNRing(nodes=100, duration=6)
 ONE_LINK = jw.TransmissionLine(weights=[1.5])
 
 
+@pytest.mark.slow
 def test_each_row_of_a_table_is_its_own_run():
     table = pd.DataFrame({"J": [0.4, 0.02, 0.2], "nodes": [100, 100, 80]})
     grid = sweep(RING, {"eps": [0.01, 0.02]}, points=table)

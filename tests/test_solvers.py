@@ -97,9 +97,12 @@ def test_settled_needs_two_laps_that_agree():
 
 
 def test_a_reading_that_would_miss_firings_is_refused():
-    # One node oscillates on its own while the rest are silent, for more firings than are kept.
-    a = np.where(np.arange(100) == 50, 0.5, 1.3)
-    grid = sweep(RING.replace(a=a, J=0.0), {"duration": np.linspace(60, 62, 8)})
+    # One node oscillates on its own while the rest are silent, which is no wave.
+    lone = RING.replace(a=np.where(np.arange(100) == 50, 0.5, 1.3), J=0.0)
+    durations = {"duration": np.linspace(60, 62, 8)}
+    assert not sweep(lone, durations).propagates.any()
+    # If they have all fired once, its firings are read, and are more than are kept.
+    grid = sweep(lone.replace(stimulus=jw.Bump(height=2, centre=50, width=100)), durations)
     assert (grid.status == jw.Status.TOO_MANY_EVENTS).any()
     assert np.isnan(grid.speed).all()
 

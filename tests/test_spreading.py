@@ -44,6 +44,7 @@ grid.to_netcdf(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_four_devices_each_get_batches_and_agree_with_one(tmp_path):
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run(
