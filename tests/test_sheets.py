@@ -39,7 +39,10 @@ def read(data, model=None):
 @pytest.mark.parametrize(
     ("model", "header", "name", "value"),
     [
-        *((jw.AdExNeuron, h, "g_L", 2) for h in ("g_L (nS)", "g_L_nS", "g_L [nS]", "G_L / nS")),
+        *(
+            (jw.AdExNeuron, h, "g_L", 2)
+            for h in ("g_L (nS)", "g_L_nS", "g_L [nS]", "G_L / nS", "G_L (NS)")
+        ),
         (jw.AdExNeuron, "g_L (µS)", "g_L", 2000),
         (jw.AdExNeuron, "I in nA", "I", 2000),
         (jw.AdExNeuron, "C (nF)", "C", 2000),

@@ -59,6 +59,7 @@ def parameter_values(model: Model, table: Table, column: int) -> np.ndarray:
     if not unit:
         return values
     if own := resolve(model, name).spec.unit:
+        unit = own if header.text.isupper() and unit == own.upper() else unit
         if (found := units.converted(values, unit, own)) is None:
             meant = "is a pure number" if own == "1" else f"is in {own}"
             raise InputError(
