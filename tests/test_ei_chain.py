@@ -79,6 +79,7 @@ def test_touching_the_threshold_is_not_firing():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_each_stable_wave_is_what_its_stimulus_settles_on(seed):
     rng, kinds = np.random.default_rng(seed), set()
     for _ in range(25):

@@ -68,6 +68,7 @@ STRUCTURES = {
 
 
 @pytest.mark.parametrize(("model", "expected"), STRUCTURES.values(), ids=STRUCTURES)
+@pytest.mark.slow
 def test_structured_solves_and_their_transposes_match_dense_ones(model, expected):
     stepper = kinds.settings_for(model, Choices(solver="kvaerno5")).stepper
     y, b = 1 + np.random.default_rng(0).normal(size=(2, 2, model.node_count()))
@@ -198,6 +199,7 @@ def test_a_rejected_step_that_overflows_leaves_the_gradient_finite(solver):
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow
 def test_any_solver_object(solver, tolerance):
     model = Integrator(leak=1.0, duration=1, stimulus=jw.Constant(amplitude=2))
     fixed = not isinstance(solver, diffrax.AbstractAdaptiveSolver)

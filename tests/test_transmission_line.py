@@ -90,6 +90,7 @@ def test_a_wave_with_no_period_says_so(weights, start):
 
 
 @pytest.mark.parametrize("reach", [2, 3, 4, 6])
+@pytest.mark.slow
 def test_each_stable_wave_is_what_its_stimulus_settles_on(reach):
     rng, checked = np.random.default_rng(reach), 0
     for _ in range(6):

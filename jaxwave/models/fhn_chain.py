@@ -20,6 +20,8 @@ _SAMPLE_INTERVAL = 0.1
 _LAGS = 500
 # A shorter overlap than this correlates well by chance.
 _LEAST_OVERLAP = 10
+# A drive that would shorten the step by more is likely a slip, and should fail soon.
+_MOST_PUSH = 30
 
 
 class _ChainNoise(Noise):
@@ -85,7 +87,7 @@ class FHNChain(Lattice):
         cell = 1 + jnp.abs(self.a) + jnp.abs(self.c) + jnp.sqrt(jnp.abs(self.b))
         # A strong drive holds x far out on the cubic, whose slope there is 3 x^2.
         push = (self.peak_drive() / self.eps + jnp.abs(self.I_ext)) ** (2 / 3)
-        cell = jnp.maximum(cell, push)
+        cell = jnp.clip(push, cell, _MOST_PUSH * cell)
         rate = self.eps * (cell + 4 * self.D * jnp.max(self.weights))
         return jnp.minimum(_PAPERS_STEP, 0.25 / rate)
 
