@@ -57,10 +57,9 @@ def _unlabelled(columns: Sequence[Cells], found: np.ndarray) -> np.ndarray:
     """Two last rows that are a column's mean, and its deviation or standard error, to 3 digits."""
     marked = np.zeros_like(found)
     for cells in columns if 5 <= len(found) <= 10_000 and not found.any() else ():
-        texts = [text.replace(",", ".") for text in cells.as_texts().texts]
-        values = np.array([float(t) if is_number(t) else np.nan for t in texts])[
-            cells.as_texts().codes
-        ]
+        codes, texts, _ = cells.as_texts()
+        numbers = [float(text.replace(",", ".")) if is_number(text) else np.nan for text in texts]
+        values = np.array(numbers)[codes]
         data, (mean, spread) = values[:-2], values[-2:]
         spreads = np.array([data.std(), data.std(ddof=1), data.std(ddof=1) / np.sqrt(len(data))])
         # Whole numbers, such as those of trials, match too easily by chance.
