@@ -30,7 +30,6 @@ int main(int count, char **words) {
         fread(b->data = calloc(8, length_of(b, b->rank) + 1), 8, length_of(b, b->rank), stdin);
     }
     watch = &own;
-    set_float_control(float_control() | FLUSH_TO_ZERO);
     if (!run_batch(buffers, buffers + given, 0)) return 1;
     for (int k = given; k < all; k++)
         fwrite(buffers[k]->data, 8, length_of(buffers[k], buffers[k]->rank), stdout);

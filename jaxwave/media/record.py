@@ -44,6 +44,8 @@ class Plan(eqx.Module):
     tallied: bool = eqx.field(static=True, default=False)
     # Whether to keep `Firings.vigour`.
     vigour: bool = eqx.field(static=True, default=False)
+    # A time at which a lattice's run ends, if it has not by then.
+    until: Array | None = None
 
 
 class Firings(eqx.Module):

@@ -45,7 +45,7 @@ def _arguments() -> list[str]:
     x86 = platform.machine() == "x86_64"
     tuning = ["-march=native", "-mprefer-vector-width=512"] if x86 else []
     # The source arrives on standard input, so the command line holds nothing but these words.
-    arguments = [*FLAGS, *tuning, "-shared", "-fPIC", "-I", jax.ffi.include_dir()]
+    arguments = [*FLAGS, *tuning, "-shared", "-fPIC", "-pthread", "-I", jax.ffi.include_dir()]
     arguments += ["-x", "c", "-", "-o", "kernel.so", "-lm"]
     if x86 and platform.libc_ver()[0] == "glibc":
         arguments += ["-DLIBMVEC", "-Wl,--no-as-needed", "-lmvec"]

@@ -41,7 +41,8 @@ class LatticeLoop(Loop):
         assert isinstance(model, Lattice) and isinstance(settings, Stepping)
         if not isinstance(settings.stepper, RK4):
             raise NativeUnavailableError(f"it has only the rk4 solver, not {settings.stepper.name}")
-        system, outlook = System.of(model, realization), settings.outlook(model)
+        system = System.of(model, realization).ending_by(plan.until)
+        outlook = settings.outlook(model)
         super().__init__(plan, outlook.status, settings.stop_flag, lanes)
         wiring, nodes = Wiring(system.coupling, system.outflow), system.coupling.nodes
         cell, threshold = Cell(system, wiring), jnp.asarray(model.threshold, float)

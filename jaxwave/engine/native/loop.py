@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxwave.engine.program.operations import DEFINITIONS
 from jaxwave.engine.program.source import Mode, Moving, printed
 from jaxwave.engine.program.tracing import Program
+from jaxwave.limits import usable_cores
 from jaxwave.media.record import PARTS_OF_A_RUN, Plan, Record
 from jaxwave.media.status import Status
 
@@ -35,6 +36,8 @@ class Loop(abc.ABC):
         self.program = Program()
         self.program.tables("STATUS", jnp.asarray(status, float))
         self.program.tables("STOP_FLAG", 0.0 if stop_flag is None else stop_flag)
+        # Only a sweep has a flag, and it has threads of its own too.
+        self.program.tables("THREADS", usable_cores() if stop_flag is None else 1)
         self.outputs = {
             "OUTCOME": Output((), Status.NOT_COMPUTED),
             "VIGOUR": Output((PARTS_OF_A_RUN * plan.vigour, 3), 0),

@@ -1,10 +1,12 @@
-/* The entry that XLA calls. It cuts a batch into groups for `run_group`, and watches for Ctrl-C.
+/* The entry that XLA calls. It cuts a batch into groups for `run_group`, shares them out among
+ * threads, and watches for Ctrl-C.
  *
  * Every buffer is flat after its leading axes, which are the batch's, or of length 1 to be shared.
  * The arguments are the inputs and then the twins that are given. The results are the outputs and
  * then the twins that are found.
  */
 
+#include <pthread.h>
 #include <signal.h>
 
 #include "xla/ffi/api/c_api.h"
@@ -57,36 +59,76 @@ static double *row_of(const XLA_FFI_Buffer *buffer, const int64_t *batch, int64_
     return (double *)buffer->data + at;
 }
 
+enum { GROUP = FOLDED ? 1 : LANES, STACK_BYTES = 8 << 20 };
+
+struct batch {
+    XLA_FFI_Buffer *values[TABLES], *twins[TABLES];
+    const int64_t *shape;
+    int64_t members, taken;
+    int interrupts_before;
+    volatile int out_of_memory;
+};
+
+/* Each thread takes the next group, until there is none. */
+APART void *run_groups(void *shared) {
+    struct batch *b = shared;
+    const uint64_t control = float_control();
+    set_float_control(control | FLUSH_TO_ZERO);
+    struct group group = {.interrupts = &watch->interrupts};
+    group.interrupts_before = b->interrupts_before;
+    while (!b->out_of_memory) {
+        const int64_t first = __atomic_fetch_add(&b->taken, GROUP, __ATOMIC_RELAXED);
+        if (first >= b->members) break;
+        for (int k = 0; k < TABLES; k++) EACH_LANE {
+            const int64_t own = FOLDED ? first : first + lane;
+            const int64_t member = own < b->members ? own : b->members - 1;
+            const int has_twin = b->twins[k] && (member == own || TANGENT || k >= INPUTS);
+            group.tables[k].values[lane] = row_of(b->values[k], b->shape, member);
+            group.tables[k].twins[lane] = has_twin ? row_of(b->twins[k], b->shape, member) : NULL;
+            group.tables[k].size = b->values[k]->dims[b->values[k]->rank - 1];
+        }
+        run_group(&group);
+        for (void **block; (block = group.claimed); free(block)) group.claimed = *block;
+        if (group.out_of_memory) b->out_of_memory = 1;
+    }
+    set_float_control(control);
+    return NULL;
+}
+
+/* A thread that cannot be started leaves its groups to the others. */
+APART void run_in_threads(struct batch *batch) {
+    const int64_t groups = (batch->members + GROUP - 1) / GROUP;
+    const int64_t allowed = groups ? *(int64_t *)batch->values[THREADS]->data : 1;
+    pthread_t others[allowed];
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    int64_t started = 0;
+    while (started + 1 < allowed && started + 1 < groups &&
+           !pthread_create(others + started, &attributes, run_groups, batch))
+        started++;
+    run_groups(batch);
+    while (started--) pthread_join(others[started], NULL);
+    pthread_attr_destroy(&attributes);
+}
+
 /* Returns whether there was memory enough. */
 APART int run_batch(XLA_FFI_Buffer **arguments, XLA_FFI_Buffer **results, int interrupts_before) {
     static const int moving[] = MOVING;
     static const double blanks[] = BLANKS;
     enum { OUTPUTS = TABLES - INPUTS, MOVED = sizeof moving / sizeof *moving - 1 };
-    XLA_FFI_Buffer *values[TABLES], *twins[TABLES] = {0};
-    for (int k = 0; k < TABLES; k++) values[k] = k < INPUTS ? arguments[k] : results[k - INPUTS];
+    struct batch b = {.shape = results[0]->dims, .interrupts_before = interrupts_before};
+    b.members = length_of(results[0], results[0]->rank - 1);
+    for (int k = 0; k < TABLES; k++) b.values[k] = k < INPUTS ? arguments[k] : results[k - INPUTS];
     for (int k = 0; k < MOVED; k++)
-        twins[moving[k]] = TANGENT ? arguments[INPUTS + k] : results[OUTPUTS + k];
+        b.twins[moving[k]] = TANGENT ? arguments[INPUTS + k] : results[OUTPUTS + k];
     for (int k = 0; (TANGENT || ADJOINT) && k < OUTPUTS; k++)
-        twins[INPUTS + k] = TANGENT ? results[OUTPUTS + k] : arguments[INPUTS + k];
+        b.twins[INPUTS + k] = TANGENT ? results[OUTPUTS + k] : arguments[INPUTS + k];
     for (int k = 0; k < OUTPUTS + (TANGENT ? OUTPUTS : MOVED); k++)
         for (int64_t at = length_of(results[k], results[k]->rank); at--;)
             ((double *)results[k]->data)[at] = k < OUTPUTS ? blanks[k] : 0;
-
-    const int64_t members = length_of(results[0], results[0]->rank - 1), *batch = results[0]->dims;
-    struct group group = {.interrupts = &watch->interrupts, .interrupts_before = interrupts_before};
-    for (int64_t first = 0; first < members && !group.out_of_memory; first += FOLDED ? 1 : LANES) {
-        for (int k = 0; k < TABLES; k++) EACH_LANE {
-            const int64_t own = FOLDED ? first : first + lane;
-            const int64_t member = own < members ? own : members - 1;
-            const int has_twin = twins[k] && (member == own || TANGENT || k >= INPUTS);
-            group.tables[k].values[lane] = row_of(values[k], batch, member);
-            group.tables[k].twins[lane] = has_twin ? row_of(twins[k], batch, member) : NULL;
-            group.tables[k].size = values[k]->dims[values[k]->rank - 1];
-        }
-        run_group(&group);
-        for (void **block; (block = group.claimed); free(block)) group.claimed = *block;
-    }
-    return !group.out_of_memory;
+    run_in_threads(&b);
+    return !b.out_of_memory;
 }
 
 XLA_FFI_Error *call(XLA_FFI_CallFrame *frame) {
@@ -103,12 +145,9 @@ XLA_FFI_Error *call(XLA_FFI_CallFrame *frame) {
     if (error) return error;
     const int before = watch->interrupts - (watch->interrupted_program == program.run_id + 1);
 
-    const uint64_t control = float_control();
-    set_float_control(control | FLUSH_TO_ZERO);
     count_running(1);
     const int done = run_batch((void *)frame->args.args, (void *)frame->rets.rets, before);
     count_running(-1);
-    set_float_control(control);
     if (watch->interrupts != before) watch->interrupted_program = program.run_id + 1;
     XLA_FFI_Error_Create_Args failure = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, NULL,
                                          "Out of memory in a compiled loop.",

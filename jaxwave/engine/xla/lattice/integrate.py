@@ -72,7 +72,7 @@ def integrate(
     longest: Any,
     max_steps: Array,
 ) -> Record:
-    system = stepper.prepare(System.of(model, realization))
+    system = stepper.prepare(System.of(model, realization).ending_by(plan.until))
     zero, state = jnp.zeros((), jnp.int32), system.initial
     if model.resets:
         state = system.after_firing(state, system.lifted)

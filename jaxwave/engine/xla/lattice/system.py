@@ -49,6 +49,9 @@ class System(eqx.Module):
         drive = Drive.of(model, key)
         return cls(model, coupling, coupling.outflow(), (first, *others), lifted, drive, end)
 
+    def ending_by(self, until: Array | None) -> Self:
+        return self if until is None else dataclasses.replace(self, end=jnp.fmin(self.end, until))
+
     def with_structure(self, structure: Any) -> Self:
         return dataclasses.replace(self, structure=structure)
 
