@@ -5,6 +5,7 @@ With `w[n, m]` the weight of the link from m to n and `x` what the cells emit, n
     sum_m w[n, m] x[m] - outflow[n] x[n]
 
 where `outflow[n]` is the node's outgoing weight, or 0 if the coupling is not `diffusive`.
+A delayed link carries its sender's past, `x[m](t - delays[n, m])`. The outflow is never delayed.
 """
 
 import abc
@@ -29,10 +30,12 @@ from jaxwave.media.fields import (
     size,
 )
 from jaxwave.media.foreign import as_matrix
+from jaxwave.media.lengths import per_link, verdicts
 from jaxwave.media.names import NamedArray, Names, as_names
 from jaxwave.media.parameters import Parameters
 
 _NAMES = Spec("a name for each node", static=True, convert=as_names, yields=True)
+_DELAYS = per_link("the delay of every link, or of each")
 
 
 class Links(NamedTuple):
@@ -87,6 +90,15 @@ class Coupling(Parameters):
     @abc.abstractmethod
     def links(self) -> Links:
         """The same coupling as a list of links."""
+
+    def link_delays(self) -> Array | None:
+        """A delay for each of `links()`, or None if it has no delays.
+
+        A subclass may have its own use for the name, so jaxwave calls `Coupling.link_delays(c)`.
+        """
+        if not isinstance(self, Network) or (delays := self.given_delays()) is None:
+            return None
+        return jnp.ravel(jnp.broadcast_to(delays, self.link_shape()))
 
     def outflow(self) -> Array:
         ones = jnp.ones(self.nodes)
@@ -229,7 +241,48 @@ class Mesh(Stencil):
         return [Links(senders, own, jnp.ones(self.nodes)) for senders in (padded[:-2], padded[2:])]
 
 
-class Graph(Coupling):
+class Network(Coupling):
+    """A graph whose links may each have a delay."""
+
+    delays: Number = _DELAYS.field(None)
+
+    def __check_init__(self) -> None:
+        self.require_per_link("delays", self.given_delays())
+
+    @abc.abstractmethod
+    def link_shape(self) -> tuple[int, ...]:
+        """The shape of an array with a number for each of `links()`."""
+
+    @classmethod
+    def takes_delays(cls) -> bool:
+        return cls.specs().get("delays") is _DELAYS
+
+    def given_delays(self) -> Number:
+        return self.delays if self.takes_delays() else None
+
+    def require_per_link(self, name: str, value: Number) -> None:
+        if value is not None and value.shape not in [(), self.link_shape()]:
+            raise InputError(
+                f"{name} must be one number or have the shape of the weights, "
+                f"{self.link_shape()}, not {value.shape}."
+            )
+
+    def valid(self) -> Array:
+        return super().valid() & verdicts(self.given_delays())
+
+    def parameters(self) -> dict[str, Number]:
+        """Without absent delays, so that a store from before there were any can be resumed."""
+        values = super().parameters()
+        if self.takes_delays() and self.delays is None:
+            del values["delays"]
+        return values
+
+    def replace_unchecked(self, **changes: object) -> Self:
+        kept = {"delays": self.delays} if self.takes_delays() else {}
+        return super().replace_unchecked(**(kept | changes))
+
+
+class Graph(Network):
     """A dense graph. `weights[i, j]` is the link from node j to node i."""
 
     weights: Number = parameter(REQUIRED, "the weight matrix", shape="array")
@@ -250,6 +303,9 @@ class Graph(Coupling):
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
             raise InputError(f"weights must be a square matrix, not shape {shape}.")
 
+    def link_shape(self) -> tuple[int, ...]:
+        return self.weights.shape
+
     def gather(self, emitted: Array) -> Array:
         return jnp.matmul(self.weights, emitted, precision="highest")
 
@@ -258,7 +314,7 @@ class Graph(Coupling):
         return Links(senders, receivers, jnp.ravel(self.weights))
 
 
-class EdgeList(Coupling):
+class EdgeList(Network):
     """A sparse graph. `weights[k]` is the link from `senders[k]` to `receivers[k]`."""
 
     nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
@@ -272,6 +328,9 @@ class EdgeList(Coupling):
         self.senders.require_nodes("senders", self.nodes)
         self.receivers.require_nodes("receivers", self.nodes)
         self._require_weights([(count,)], f"one for each of the {count} links")
+
+    def link_shape(self) -> tuple[int, ...]:
+        return (len(self.senders),)
 
     def gather(self, emitted: Array) -> Array:
         carried = self.weights * jnp.asarray(emitted)[self.senders.array]

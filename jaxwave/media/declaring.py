@@ -122,6 +122,9 @@ def _is_reclaimed(cls: type, name: str, field: dataclasses.Field) -> bool:
     owner = next(b for b in cls.__mro__ if name in vars(b) or name in inspect.get_annotations(b))
     if not spec.yields or _is_built_in(owner) or _own_fields(owner).get(name) is field:
         return False
+    if spec.shape == "array":
+        # Numbers would suit either, and the subclass had the name first.
+        return True
     try:
         # Only what the inherited parameter alone could take is meant for it.
         return not (spec.convert and spec.convert(name, vars(owner).get(name)) != ())

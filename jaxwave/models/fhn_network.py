@@ -4,15 +4,21 @@ from collections.abc import Iterable
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
-from jaxwave.media.couplings import Coupling
-from jaxwave.media.fields import REQUIRED, Number, as_flag, option, scalar
+from jaxwave.errors import InputError
+from jaxwave.media.couplings import Coupling, Network
+from jaxwave.media.fields import REQUIRED, Number, Spec, as_flag, option, scalar
 from jaxwave.media.foreign import in_order_of
+from jaxwave.media.lengths import per_link, verdicts
 from jaxwave.media.names import Names, node_named, warn
 from jaxwave.media.networks import as_coupling, matrix_entries
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.stimuli import Bump
 from jaxwave.models.fhn_cell import FitzHughNagumo
+
+_LENGTHS = per_link("the length of every link, or of each")
+_VELOCITY = Spec("a link is delayed by its length over this", "scalar", above=0, yields=True)
 
 
 class FHNNetwork(FitzHughNagumo):
@@ -34,6 +40,8 @@ class FHNNetwork(FitzHughNagumo):
         REQUIRED, "a square matrix, a graph or a coupling", as_coupling, static=False
     )
     normalize: bool = option(False, "divide the weights by their maximum", as_flag)
+    lengths: Number = _LENGTHS.field(None)
+    velocity: Number = _VELOCITY.field(1.0)
     duration: Number = scalar(4.0, "length of the run", above=0)
     source: Number = scalar(0, "the node that is raised, by number or name", whole=True, at_least=0)
     height: Number = scalar(3.0, "how far it is raised")
@@ -56,12 +64,29 @@ class FHNNetwork(FitzHughNagumo):
         yield matrix_entries(self.weights) >= 0, "weights must not be negative."
         yield self.source < nodes, f"source must be one of the nodes, 0 to {nodes - 1}."
 
+    def _lengths(self) -> Number:
+        # A subclass may have its own use for the word.
+        return self.lengths if self.specs().get("lengths") is _LENGTHS else None
+
+    def check_shapes(self) -> None:
+        if (lengths := self._lengths()) is not None:
+            if not isinstance(self.weights, Network):
+                raise InputError("lengths need weights that are a matrix, a Graph or an EdgeList.")
+            self.weights.require_per_link("lengths", lengths)
+        super().check_shapes()
+
+    def valid(self) -> Array:
+        return super().valid() & verdicts(self._lengths())
+
     def coupling(self) -> Coupling:
+        coupling = self.weights
+        if (lengths := self._lengths()) is not None:
+            coupling = coupling.replace_unchecked(delays=lengths / self.velocity)
         if not self.normalize:
-            return self.weights
-        weights = self.weights.weights
+            return coupling
+        weights = coupling.weights
         largest = jnp.max(matrix_entries(self.weights), initial=0.0)
-        return self.weights.replace_unchecked(weights=weights / jnp.where(largest > 0, largest, 1))
+        return coupling.replace_unchecked(weights=weights / jnp.where(largest > 0, largest, 1))
 
     def own_stimuli(self) -> list[Bump]:
         return [Bump(height=self.height, centre=self.source)]
