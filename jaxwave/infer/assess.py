@@ -12,7 +12,8 @@ from jaxwave.infer.names import entry_names, with_node_names
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.optima import equal_within
 from jaxwave.infer.outcomes import Outcomes
-from jaxwave.infer.polish import Optimum, Point, Polisher, errors, score
+from jaxwave.infer.points import Optimum, Point, errors, score
+from jaxwave.infer.polish import Polisher
 from jaxwave.infer.result import Fit
 from jaxwave.infer.uncertainty import Uncertainty, combination, misfits
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxwave.infer.hints import borders_of
 from jaxwave.infer.observations import Observations
-from jaxwave.infer.polish import Optimum
+from jaxwave.infer.points import Optimum
 from jaxwave.media.model import Model
 
 # A speed is near a border within this share of it, or within three of its errors.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxwave.infer.names import with_node_names
 from jaxwave.infer.outcomes import Outcomes
-from jaxwave.infer.polish import Optimum
+from jaxwave.infer.points import Optimum
 from jaxwave.infer.unknowns import Unknowns
 
 _LISTED = 4

@@ -20,7 +20,8 @@ from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations, Reading, read_observations
 from jaxwave.infer.optima import best_first
 from jaxwave.infer.outcomes import Outcomes
-from jaxwave.infer.polish import ROBUST_WEIGHTS, Optimum, Polisher
+from jaxwave.infer.points import Optimum
+from jaxwave.infer.polish import ROBUST_WEIGHTS, Polisher
 from jaxwave.infer.prediction import predictor_for
 from jaxwave.infer.result import Fit
 from jaxwave.infer.search import ADAM, Effort, promising_starts

@@ -13,6 +13,8 @@ from jaxwave.infer.prediction import Predictor
 
 # Forward mode carries this many directions at once.
 _DIRECTIONS = 128
+# And no more than give so many cells in all.
+_CELLS = 2**21
 # A wave that cannot exist costs this many times a relative error in its speed of the same size.
 _STRAIN = 10.0
 
@@ -38,6 +40,9 @@ class Objective(eqx.Module):
 
     def strain_weight(self) -> Any:
         return _STRAIN * abs(self.observed * self.weights).max(initial=0.0)
+
+    def penalty(self, x: np.ndarray) -> float:
+        return float(np.sum((self.roughness @ x) ** 2) + self.sparsity @ np.abs(x))
 
     def score(self, x: Array) -> tuple[Array, Array]:
         """The cost, from the observations that the model has a value for; and how many it lacks."""
@@ -70,14 +75,15 @@ def linearised(predictor: Predictor, x: Array) -> tuple[tuple[Array, Array], tup
     """The predictor's results and their Jacobians."""
     if len(x) > 8 * len(predictor.order) and len(x) > _DIRECTIONS:
         return predictor(x), jax.jacrev(predictor)(x)
-    if len(x) <= _DIRECTIONS:
+    directions = int(np.clip(_CELLS // max(predictor.cells(), 1), 1, _DIRECTIONS))
+    if len(x) <= directions:
         jacobians, results = jax.jacfwd(lambda x: (predictor(x),) * 2, has_aux=True)(x)
         return results, jacobians
     # Joined, because a batched map cannot return an empty array, as the strains often are.
     columns = lax.map(
         lambda k: jnp.concatenate(jax.jvp(predictor, (x,), (jax.nn.one_hot(k, len(x)),))[1]),
         jnp.arange(len(x)),
-        batch_size=_DIRECTIONS,
+        batch_size=directions,
     )
     values, strains = jnp.split(columns.T, [len(predictor.order)])
     return predictor(x), (values, strains)

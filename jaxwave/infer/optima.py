@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxwave.infer.objective import Objective
-from jaxwave.infer.polish import Optimum, errors
+from jaxwave.infer.points import Optimum, errors
 from jaxwave.infer.uncertainty import signal_of
 
 

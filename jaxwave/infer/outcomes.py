@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxwave.infer.objective import evaluated
 from jaxwave.infer.observations import Observations
-from jaxwave.infer.polish import Optimum, Point, Polisher, score
+from jaxwave.infer.points import Optimum, Point, score
+from jaxwave.infer.polish import Polisher
 from jaxwave.infer.prediction import Predictor
 
 # Moves along a ray, in units of the unknowns' size.

@@ -5,7 +5,7 @@ some unknowns still, and a costly Jacobian can serve several steps.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import lineax as lx
@@ -15,6 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.infer.objective import Objective, evaluated, linearised
+from jaxwave.infer.points import Optimum, Point, errors, residuals, score, slopes_of
+from jaxwave.infer.tracking import Tracker
 from jaxwave.infer.unknowns import Unknowns
 
 _ITERATIONS, _REWEIGHTINGS = 200, 40
@@ -29,29 +31,9 @@ ROBUST_WEIGHTS: dict[str, Any] = {
 }
 
 
-class Point(NamedTuple):
-    """The predictor's values and strains at `x`, one after the other, and their Jacobian."""
-
-    x: np.ndarray
-    values: np.ndarray
-    jacobian: np.ndarray
-    # Where the Jacobian was computed, if it was carried over from there.
-    origin: np.ndarray
-
-
-class Optimum(NamedTuple):
-    point: Point
-    objective: Objective
-    cost: float
-    missing: int
-    converged: bool
-    # Whether it lies where a further step would contradict an outcome.
-    held: bool = False
-
-
 class Polisher:
-    def __init__(self, unknowns: Unknowns, size: int, costly: bool) -> None:
-        self.unknowns, self.count = unknowns, len(unknowns.start)
+    def __init__(self, unknowns: Unknowns, size: int, costly: bool, tracker: Tracker) -> None:
+        self.unknowns, self.count, self.tracker = unknowns, len(unknowns.start), tracker
         beyond = np.full(size - self.count, np.inf)
         self.lower = np.append(unknowns.lower, -beyond)
         self.upper = np.append(unknowns.upper, beyond)
@@ -78,10 +60,15 @@ class Polisher:
         values, jacobian = map(np.concatenate, linearised(predictor, x))
         return Point(x, values, _finite(jacobian), x)
 
+    def exactly(self, best: Optimum) -> tuple[Optimum, float]:
+        """With a Jacobian that serves for standard errors, and that one's relative error."""
+        return best, 0.0
+
     def _near(self, objective: Objective, point: Point, x: np.ndarray, scales: np.ndarray) -> Point:
         if not self.roughly:
             return self.at(objective, x)
         values, move = np.concatenate(evaluated(objective.predictor, x)), (x - point.x) / scales
+        assert isinstance(point.jacobian, np.ndarray)
         # Broyden's update, unless the move is so small that rounding would rule it.
         surprise = _finite(values - point.values - point.jacobian @ (x - point.x))
         update = np.outer(surprise, move / scales / (move @ move)) * (abs(move).max() > 1e-7)
@@ -99,6 +86,7 @@ class Polisher:
         # A gain that is not worth another run, as a share of the cost.
         slight = 1e-3 / len(objective.observed) if self.costly else 1e-12
         for _ in range(_ITERATIONS):
+            self.tracker.note(point)
             scales = self.scales(objective, point.x)
             for optimum in known:
                 near = np.abs((point.x - optimum.point.x) / scales).max() < _ROUGH
@@ -159,7 +147,7 @@ class Polisher:
         normal: np.ndarray | None = None,
     ) -> tuple[np.ndarray, float, float]:
         """The next point, and the gain that the linear model expects with bounds and without."""
-        x, (rows, matrix) = point.x, residuals(objective, point)
+        x, rows, matrix = point.x, residuals(objective, point), slopes_of(objective, point)
         slope = 2 * rows @ matrix
         # With sparsity, 0 is a bound for each unknown on the side that it is on, or is drawn to.
         side = np.where(x != 0, np.sign(x), -np.sign(slope)) * (objective.sparsity > 0)
@@ -223,35 +211,6 @@ class Polisher:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0.0, neginf=0.0)
-
-
-def errors(objective: Objective, point: Point) -> np.ndarray:
-    """Fitted less observed, with the trials' origins removed; NaN where there is no value."""
-    difference = point.values[: len(objective.observed)] - objective.observed
-    known = np.isfinite(difference)
-    centred = objective.centred(np.where(known, difference, 0.0), objective.weights * known)
-    return np.where(known, centred, np.nan)
-
-
-def residuals(objective: Objective, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """All rows of the sum of squares, the data's first, and their Jacobian."""
-    count, own = len(objective.observed), errors(objective, point)
-    weights, strain = objective.weights * ~np.isnan(own), objective.strain_weight()
-    slopes = weights[:, None] * objective.centred(point.jacobian[:count], weights)
-    rows = [
-        weights * np.nan_to_num(own),
-        strain * point.values[count:],
-        objective.roughness @ point.x,
-    ]
-    return np.concatenate(rows), np.vstack(
-        [slopes, strain * point.jacobian[count:], objective.roughness]
-    )
-
-
-def score(objective: Objective, point: Point) -> tuple[float, int]:
-    rows, _ = residuals(objective, point)
-    cost = np.nan_to_num(rows @ rows + objective.sparsity @ np.abs(point.x), nan=np.inf)
-    return float(cost), int(np.isnan(errors(objective, point)).sum())
 
 
 @jax.jit

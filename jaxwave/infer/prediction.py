@@ -1,8 +1,6 @@
 """What a model predicts for each observation, as a pure function of the unknowns."""
 
-import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,13 +16,13 @@ from jaxwave.errors import InputError, unknown
 from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.outputs import PROPAGATES
+from jaxwave.infer.parts import Firings, Part, Rows, in_batches, is_graph
 from jaxwave.infer.unknowns import Placement, Unknowns
 from jaxwave.media.events import EventLine
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import resolve
-from jaxwave.media.record import Plan
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
@@ -35,36 +33,18 @@ from jaxwave.waves.wave import Wave
 # Beyond this many, the observed launch times are taken as exact instead of being fitted.
 _MOST_LAUNCH_TIMES = 200
 _SETTLED = "settled"
-
-# Built with NumPy, and traced once a prediction is compiled.
-_Rows = np.ndarray | Array
-
-
-class _Part(eqx.Module):
-    """Observations that are predicted in one way, from runs of one shape."""
-
-    family: Family
-    points: _Rows  # [runs, conditions]
-    run: _Rows  # for each observation
-    # Predict only whether each value exists: 1 or 0, or NaN if the run fails.
-    presence: bool = eqx.field(static=True)
-
-    @abc.abstractmethod
-    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        """Each value, or NaN; and for a wave that is not run, how far it is from existing."""
-
-    def plan(self) -> Plan:
-        return readout_of(self.family.model).plan()
+# From so many runs on, a graph is stepped faster with a run in each of a vector's lanes.
+_BATCH = 6
 
 
-class _Outputs(_Part):
-    quantity: _Rows
+class _Outputs(Part):
+    quantity: Rows
     names: tuple[str, ...] = eqx.field(static=True)
     # The solved wave that takes the place of a run.
     wave: Wave | None = eqx.field(static=True)
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_run(point: _Rows) -> Array:
+        def of_run(point: Rows) -> Array:
             model = family.at(point)
             outputs = self.wave.at(model) if self.wave else outputs_of(model, family.settings)
             entries = (name.partition(".") for name in self.names)
@@ -77,11 +57,11 @@ class _Outputs(_Part):
         return jax.vmap(of_run)(self.points)[self.run, self.quantity], jnp.zeros(0)
 
 
-class _Speeds(_Part):
+class _Speeds(Part):
     branches: object
 
     def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_row(point: _Rows, branch: object) -> tuple[Array, Array]:
+        def of_row(point: Rows, branch: object) -> tuple[Array, Array]:
             model = family.at(point)
             speed, strain = known_branches(model).speed(branch)
             speed = jnp.isfinite(speed) if self.presence else speed
@@ -90,68 +70,10 @@ class _Speeds(_Part):
         return jax.vmap(of_row)(self.points[self.run], self.branches)
 
 
-class _Firings(_Part):
-    place: _Rows
-    firing: _Rows
-    clock: _Rows
-    observed: _Rows
-    # [runs, launching nodes]: observed times, and which entry of x corrects each; or None.
-    launches: _Rows | None
-    corrections: _Rows | None
-    kept: int = eqx.field(static=True)
-
-    def plan(self) -> Plan:
-        return Plan(self.kept + 1, earliest=True)
-
-    def predict(self, family: Family, x: Array) -> tuple[Array, Array]:
-        def of_run(point: _Rows, launch: _Rows | None) -> tuple[Array, Array, Array]:
-            model: Any = family.at(point)
-            model = model if launch is None else model.launched_at(launch)
-            record = door.run(model, family.settings, self.plan(), jnp.zeros((), int))
-            assert record.firings is not None
-            times = jnp.where(record.status == Status.OK, record.firings.latest, jnp.nan)
-            times = jnp.pad(times, [(0, 0), (0, self.kept + 1)], constant_values=jnp.nan)
-            spacing = model.spacing() if self.place.dtype.kind == "f" else jnp.ones(())
-            return times, spacing, record.status
-
-        launches = self.launches
-        if launches is not None and self.corrections is not None:
-            launches += jnp.append(x, 0.0)[self.corrections]
-        times, spacing, status = jax.vmap(of_run)(self.points, launches)
-        values = self._at_places(times, spacing)
-        if self.presence:
-            values = jnp.where(status[self.run] == Status.OK, jnp.isfinite(values), jnp.nan)
-        return values, jnp.zeros(0)
-
-    def _at_places(self, times: Array, spacing: Array) -> Array:
-        if self.place.dtype.kind != "f":
-            return self._at(times, self.place)
-        cells = self.place / spacing[self.run] - 0.5
-        left = jnp.clip(jnp.floor(cells), 0, times.shape[1] - 2).astype(int)
-        before, after = self._at(times, left), self._at(times, left + 1)
-        known = ~jnp.isnan(before + after)
-        before, after = jnp.where(known, before, 0.0), jnp.where(known, after, 0.0)
-        between = before + jnp.clip(cells - left, 0, 1) * (after - before)
-        return jnp.where(known, between, jnp.nan)
-
-    def _at(self, times: Array, node: _Rows) -> Array:
-        firing = self.firing
-        if isinstance(self.family.model, Lattice):
-            # A node that starts above the threshold fires at time 0, which data may leave out.
-            lifted, size = times[self.run, node, 0] == 0, len(node)
-            others = jax.ops.segment_min(
-                jnp.where(lifted, jnp.inf, self.observed), self.clock, size
-            )
-            # The rows of one node follow each other, in order of time.
-            first = self.observed[jnp.arange(size) - firing]
-            firing += lifted & ((first > others[self.clock]) | jnp.isinf(first))
-        return times[self.run, node, firing]
-
-
 class Predictor(eqx.Module):
     placement: Placement
-    parts: list[_Part]
-    order: _Rows
+    parts: list[Part]
+    order: Rows
 
     def backend(self) -> door.Backend:
         """For the values and the Jacobian. It is XLA if any part needs that."""
@@ -160,6 +82,14 @@ class Predictor(eqx.Module):
             for part in self.parts
         ]
         return next((backend for backend in chosen if backend.name == "xla"), chosen[0])
+
+    def cells(self) -> int:
+        """How many nodes all its runs have together."""
+        return sum(len(part.points) * part.family.model.node_count() for part in self.parts)
+
+    def fitted(self, part: Part, x: Array) -> Family:
+        family = part.family
+        return Family(self.placement.put(family.model, x), family.settings, family.paths)
 
     def roughened(self) -> "Predictor":
         """The same function, cheaper and less accurate, with nothing more to compile."""
@@ -179,11 +109,7 @@ class Predictor(eqx.Module):
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The values, in the observations' order, and what must be 0 for their waves to exist."""
-        results = []
-        for part in self.parts:
-            family = part.family
-            fitted = Family(self.placement.put(family.model, x), family.settings, family.paths)
-            results.append(part.predict(fitted, x))
+        results = [part.predict(self.fitted(part, x), x) for part in self.parts]
         values, strains = map(jnp.concatenate, zip(*results, strict=True))
         return values[self.order], strains
 
@@ -236,7 +162,7 @@ class _Builder:
 
     def outputs(
         self, family: Family, points: np.ndarray, run: np.ndarray, group: pd.DataFrame, period: int
-    ) -> _Part:
+    ) -> Part:
         if period:
             speeds = group.get("nominal", group.observed).to_numpy()
             branches = known_branches(family.model).assign(speeds, period)
@@ -255,7 +181,7 @@ class _Builder:
         read = (*names.tolist(), *[_SETTLED] * settles)
         return _Outputs(family, points, run, self.presence, quantity, read, self.wave)
 
-    def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> _Part:
+    def firings(self, family: Family, conditions: np.ndarray, group: pd.DataFrame) -> Part:
         clocks, firsts, clock = np.unique(group.clock, return_index=True, return_inverse=True)
         launches, corrections = self._launches(family.model, group, clock, len(clocks))
         if launches is None:
@@ -269,8 +195,10 @@ class _Builder:
             )
         # Only the order of a clock's times is used, which resampling leaves alone.
         observed = group.observed - group.observed.groupby(group.clock).transform("min")
-        kept = int(group.firing.max()) + 1
-        return _Firings(
+        kept, model = int(group.firing.max()) + 1, family.model
+        if isinstance(model, Lattice) and is_graph(model) and len(points) >= _BATCH:
+            family = in_batches(family)
+        return Firings(
             family,
             points,
             run.ravel(),
@@ -282,6 +210,7 @@ class _Builder:
             launches,
             corrections,
             kept,
+            np.full(len(points), np.inf) if isinstance(model, Lattice) else None,
         )
 
     def _launches(

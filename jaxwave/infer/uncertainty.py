@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from jaxwave.infer.polish import Optimum, errors, residuals
+from jaxwave.infer.points import Optimum, errors, residuals
 
 # A misfit is reported if chance would give one as bad less often than this.
 _SIGNIFICANCE = 1e-3

@@ -1,0 +1,118 @@
+"""A lattice's trials as one batch, each run only as long as its observed firings take."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxwave.infer.parts import Firings
+from jaxwave.infer.prediction import Predictor
+from jaxwave.infer.slopes import Products
+from jaxwave.media.lattice import Lattice
+
+# A run first lasts this many times as long as its firings took at the point before.
+_LEEWAY = 1.15
+# It goes on by this share after a firing that is wanted.
+_MARGIN = 1.02
+# Products take so many directions at once, as far as they have no more than so many cells.
+_DIRECTIONS, _CELLS = 8, 2**21
+
+
+class Arrivals(NamedTuple):
+    x: np.ndarray
+    # In the order of the table.
+    values: np.ndarray
+    # For each run, a time just after its last value, and the first firings up to the last such.
+    ends: np.ndarray
+    fired: sparse.csr_array
+
+
+def are_trials(predictor: Predictor) -> bool:
+    """Whether it predicts firings at the nodes of one lattice."""
+    part = predictor.parts[0] if len(predictor.parts) == 1 else None
+    return (
+        isinstance(part, Firings)
+        and isinstance(part.family.model, Lattice)
+        and part.place.dtype.kind != "f"
+    )
+
+
+class Trials:
+    def __init__(self, predictor: Predictor) -> None:
+        (part,) = predictor.parts
+        assert isinstance(part, Firings) and isinstance(part.family.model, Lattice)
+        self.predictor, self.part, self.model = predictor, part, part.family.model
+        self.count = len(part.points)
+        # For each row of the table.
+        self.run, self.node = (np.asarray(rows)[predictor.order] for rows in (part.run, part.place))
+        self._recent: list[Arrivals] = []
+
+    def at(self, x: np.ndarray) -> Arrivals:
+        for known in self._recent:
+            if np.array_equal(known.x, x):
+                return known
+        until = np.full(self.count, np.inf)
+        if self._recent and not self._lacking(self._recent[0].values).any():
+            until[:] = _LEEWAY * self._recent[0].ends.max()
+        values, first = map(np.array, _arrivals(self.ending(until), x))
+        again = self._lacking(values) & (until < np.inf)
+        if again.any():
+            later, longer = _arrivals(self.ending(np.where(again, np.inf, 0.0)), x)
+            values = np.where(again[self.run], later, values)
+            first[again] = np.asarray(longer)[again]
+        ends = np.zeros(self.count)
+        np.fmax.at(ends, self.run, _MARGIN * values)
+        # A firing at time 0 needs an entry too.
+        fired = sparse.csr_array(np.where(first <= ends.max(), np.maximum(first, 1e-30), 0))
+        found = Arrivals(x.copy(), values, ends, fired)
+        self._recent = [found, *self._recent[:7]]
+        return found
+
+    def _lacking(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.run, np.isnan(values), self.count) > 0
+
+    def ending(self, until: np.ndarray) -> Predictor:
+        return dataclasses.replace(
+            self.predictor, parts=[dataclasses.replace(self.part, until=until)]
+        )
+
+    def products(self, x: np.ndarray) -> Products:
+        """The exact Jacobian at `x`. Rows with no value are 0."""
+        arrivals = self.at(x)
+        predictor, known = self.ending(arrivals.ends), ~np.isnan(arrivals.values)[:, None]
+        most = int(np.clip(_CELLS // predictor.cells(), 1, _DIRECTIONS))
+
+        def applied(product: Callable[..., Array], columns: np.ndarray) -> np.ndarray:
+            count, width = columns.shape[1], most if columns.shape[1] > 1 else 1
+            rows = np.pad(columns.T, [(0, -count % width), (0, 0)]).reshape(-1, width, len(columns))
+            found = np.concatenate([product(predictor, x, batch) for batch in rows])[:count].T
+            return np.nan_to_num(found, posinf=0.0, neginf=0.0)
+
+        return Products(
+            lambda moves: known * applied(_pushed, moves),
+            lambda rows: applied(_pulled, known * rows),
+            (len(known), len(x)),
+        )
+
+
+@jax.jit
+def _arrivals(predictor: Predictor, x: Array) -> tuple[Array, Array]:
+    (part,) = predictor.parts
+    assert isinstance(part, Firings)
+    values, first = part.with_first_firings(predictor.fitted(part, x), x)
+    return values[predictor.order], first.astype(jnp.float32)
+
+
+@jax.jit
+def _pushed(predictor: Predictor, x: Array, moves: Array) -> Array:
+    return jax.vmap(lambda move: jax.jvp(lambda x: predictor(x)[0], (x,), (move,))[1])(moves)
+
+
+@jax.jit
+def _pulled(predictor: Predictor, x: Array, rows: Array) -> Array:
+    return jax.vmap(jax.vjp(lambda x: predictor(x)[0], x)[1])(rows)[0]
