@@ -33,6 +33,9 @@ def _of_block(model: Model, block: Block, names: tuple[str, ...]) -> list[str]:
     shape, owner = np.shape(whole.get(model)), whole._replace(steps=path.steps[:-1]).get(model)
     # A name such as weights.2.0 picks from the whole array.
     flat = np.arange(int(np.prod(shape))).reshape(shape)[path.entry].ravel()[entries]
+    if path.spec.yields and isinstance(owner, Lattice):
+        # A model's lengths are those of its coupling's links.
+        owner = owner.coupling()
     if shape and isinstance(owner, Graph | EdgeList):
         links = owner.links()
         return [f"{names[links.senders[k]]} -> {names[links.receivers[k]]}" for k in flat]

@@ -1,12 +1,13 @@
 """The result of `fit`."""
 
 import dataclasses
-import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxwave.infer.links import groups_of, link_table
+from jaxwave.infer.report import estimates, heading, remarks
 from jaxwave.media.model import Model
 
 
@@ -64,31 +65,31 @@ class Fit:
         """Observed less fitted, in the order of `table`."""
         return self.table.residual.to_numpy()
 
+    @property
+    def links(self) -> pd.DataFrame | None:
+        """A row for each link with a free weight, length or delay; None if there is no such link.
+
+        It has `sender` and `receiver`, and their names if any. A free parameter such as `weights`
+        adds that column, `weights_stderr`, the 95 % limits `weights_low` and `weights_high`, and
+        `weights_fixed`. That is false if the standard error is above half of both the estimate
+        and the median entry that is not 0, and missing if there is no standard error.
+        The index is the link's place in `model.coupling().links()`.
+        """
+        return link_table(self.model, groups_of(self.model, self.parameters, self.estimate))
+
     def report(self) -> str:
+        """With more than 30 unknowns, a summary of each parameter stands for its rows."""
         verdicts = {
             "converged": self.converged,
             "identifiable": self.identifiable,
             "fits": self.fits,
         }
-        measured = np.asarray(self.table.get("outcome", "") == "")
-        known = self.residuals[~np.isnan(self.residuals) & measured]
-        count = len(self.table)
-        lines = [
-            f"{self.model.title()} fitted to {count} observation{'s' * (count > 1)}",
-            ", ".join(f"{name}: {'yes' if holds else 'no'}" for name, holds in verdicts.items()),
-            f"rank {self.rank} of {len(self.parameters)}"
-            + (
-                f", root-mean-square residual {np.sqrt(np.mean(known**2)):.3g}"
-                if known.size
-                else ""
-            ),
-            "",
-            self.parameters.to_string(index=False, na_rep="-", float_format="{:.7g}".format),
-        ]
-        notes = [
-            textwrap.fill(note, 200, initial_indent="- ", subsequent_indent="  ")
-            for note in self.notes
-        ]
-        return "\n".join(lines + [""] * bool(notes) + notes)
+        count = len(self.parameters)
+        parts = (
+            heading(self.model.title(), self.table, verdicts, f"{self.rank} of {count}"),
+            estimates(self.model, self.parameters, self.estimate, self.at_bound),
+            remarks(self.notes, count),
+        )
+        return "\n\n".join(filter(None, parts))
 
     __repr__ = report

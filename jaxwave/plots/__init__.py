@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jaxwave.errors import InputError
 from jaxwave.infer.result import Fit
 from jaxwave.plots import branches, fits, grids, recordings, runs, waves
-from jaxwave.plots.style import DPI
+from jaxwave.plots.style import DPI, Tall
 from jaxwave.runs.simulate import Run
 from jaxwave.waves.wave import Wave
 
@@ -31,8 +31,8 @@ def plot(
 
     Args:
         kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
-            "profiles" or "branches" for waves, and "observed", "residuals" or "estimates" for a
-            fit. By default, what suits the result.
+            "profiles" or "branches" for waves, and "observed", "residuals", "estimates" or
+            "network" for a fit. By default, what suits the result.
         output: the output of a sweep or branch to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.
@@ -57,8 +57,10 @@ def plot(
         )
     axes: Any = [ax]
     if ax is None:
-        size = (7.0, 2.6 + 1.8 * len(panels))
-        axes = plt.subplots(len(panels), figsize=size, squeeze=False, layout="constrained")[1][:, 0]
+        heights = [3 if isinstance(panel, Tall) else 1 for panel in panels]
+        size = (7.0, 2.6 + 1.8 * sum(heights) - 1.5 * (3 in heights))
+        page = plt.figure(figsize=size, layout="constrained")
+        axes = page.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
     for draw, panel in zip(panels, axes, strict=False):
         draw(panel)
     figure = axes[0].get_figure(root=True)

@@ -1,10 +1,16 @@
 """What all pictures share."""
 
 from collections.abc import Callable
+from functools import partial
 
 from matplotlib.axes import Axes
 
 Panel = Callable[[Axes], None]
+
+
+class Tall(partial[None]):
+    """A panel that needs about as much height as width."""
+
 
 DPI = 150
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
