@@ -20,6 +20,8 @@ from jaxwave.media.paths import resolve
 from jaxwave.models import model_class
 
 _TIDIED_VALUES = 100_000
+# The column of a list of links that a parameter takes, in place of the weights.
+_COLUMNS = {"lengths": "length", "delays": "delay"}
 
 
 class FileOptions(TypedDict, total=False):
@@ -31,6 +33,7 @@ class FileOptions(TypedDict, total=False):
     columns: str
     first_node: int
     named: bool
+    values: str
 
 
 def pairs(texts: list[str] | None, example: str) -> dict[str, str]:
@@ -54,6 +57,10 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
     words = {name for name, default in kind.defaults().items() if isinstance(default, str)}
     values: dict[str, object] = {}
     with _warnings_as_notes():
+        if _COLUMNS.keys() & texts.keys():
+            from jaxwave.files.link_columns import HOW_TO_DELAY
+
+            warnings.filterwarnings("ignore", f".*{HOW_TO_DELAY}")
         for parameter, text in texts.items():
             if parameter in getattr(kind, "_takes_names", ()):
                 values[parameter] = _node(text)
@@ -118,12 +125,17 @@ def _value(name: str, text: str) -> object:
         numbers = _numbers(text)
     except ValueError:
         if found := file_and_options(text):
-            from jaxwave import read_array, read_stimulus
+            from jaxwave import read_stimulus
+            from jaxwave.files.arrays import explained_array
 
             path, options = found
             if name == "stimulus" and options:
                 raise InputError(f"stimulus={text}: a stimulus's file takes no options.") from None
-            return read_stimulus(path) if name == "stimulus" else read_array(path, **options)
+            if name == "stimulus":
+                return read_stimulus(path)
+            value, account = explained_array(path, **options, preferred=_COLUMNS.get(name))
+            account.warn()
+            return value
         is_range = ":" in text and not isinstance(_node(text.partition(":")[0]), str)
         hint = " To sweep a range, use `jaxwave sweep` with --over." if is_range else ""
         raise InputError(

@@ -106,7 +106,9 @@ def _array(file: str, chosen: dict) -> "tuple[pd.DataFrame, list[str]]":
         links = {
             end: nodes if names is None else np.take(names, nodes) for end, nodes in ends.items()
         }
-        return pd.DataFrame(links | {"weight": value.weights}), account.sentences
+        return pd.DataFrame(
+            links | {attached.get("values", "weight"): value.weights}
+        ), account.sentences
     rows = np.atleast_1d(np.asarray(value))
     frame = pd.DataFrame(rows.reshape(len(rows), -1), columns=names if rows.ndim == 2 else None)
     if names is not None:

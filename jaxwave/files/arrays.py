@@ -26,6 +26,7 @@ def read_array(
     columns: str | Sequence[str] | None = None,
     first_node: int | None = None,
     named: bool = False,
+    values: str | None = None,
 ) -> np.ndarray | EdgeList:
     """A list, a weight matrix or a graph's links, from text, xlsx or npy.
 
@@ -35,6 +36,7 @@ def read_array(
     `undirected` says whether each link, or a triangle of a matrix, leads both ways, and `rows`
     whether a matrix's rows are "senders" or "receivers". For a list of links, `columns` replaces
     the header, `first_node` is its number for node 0, and `named` takes each node as a name.
+    `values` names the column to read in place of the weights, such as "length" for `lengths=`.
     """
     value, account = explained_array(
         path,
@@ -44,6 +46,7 @@ def read_array(
         columns=columns,
         first_node=first_node,
         named=named,
+        values=values,
     )
     account.warn()
     return value
@@ -58,21 +61,28 @@ def explained_array(
     columns: str | Sequence[str] | None = None,
     first_node: int | None = None,
     named: bool = False,
+    values: str | None = None,
+    preferred: str | None = None,
 ) -> tuple[np.ndarray | EdgeList, Account]:
-    """`read_array` without warnings. The account's `sentences` say how the file was understood."""
+    """`read_array` without warnings. The account's `sentences` say how the file was understood.
+
+    `preferred` is "length" or "delay" if such a column, where there is one, is what is wanted.
+    """
     path, account, named = Path(path), Account(str(path)), as_flag("named", named)
     undirected = None if undirected is None else as_flag("undirected", undirected)
     first_node = None if first_node is None else as_count("first_node", first_node, at_least=0)
     if rows not in (None, "senders", "receivers"):
         raise InputError(f"rows must be 'senders' or 'receivers', not {rows!r:.60}.")
+    if not isinstance(values, str | None):
+        raise InputError(f"values must be the name of a column, not {values!r:.60}.")
     if path.suffix.lower() == ".npy":
-        if named or any(each is not None for each in (undirected, rows, columns, first_node)):
+        if named or any(x is not None for x in (undirected, rows, columns, first_node, values)):
             raise account.refusal("An npy file is read as it is, and takes no options.")
         array = load_npy(path)
         account.note(f"It is an array of shape {array.shape}, and is taken as it is.")
         return array, account
     cells = read_sheet(path, sheet)
-    if found := link_columns(cells, columns, account):
+    if found := link_columns(cells, columns, account, values, preferred):
         if rows is not None:
             raise account.refusal("It lists links, so rows does not apply. Use columns.")
         links = read_links(
@@ -81,4 +91,6 @@ def explained_array(
         return links, account
     if named or first_node is not None:
         raise account.refusal(f"first_node and named apply only to a list of links.{LINKS_HINT}")
+    if values is not None:
+        raise account.refusal(f"values applies only to a list of links.{LINKS_HINT}")
     return read_matrix(cells, account, undirected=undirected, rows=rows), account

@@ -14,6 +14,9 @@ from jaxwave.media.names import folded, listed
 
 _SKIP = "-"
 _WEIGHTS = "weight w strength value count synapse conductance coupling"
+_LENGTHS = {"length": "length len distance dist", "delay": "delay latency"}
+_SPREAD = {"sd", "std", "se", "sem", "error", "err", "var", "unit"}
+HOW_TO_DELAY = "To delay the links by it"
 _COUNTING = "syn synaptic synapse edge link connection n num number of"
 _LETTERS = (["a", "b"], ["u", "v"], ["i", "j"])
 _TWO_WAY = {"directed": False, "undirected": True, "mutual": True, "bidirectional": True}
@@ -34,6 +37,8 @@ class Columns(NamedTuple):
     directed: bool
     # Those that the user gave as `-`.
     skipped: tuple[int, ...] = ()
+    # Whether the column of `weight` was asked for.
+    chosen: bool = False
 
     def others(self) -> list[int]:
         taken = (self.sender, self.receiver, self.weight, *self.skipped)
@@ -41,13 +46,25 @@ class Columns(NamedTuple):
 
 
 def link_columns(
-    sheet: Sheet, given: str | Sequence[str] | None, account: Account
+    sheet: Sheet,
+    given: str | Sequence[str] | None,
+    account: Account,
+    values: str | None = None,
+    preferred: str | None = None,
 ) -> Columns | None:
-    """None if the table is no list of links."""
+    """None if the table is no list of links.
+
+    Its numbers are in the column `values`, or else in one like `preferred`, or else the weights.
+    """
     found = _in_header(sheet)
     columns = found if given is None else _as_given(sheet, given, found, account)
     if columns is None:
         return None
+    if values is None and preferred is not None:
+        kinds = sorted(_LENGTHS, key=lambda kind: kind != preferred)
+        values = next((kind for kind in kinds if _columns_like(kind, columns)), None)
+    if values is not None:
+        columns = columns._replace(weight=_asked_column(values, columns, account), chosen=True)
     note_titles(sheet.rows[: max(columns.start - 1, 0)], account)
     sender, receiver = columns.header[columns.sender], columns.header[columns.receiver]
     account.note(f"Each row joins the node in {sender!r} to the one in {receiver!r}.")
@@ -55,7 +72,7 @@ def link_columns(
         account.note("Every link has the weight 1.")
         return columns
     heading = columns.header[columns.weight]
-    account.note(f"The weights are in {heading!r}.")
+    account.note(f"The {'numbers' if columns.chosen else 'weights'} are in {heading!r}.")
     texts = {heading, *(sheet.rows[columns.start - 1].cells[columns.weight :][:1] if given else ())}
     for text in texts if columns.start else [heading]:
         if re.search(r"[(\[%]", text) or (_telling(text)[:1] == ["weight"] and _telling(text)[1:]):
@@ -134,15 +151,39 @@ def _is_weight(heading: str) -> bool:
 def _weight_column(header: list[str], ends: list[int]) -> int | None:
     """None if there is none, or if several are as likely."""
     others = [k for k in range(len(header)) if k not in ends]
-    spread = {"sd", "std", "se", "sem", "error", "err", "var", "unit"}
     for found in (
         [k for k in others if _telling(header[k]) == ["weight"]],
         [k for k in others if _telling(header[k])[:1] == ["weight"]],
         [k for k in others if _is_weight(header[k])],
     ):
-        if found := [k for k in found if spread.isdisjoint(words_of(header[k]))]:
+        if found := [k for k in found if _SPREAD.isdisjoint(words_of(header[k]))]:
             return found[0] if len(found) == 1 else None
     return None
+
+
+def _length_kind(heading: str) -> str | None:
+    words = set(words_of(heading))
+    kinds = [kind for kind, known in _LENGTHS.items() if words.intersection(known.split())]
+    return kinds[0] if kinds and _SPREAD.isdisjoint(words) else None
+
+
+def _columns_like(name: str, columns: Columns) -> list[int]:
+    header, wanted = columns.header, folded(name)
+    free = columns._replace(weight=None).others()
+    return (
+        [k for k in free if folded(header[k]) == wanted]
+        or [k for k in free if _length_kind(header[k]) == wanted]
+        or [k for k in free if k == columns.weight and wanted == "weight"]
+    )
+
+
+def _asked_column(name: str, columns: Columns, account: Account) -> int:
+    found = _columns_like(name, columns)
+    if len(found) != 1:
+        cause = "Several columns could be" if found else "No column is"
+        headings = listed(columns.header[k] for k in found or range(len(columns.header)))
+        raise account.refusal(f"{cause} {name!r}. Give one of {headings} as values.")
+    return found[0]
 
 
 def _as_given(
@@ -224,6 +265,7 @@ def check_unused(columns: Columns, rows: list[Row], pairs: np.ndarray, account: 
     """Report each other column, or refuse one without which the graph could be another."""
     header, links = columns.header, list(map(tuple, pairs.tolist()))
     populations: set[str] = set()
+    usual_weight = _weight_column(header, [columns.sender, columns.receiver])
     for k in columns.others():
         cells, words = [row.cells[k] for row in rows], set(words_of(header[k]))
         if not any(cells) or _kinds(header[k], cells):
@@ -245,8 +287,13 @@ def check_unused(columns: Columns, rows: list[Row], pairs: np.ndarray, account: 
             cause = "tells apart rows of one link, which would be added up"
         elif columns.weight is None and numeric and not (remark and (header[k] or k == 0)):
             cause = "holds numbers, but no single column is called weight"
+        elif columns.chosen and (_length_kind(header[k]) or k == usual_weight):
+            account.note(f"The column {header[k]!r} is ignored, as asked.")
+            continue
         else:
-            account.caution(f"The column {header[k] or k + 1!r} is ignored.")
+            how = f" {HOW_TO_DELAY}, read the file for lengths too, with values={header[k]!r}."
+            hint = how if numeric and _length_kind(header[k]) else ""
+            account.caution(f"The column {header[k] or k + 1!r} is ignored.{hint}")
             continue
         usual = {columns.sender: "source", columns.receiver: "target", columns.weight: "weight"}
         example = ",".join(usual.get(j, _SKIP) for j in range(len(header)))

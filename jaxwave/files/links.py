@@ -38,7 +38,7 @@ def read_links(
         picked = [Row(line, [cells[columns.weight]]) for line, cells in rows]
         weights = numbers_in(sheet, picked, first=columns.weight + 1).ravel()
     check_unused(columns, rows, pairs, account)
-    if repeats := len(pairs) - len(np.unique(pairs, axis=0)):
+    if not columns.chosen and (repeats := len(pairs) - len(np.unique(pairs, axis=0))):
         account.note(f"Links that are listed again ({repeats:,} rows) add up.")
     two_way = two_way_rows(sheet, columns, rows, undirected, account)
     pairs, weights = _both_ways(sheet, rows, pairs, weights, two_way, account)

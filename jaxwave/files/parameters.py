@@ -24,6 +24,8 @@ def _named(model: Model, header: Header) -> tuple[str, str]:
     """The parameter and the unit."""
     specs = {name: spec for name, spec in model.specs().items() if not name.startswith("start_")}
     specs |= {name: spec for name, spec in model.specs().items() if spec.convert is None}
+    # To a network with no lengths, a column of velocities is something that was measured.
+    specs = {name: spec for name, spec in specs.items() if not model._why_idle(name)}
     text = header.text.strip()
     # The end of a name such as tau_s is no unit, but that of g_L_nS is.
     readings = [
@@ -91,7 +93,9 @@ def refuse_misspelt(model: Model, table: Table) -> None:
         return re.sub(r"[\W_]", "", name.lower())
 
     specs = {name: spec for name, spec in model.specs().items() if spec.convert is None}
-    names = {plain(name): name for name in specs if not specs[name].whole}
+    names = {
+        plain(name): name for name in specs if not (specs[name].whole or model._why_idle(name))
+    }
     for column in filter(table.has_numbers, table.unused()):
         header = table.headers[column]
         text = plain(header.name)

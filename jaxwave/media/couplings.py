@@ -29,8 +29,8 @@ from jaxwave.media.fields import (
     parameter,
     size,
 )
-from jaxwave.media.foreign import as_matrix
-from jaxwave.media.lengths import per_link, verdicts
+from jaxwave.media.foreign import as_matrix, note_unused_lengths
+from jaxwave.media.lengths import along_links, carried, in_range, per_link
 from jaxwave.media.names import NamedArray, Names, as_names
 from jaxwave.media.parameters import Parameters
 
@@ -96,9 +96,9 @@ class Coupling(Parameters):
 
         A subclass may have its own use for the name, so jaxwave calls `Coupling.link_delays(c)`.
         """
-        if not isinstance(self, Network) or (delays := self.given_delays()) is None:
+        if (delays := given_delays(self)) is None:
             return None
-        return jnp.ravel(jnp.broadcast_to(delays, self.link_shape()))
+        return jnp.broadcast_to(jnp.ravel(delays), len(self.links().senders))
 
     def outflow(self) -> Array:
         ones = jnp.ones(self.nodes)
@@ -246,40 +246,46 @@ class Network(Coupling):
 
     delays: Number = _DELAYS.field(None)
 
-    def __check_init__(self) -> None:
-        self.require_per_link("delays", self.given_delays())
-
-    @abc.abstractmethod
-    def link_shape(self) -> tuple[int, ...]:
-        """The shape of an array with a number for each of `links()`."""
+    def __init__(self, **values: object) -> None:
+        delays = values.pop("delays", None) if self._has_delays() else None
+        super().__init__(**values)  # type: ignore[arg-type]
+        if delays is not None:
+            self.check_shapes()
+            object.__setattr__(self, "delays", along_links("delays", delays, self))
 
     @classmethod
-    def takes_delays(cls) -> bool:
+    def _has_delays(cls) -> bool:
+        # A subclass may have its own use for the word.
         return cls.specs().get("delays") is _DELAYS
 
-    def given_delays(self) -> Number:
-        return self.delays if self.takes_delays() else None
-
-    def require_per_link(self, name: str, value: Number) -> None:
-        if value is not None and value.shape not in [(), self.link_shape()]:
-            raise InputError(
-                f"{name} must be one number or have the shape of the weights, "
-                f"{self.link_shape()}, not {value.shape}."
-            )
-
     def valid(self) -> Array:
-        return super().valid() & verdicts(self.given_delays())
+        return super().valid() & in_range(given_delays(self))
 
     def parameters(self) -> dict[str, Number]:
         """Without absent delays, so that a store from before there were any can be resumed."""
         values = super().parameters()
-        if self.takes_delays() and self.delays is None:
+        if self._has_delays() and self.delays is None:
             del values["delays"]
         return values
 
+    def replace(self, **changes: object) -> Self:
+        """Delays follow the names of the nodes, which only the copy knows."""
+        delays = changes.get("delays", given_delays(self))
+        if delays is None or not self._has_delays():
+            return super().replace(**changes)
+        if "weights" in changes and "delays" not in changes and isinstance(self, Graph):
+            delays = carried(delays, self)
+        bare = super().replace(**(changes | {"delays": None}))
+        return super().replace(**(changes | {"delays": along_links("delays", delays, bare)}))
+
     def replace_unchecked(self, **changes: object) -> Self:
-        kept = {"delays": self.delays} if self.takes_delays() else {}
+        kept = {"delays": self.delays} if self._has_delays() else {}
         return super().replace_unchecked(**(kept | changes))
+
+
+def given_delays(coupling: Coupling) -> Number:
+    """None, one number, or an array like the weights."""
+    return coupling.delays if isinstance(coupling, Network) and coupling._has_delays() else None
 
 
 class Graph(Network):
@@ -288,6 +294,8 @@ class Graph(Network):
     weights: Number = parameter(REQUIRED, "the weight matrix", shape="array")
 
     def __init__(self, **values: object) -> None:
+        if self._has_delays() and "delays" not in values:
+            note_unused_lengths(values.get("weights"), "delays")
         if "weights" in values:
             weights = values["weights"] = as_matrix("weights", values["weights"], surely=True)
             if isinstance(weights, NamedArray) and weights.ndim == 2 and self._has_names():
@@ -302,9 +310,6 @@ class Graph(Network):
         shape = self.weights.shape
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
             raise InputError(f"weights must be a square matrix, not shape {shape}.")
-
-    def link_shape(self) -> tuple[int, ...]:
-        return self.weights.shape
 
     def gather(self, emitted: Array) -> Array:
         return jnp.matmul(self.weights, emitted, precision="highest")
@@ -328,9 +333,6 @@ class EdgeList(Network):
         self.senders.require_nodes("senders", self.nodes)
         self.receivers.require_nodes("receivers", self.nodes)
         self._require_weights([(count,)], f"one for each of the {count} links")
-
-    def link_shape(self) -> tuple[int, ...]:
-        return (len(self.senders),)
 
     def gather(self, emitted: Array) -> Array:
         carried = self.weights * jnp.asarray(emitted)[self.senders.array]

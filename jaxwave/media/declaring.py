@@ -31,6 +31,8 @@ _DISPENSABLE = {
     *("waves", "speed_branches", "guess_from", "medium", "pulse", "delay_twin", "ring_twin"),
     *("trace", "time_scale", "launch_is_open", "launched_at", "jumps"),
 }
+# These are called on the built-in class, so a user's class may have its own under the name.
+_YIELDING = ("link_delays",)
 _PROPERTIES = (property, functools.cached_property)
 _LIKENESS = 0.85
 
@@ -43,6 +45,10 @@ def declare(cls: type) -> None:
     """Make a field of each parameter that `cls` adds or changes, before it becomes a dataclass."""
     annotations, inherited = inspect.get_annotations(cls), _inherited(cls)
     for name in [name for name in inherited if _is_reclaimed(cls, name, inherited[name])]:
+        owner = _owner(cls, name)
+        if name not in annotations and name in vars(owner) and not issubclass(owner, eqx.Module):
+            # A mixin may come after the class that has the parameter.
+            setattr(cls, name, vars(owner)[name])
         annotations.setdefault(name, ClassVar)
         del inherited[name]
     for name in (annotations.keys() & _DESCRIPTIONS) - inherited.keys():
@@ -116,20 +122,29 @@ def _inherited(cls: type) -> dict[str, dataclasses.Field]:
     return {name: field for name, field in fields.items() if "spec" in field.metadata}
 
 
+def _owner(cls: type, name: str) -> type:
+    """The nearest class that has this name; a user's, if any has."""
+    owners = [b for b in cls.__mro__ if name in vars(b) or name in inspect.get_annotations(b)]
+    return min(owners, key=_is_built_in)
+
+
 def _is_reclaimed(cls: type, name: str, field: dataclasses.Field) -> bool:
     """Whether `cls` has a use of its own for the name of a parameter that yields to one."""
-    spec = field.metadata["spec"]
-    owner = next(b for b in cls.__mro__ if name in vars(b) or name in inspect.get_annotations(b))
+    spec, owner = field.metadata["spec"], _owner(cls, name)
     if not spec.yields or _is_built_in(owner) or _own_fields(owner).get(name) is field:
         return False
-    if spec.shape == "array":
-        # Numbers would suit either, and the subclass had the name first.
+    if _always_yields(spec):
         return True
     try:
         # Only what the inherited parameter alone could take is meant for it.
         return not (spec.convert and spec.convert(name, vars(owner).get(name)) != ())
     except InputError:
         return True
+
+
+def _always_yields(spec: Spec | None) -> bool:
+    """Numbers would suit either use, and the subclass had the name first."""
+    return spec is not None and spec.yields and spec.shape == "array"
 
 
 def _field(
@@ -189,7 +204,7 @@ def _check_names(cls: type) -> None:
         for base in reversed(cls.__mro__)
         if _is_built_in(base)
         for name, value in (vars(base) | _own_fields(base)).items()
-        if not name.startswith("_")
+        if not name.startswith("_") and name not in _YIELDING
     }
     # A base with fields has been checked already.
     fresh = [base for base in cls.__mro__ if base is cls or not issubclass(base, eqx.Module)]
@@ -203,6 +218,9 @@ def _check_names(cls: type) -> None:
         if name in built_in and value is not built_in[name]:
             _check_override(cls, name, value, built_in[name])
     written = {name for base in cls.__mro__ if not _is_built_in(base) for name in vars(base)}
+    # To take the name of a length or a delay would not set it.
+    fields = getattr(cls, "__dataclass_fields__", {}).items()
+    written |= {name for name, field in fields if _always_yields(field.metadata.get("spec"))}
     open_names = {name.lower(): name for name in built_in.keys() - written}
     for name in sorted(own.keys() - built_in.keys() - set(_mentioned(cls))):
         for near in difflib.get_close_matches(name.lower(), open_names, 1, _LIKENESS):

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
 
+_LENGTHS = ("length", "delay")
+
 
 class NamedLinks(NamedTuple):
     nodes: int
@@ -50,7 +52,28 @@ def _is_series(value: object) -> "TypeGuard[pd.Series]":
     return _comes_from(value, "pandas", "Series")
 
 
-def links_of(name: str, graph: "nx.Graph") -> NamedLinks:
+def _length_attributes(graph: "nx.Graph") -> list[str]:
+    held = {key for *_, data in graph.edges(data=True) for key in data}
+    return [key for key in _LENGTHS if key in held]
+
+
+def length_attribute(name: str, graph: "nx.Graph") -> str:
+    """The attribute of the edges that gives `name`, which is "lengths" or "delays"."""
+    found = _length_attributes(graph)
+    if not found and graph.number_of_edges():
+        raise InputError(f"{name}: the edges of this graph have no `length` or `delay`.")
+    return found[0] if len(found) == 1 else name.removesuffix("s")
+
+
+def note_unused_lengths(weights: object, name: str) -> None:
+    if is_networkx(weights) and (found := _length_attributes(weights)):
+        warn(
+            f"weights: the edges' {found[0]!r} is ignored. To delay the links by it, give the "
+            f"graph as {name} too."
+        )
+
+
+def links_of(name: str, graph: "nx.Graph", attribute: str = "weight") -> NamedLinks:
     """Nodes 0 to n - 1 keep their numbers. Any others are named, in the graph's own order."""
     if not len(graph):
         raise InputError(f"{name} is a graph without nodes.")
@@ -58,18 +81,19 @@ def links_of(name: str, graph: "nx.Graph") -> NamedLinks:
     place = {node: int(node) if numbered else k for k, node in enumerate(graph)}
     links, unweighted, others = [], 0, set[str]()
     for start, end, data in graph.edges(data=True):
-        weight = data.get("weight", 1.0)
+        weight = data.get(attribute, 1.0 if attribute == "weight" else None)
         if not isinstance(weight, numbers.Real | np.bool_):
             raise InputError(
-                f"{name}: the weight of the edge from {start!r} to {end!r} is {weight!r:.40}, "
-                "and not a number."
+                f"{name}: the {attribute} of the edge from {start!r} to {end!r} is "
+                f"{weight!r:.40}, and not a number."
             )
-        if "weight" not in data:
+        if attribute not in data:
             unweighted += 1
             others |= {str(key) for key, held in data.items() if isinstance(held, numbers.Real)}
         links.append((place[start], place[end], float(weight)))
         if start != end and not graph.is_directed():
             links.append((place[end], place[start], float(weight)))
+    others -= set(_LENGTHS)
     if others or 0 < unweighted < graph.number_of_edges():
         ignored = f" Their {listed(sorted(others))} is ignored." if others else ""
         warn(f"{name}: {unweighted:,} of the edges have no `weight`, and count as 1.{ignored}")

@@ -49,6 +49,10 @@ class Model(Parameters):
         def guess_from(self, times):
             """The model with a first guess for `fit`, from first firings; else None."""
 
+    def _why_idle(self, name: str) -> str:
+        """Why no value of this parameter could change a result, or ""."""
+        return ""
+
     def kernel_name(self) -> str | None:
         """The parameter that lists the weights of a node's links, if there is one."""
         return next((name for name, spec in self.specs().items() if spec.shape == "kernel"), None)

@@ -81,6 +81,8 @@ def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
         raise InputError(f"{name!r} is not a number, so it cannot be varied.")
     if value is None:
         raise InputError(f"Give {steps[-1]} a value before varying {name!r}.")
+    if cause := model._why_idle(str(steps[0])):
+        raise InputError(f"{name!r} can have no effect, because {cause}.")
     shape = np.shape(value)
     if shape == (1,) and not words and not whole:
         words = ["0"]

@@ -1,23 +1,24 @@
 """FitzHugh-Nagumo cells on any graph."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxwave.errors import InputError
-from jaxwave.media.couplings import Coupling, Network
-from jaxwave.media.fields import REQUIRED, Number, Spec, as_flag, option, scalar
-from jaxwave.media.foreign import in_order_of
-from jaxwave.media.lengths import per_link, verdicts
+from jaxwave.media.couplings import Coupling, Network, given_delays
+from jaxwave.media.fields import REQUIRED, Number, Spec, as_flag, is_traced, option, scalar
+from jaxwave.media.foreign import in_order_of, note_unused_lengths
+from jaxwave.media.lengths import along_links, carried, in_range, per_link, require_shape
 from jaxwave.media.names import Names, node_named, warn
 from jaxwave.media.networks import as_coupling, matrix_entries
 from jaxwave.media.parameters import Constraint
 from jaxwave.media.stimuli import Bump
 from jaxwave.models.fhn_cell import FitzHughNagumo
 
-_LENGTHS = per_link("the length of every link, or of each")
+_LENGTHS = per_link("the links' lengths: one number, or a matrix or graph like the weights")
 _VELOCITY = Spec("a link is delayed by its length over this", "scalar", above=0, yields=True)
 
 
@@ -27,6 +28,7 @@ class FHNNetwork(FitzHughNagumo):
         eps u[n]' = u[n] - u[n]^3/3 - v[n] + J sum_m (w[n,m] u[m] - w[m,n] u[n]) + drive
             v[n]' = u[n] + a
 
+    With lengths, node n hears u[m] as it was lengths[n,m] / velocity ago.
     Every node starts at its own rest, and u is raised at the source.
     A node fires when u rises through 0.
     """
@@ -57,30 +59,51 @@ class FHNNetwork(FitzHughNagumo):
         for name in values.keys() & specs.keys():
             if names and specs[name].per_node:
                 values[name] = in_order_of(names, name, values[name])
+        if specs.get("lengths") is _LENGTHS and values.get("lengths") is not None:
+            if "weights" in values:
+                graph = _undelayed(values["weights"])
+                values["lengths"] = along_links("lengths", values["lengths"], graph)
+        elif specs.get("lengths") is _LENGTHS and "lengths" not in values:
+            note_unused_lengths(weights, "lengths")
         super().__init__(**values)  # type: ignore[arg-type]
+        # `replace` hands back both, and has nothing new to say.
+        if "velocity" in values and "lengths" not in values and self._why_idle("velocity"):
+            warn("velocity has no effect, because the links have no lengths. Give lengths too.")
+
+    def replace(self, **changes: object) -> Self:
+        """Each link keeps its length, in whatever order new weights have it."""
+        if "weights" in changes and (lengths := _lengths(self)) is not None:
+            changes.setdefault("lengths", carried(lengths, self.weights))
+        return super().replace(**changes)
 
     def constraints(self) -> Iterable[Constraint]:
         nodes = self.weights.nodes
         yield matrix_entries(self.weights) >= 0, "weights must not be negative."
         yield self.source < nodes, f"source must be one of the nodes, 0 to {nodes - 1}."
 
-    def _lengths(self) -> Number:
-        # A subclass may have its own use for the word.
-        return self.lengths if self.specs().get("lengths") is _LENGTHS else None
-
     def check_shapes(self) -> None:
-        if (lengths := self._lengths()) is not None:
-            if not isinstance(self.weights, Network):
-                raise InputError("lengths need weights that are a matrix, a Graph or an EdgeList.")
-            self.weights.require_per_link("lengths", lengths)
+        if (lengths := _lengths(self)) is not None:
+            require_shape("lengths", lengths, _undelayed(self.weights))
+            # A subclass may have a velocity, or a coupling, of its own.
+            _VELOCITY.accept("velocity", self.velocity)
+            if given_delays(self.coupling()) is None:
+                raise InputError(f"lengths would have no effect: {self.title()} has its own links.")
         super().check_shapes()
 
     def valid(self) -> Array:
-        return super().valid() & verdicts(self._lengths())
+        return super().valid() & in_range(_lengths(self))
+
+    def _why_idle(self, name: str) -> str:
+        if self.specs().get(name) is not _VELOCITY:
+            return ""
+        if (lengths := _lengths(self)) is None:
+            return "the links have no lengths"
+        vanish = np.ndim(lengths) and not is_traced(lengths) and not np.any(lengths)
+        return "all lengths are 0" if vanish else ""
 
     def coupling(self) -> Coupling:
         coupling = self.weights
-        if (lengths := self._lengths()) is not None:
+        if (lengths := _lengths(self)) is not None:
             coupling = coupling.replace_unchecked(delays=lengths / self.velocity)
         if not self.normalize:
             return coupling
@@ -90,6 +113,22 @@ class FHNNetwork(FitzHughNagumo):
 
     def own_stimuli(self) -> list[Bump]:
         return [Bump(height=self.height, centre=self.source)]
+
+
+def _lengths(model: FHNNetwork) -> Number:
+    # A subclass may have its own use for the word.
+    return model.lengths if model.specs().get("lengths") is _LENGTHS else None
+
+
+def _undelayed(weights: object) -> Network:
+    """The weights, if lengths can delay them."""
+    if not isinstance(weights, Network) or not weights._has_delays():
+        raise InputError(
+            f"lengths need weights that are a matrix, a Graph or an EdgeList, not {weights!r:.60}."
+        )
+    if weights.delays is not None:
+        raise InputError("The weights have delays of their own. Give those or lengths, not both.")
+    return weights
 
 
 def _node_number(source: object, names: Names | None) -> object:

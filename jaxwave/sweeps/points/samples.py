@@ -16,6 +16,7 @@ from jaxwave.files.table import read_table
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import as_count, as_range
 from jaxwave.media.model import Model
+from jaxwave.media.paths import resolve
 
 
 def sobol(ranges: Mapping[str, Sequence[Any]], count: int, *, seed: int = 0) -> pd.DataFrame:
@@ -73,5 +74,7 @@ def read_points(
     # Row numbers and remarks are skipped, but other numbers may be a misspelt parameter.
     for k in table.unused():
         if table.headers[k].text.strip() and table.has_numbers(k):
+            if model._why_idle(name := table.headers[k].name):
+                resolve(model, name)
             raise unknown("column", table.headers[k].text, model.specs(), table.sheet.source)
     return columns, table.account()

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxwave.engine.settings import Settings
+from jaxwave.media.couplings import given_delays
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import plain
 from jaxwave.runs.family import Family
 from jaxwave.runs.identity.hashing import digest
@@ -34,6 +37,8 @@ def identity_of(grid: Grid, families: list[Family], settings: dict[str, object])
         "the dimensions": ", ".join(dimension.name for dimension in grid.dimensions),
         **{f"the axis {axis.name}": _of_values(axis.values) for axis in grid.axes},
         **{f"the parameter {name}": _short(value) for name, value in parameters.items()},
+        # An older store has no such parameter, and was made without delays.
+        **({"the delay of links": "given"} if _is_delayed(model) else {}),
         **{f"the setting {name}": _short(value) for name, value in settings.items()},
         _WRAPPED: " of ".join(_wrapped_solvers(families[0].settings)) or "none",
         **{_CODE + name: mark for name, mark in code.items()},
@@ -41,6 +46,10 @@ def identity_of(grid: Grid, families: list[Family], settings: dict[str, object])
         **{_SAMPLE + name: repr(value) for name, value in _samples(grid, families[0]).items()},
         _TRACER: tracer(),
     }
+
+
+def _is_delayed(model: Model) -> bool:
+    return isinstance(model, Lattice) and given_delays(model.coupling()) is not None
 
 
 def _wrapped_solvers(settings: Settings) -> Iterator[str]:
