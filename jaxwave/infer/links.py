@@ -12,7 +12,7 @@ from jax import Array
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
-from jaxwave.media.paths import Path, resolve
+from jaxwave.media.paths import Path, locate
 
 # The data do not fix an entry whose standard error is more than this share of its size.
 LOOSE = 0.5
@@ -39,7 +39,7 @@ class Group(NamedTuple):
 
 
 def groups_of(model: Model, parameters: pd.DataFrame, free: Collection[str]) -> list[Group]:
-    paths = {name: resolve(model, name, whole=True) for name in free}
+    paths = {name: locate(model, name, whole=True) for name in free}
     members: dict[tuple[str | int, ...], list[tuple[str, int, tuple[int, ...]]]] = {}
     for row, label in enumerate(parameters.parameter):
         name, index = label, tuple[int, ...]()
@@ -100,6 +100,9 @@ def links_set_by(model: Model, group: Group) -> tuple[np.ndarray, np.ndarray] | 
         row_of = np.full(value.size + 1, -1)
         row_of[group.entries] = np.arange(len(group.entries))
         links = np.flatnonzero(row_of[entries] >= 0)
+        if read is Coupling.link_delays:
+            # A matrix has a length even where there is no link.
+            links = links[np.asarray(model.coupling().links().weights)[links] != 0]
         if len(links):
             rows = row_of[entries[links]]
             return (links, rows) if _in_pairs(model.coupling(), links, rows) else None

@@ -51,6 +51,14 @@ class Path(NamedTuple):
 
 
 def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
+    """The path to a parameter that is to be varied, which must be able to change a result."""
+    path = locate(model, name, whole=whole)
+    if cause := model._why_idle(str(path.steps[0])):
+        raise InputError(f"{name!r} can have no effect, because {cause}.")
+    return path
+
+
+def locate(model: Model, name: str, *, whole: bool = False) -> Path:
     """With `whole`, the name may stand for an array, and not only for one number."""
     if not isinstance(name, str):
         raise InputError(f"A parameter's name must be text, not {name!r}.")
@@ -81,8 +89,6 @@ def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
         raise InputError(f"{name!r} is not a number, so it cannot be varied.")
     if value is None:
         raise InputError(f"Give {steps[-1]} a value before varying {name!r}.")
-    if cause := model._why_idle(str(steps[0])):
-        raise InputError(f"{name!r} can have no effect, because {cause}.")
     shape = np.shape(value)
     if shape == (1,) and not words and not whole:
         words = ["0"]
