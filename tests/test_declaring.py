@@ -108,7 +108,8 @@ def test_a_default_may_be_a_list_or_an_array(form):
 @pytest.mark.parametrize("base", [jw.Lattice, jw.Cable, jw.Delay, jw.EventLine, jw.Sine, jw.Ring])
 def test_a_parameter_that_hides_a_method_is_named(base):
     for name, _ in inspect.getmembers(base, inspect.isroutine):
-        if not name.startswith("_"):
+        # A subclass may have its own use for this name.
+        if not name.startswith("_") and name != "link_delays":
             with pytest.raises((jw.InputError, UserWarning), match=f"parameter {name} of Mine"):
                 subclass(base, annotations={name: float}, **{name: 1.0})
 

@@ -1,6 +1,7 @@
 """A fit's estimates by parameter and by link, and which of them the data fix."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -93,20 +94,28 @@ def links_set_by(model: Model, group: Group) -> tuple[np.ndarray, np.ndarray] | 
     # Off the estimate, where entries may be equal or have no derivative.
     value = np.broadcast_to(path.get(model), path.shape)
     value = np.where(value == 0, group.typical or 1.0, value) * rng.uniform(0.9, 1, path.shape)
-    for read in (lambda coupling: coupling.links().weights, Coupling.link_delays):
+
+    def values_at(read: Callable[[Coupling], Array | None], x: Array) -> Array:
+        return jnp.asarray(read(path.put(model, x).coupling()))
+
+    for read in (_weights, Coupling.link_delays):
         if read(model.coupling()) is None:
             continue
-        entries = _sources(lambda x, read=read: read(path.put(model, x).coupling()), value, rng)
+        entries = _sources(partial(values_at, read), value, rng)
         row_of = np.full(value.size + 1, -1)
         row_of[group.entries] = np.arange(len(group.entries))
         links = np.flatnonzero(row_of[entries] >= 0)
         if read is Coupling.link_delays:
             # A matrix has a length even where there is no link.
-            links = links[np.asarray(model.coupling().links().weights)[links] != 0]
+            links = links[np.asarray(_weights(model.coupling()))[links] != 0]
         if len(links):
             rows = row_of[entries[links]]
             return (links, rows) if _in_pairs(model.coupling(), links, rows) else None
     return None
+
+
+def _weights(coupling: Coupling) -> Array | None:
+    return coupling.links().weights
 
 
 def _sources(

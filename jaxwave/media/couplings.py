@@ -300,7 +300,7 @@ class Graph(Network):
             weights = values["weights"] = as_matrix("weights", values["weights"], surely=True)
             if isinstance(weights, NamedArray) and weights.ndim == 2 and self._has_names():
                 values.setdefault("names", weights.names)
-        super().__init__(**values)  # type: ignore[arg-type]
+        super().__init__(**values)
 
     @property
     def nodes(self) -> int:  # type: ignore[override]

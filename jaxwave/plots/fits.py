@@ -132,9 +132,17 @@ def _many_estimates(group: Group, ax: Axes) -> None:
     places = np.argsort(np.argsort(rows.estimate.to_numpy())) if ranked else group.entries
     estimate, _, low, high = rows.iloc[:, 1:5].to_numpy().T
     size = np.clip(40 / np.sqrt(len(rows)), 1, 4)
-    style = {"rasterized": len(rows) > _CROWD, "color": COLOURS[0]}
-    ax.vlines(places[~loose], low[~loose], high[~loose], lw=size / 3, alpha=0.35, **style)
-    ax.plot(places[~loose], estimate[~loose], "o", ms=size, mew=0, **style)
+    blue, crowded = COLOURS[0], len(rows) > _CROWD
+    ax.vlines(
+        places[~loose],
+        low[~loose],
+        high[~loose],
+        lw=size / 3,
+        alpha=0.35,
+        color=blue,
+        rasterized=crowded,
+    )
+    ax.plot(places[~loose], estimate[~loose], "o", ms=size, mew=0, color=blue, rasterized=crowded)
     if loose.any():
         label = f"not fixed by the data ({loose.sum():,})"
         mark = np.clip(40 / np.sqrt(loose.sum()), 2.5, 5)

@@ -93,13 +93,19 @@ def _nodes(coupling: Coupling, places: np.ndarray, ax: Axes) -> None:
     nodes = coupling.nodes
     area = np.clip(1500 / nodes, 0.3, 30)
     ax.scatter(
-        *places.T, s=area, color="0.15", linewidths=0, zorder=3, rasterized=nodes > _RASTERED
+        places[:, 0],
+        places[:, 1],
+        area,
+        color="0.15",
+        linewidths=0,
+        zorder=3,
+        rasterized=nodes > _RASTERED,
     )
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "0.4", "linewidth": 0.6}
-    for place, name in zip(places, coupling._names() or range(nodes), strict=True):
+    for (x, y), name in zip(places, coupling._names() or range(nodes), strict=True):
         if nodes <= _NAMED:
             label = f"{name!s:.16}".replace("$", r"\$")
-            ax.text(*place, label, ha="center", va="center", size=8, bbox=box, zorder=4)
+            ax.text(x, y, label, ha="center", va="center", size=8, bbox=box, zorder=4)
 
 
 def _arcs(starts: np.ndarray, ends: np.ndarray, extent: float) -> np.ndarray:
@@ -107,9 +113,10 @@ def _arcs(starts: np.ndarray, ends: np.ndarray, extent: float) -> np.ndarray:
     along = np.linspace(0, 1, 25 if len(starts) <= _ARROWS else 7)
     start, end = (each @ [1, 1j] for each in (starts, ends))
     # On a long ring or line, links are short and would hide behind their nodes.
-    usual = np.median(np.abs(end - start)) if len(start) else 0.0
-    bulge = 0.4 if not 0 < usual < extent / 60 or len(start) > _RASTERED else extent / usual / 12
-    bend = along - 1j * bulge * along * (1 - along)
+    spans, bulges = np.abs(end - start) / extent + 1e-9, np.full(len(start), 0.4)
+    if 0 < len(start) <= _RASTERED and (usual := np.median(spans)) < 1 / 60:
+        bulges = np.maximum(bulges, np.minimum(1 / (12 * usual), 1 / (5 * spans)))
+    bend = along - 1j * bulges[:, None] * along * (1 - along)
     points = start[:, None] + (end - start)[:, None] * bend
     # A link from a node to itself is a small loop.
     points[start == end] += 0.03j * extent * (1 - np.exp(2j * np.pi * along))
