@@ -1,7 +1,8 @@
 """`jaxwave fit`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
@@ -14,6 +15,7 @@ EXAMPLES = options.examples(
     "jaxwave fit transmission-line speeds.csv --free weights",
     "jaxwave fit fhn-ring arrivals.xlsx nodes=100 duration=8 --free J,eps --plot fit.png",
     "jaxwave fit ei-chain times.txt coupling=1,1,1 --free coupling --columns node,time",
+    "jaxwave fit fhn-network arrivals.csv weights=links.csv --free weights --links found.csv",
 )
 
 
@@ -34,7 +36,13 @@ def command(
         bool, Option("--solve", help="Predict from the solved wave in place of runs.")
     ] = False,
     loss: Annotated[str, Option(help="squares, or against outliers huber or cauchy.")] = "squares",
-    sparsity: Annotated[float, Option(help="Penalty on the sum of |values|.")] = 0.0,
+    sparsity: Annotated[
+        str,
+        Option(
+            metavar="NUMBER|auto",
+            help="Penalty on the sum of |values|. With auto, held-out trials say which are 0.",
+        ),
+    ] = "0",
     smoothness: Annotated[float, Option(help="Penalty on differences of neighbours.")] = 0.0,
     bootstrap: Annotated[int, Option(help="Take the intervals from this many refits.")] = 0,
     starts: Annotated[int | None, Option(help="How many starts descend together.")] = None,
@@ -56,28 +64,33 @@ def command(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write each observation's residual (.csv).")
     ] = None,
+    links: Annotated[
+        Path | None, Option(metavar="FILE", help="Write each link's estimate and errors (.csv).")
+    ] = None,
     json: options.Json = False,
     plot: options.Picture = None,
     force: options.Force = False,
 ) -> None:
     """Fit parameters to observed speeds, other outputs or arrival times."""
-    destinations = Destinations(out, plot, force)
+    destinations, link_table = Destinations(out, plot, force), Destinations(links, None, force)
     files = [word for word in words if "=" not in word or Path(word).is_file()]
     if len(files) != 1:
         raise InputError(f"Give one file of observations, not {', '.join(files) or 'none'}.")
     from jaxwave import fit
     from jaxwave.cli.parsing import build_model, pairs
     from jaxwave.cli.printing import print_json
+    from jaxwave.infer.result import FitInterrupted
 
     limits = pairs(bounds, "weights=0:2")
-    result = fit(
+    fitting = partial(
+        fit,
         build_model(model, pairs([word for word in words if word not in files], "J=0.5")),
         Path(files[0]).expanduser(),
         [name.strip() for names in free for name in names.split(",")],
         bounds={name: [end or None for end in text.split(":")] for name, text in limits.items()},
         solve=solve,
         loss=loss,
-        sparsity=sparsity,
+        sparsity=_sparsity(sparsity),
         smoothness=smoothness,
         bootstrap=bootstrap,
         starts=starts,
@@ -97,6 +110,10 @@ def command(
         max_steps=max_steps,
         backend=backend,
     )
+    try:
+        result, interrupted = fitting(), False
+    except FitInterrupted as interruption:
+        result, interrupted = interruption.fit, True
     if json:
         names = "estimate stderr intervals labels covariance residuals cost rank converged"
         names += " identifiable fits fixed at_bound alternatives notes backend backend_reason"
@@ -104,11 +121,26 @@ def command(
             {"model": result.model.title()}
             | {name: getattr(result, name) for name in names.split()}
             | ({"names": list(result.parameters["name"])} if "name" in result.parameters else {})
+            | ({} if result.held_out is None else {"held_out": result.held_out.to_dict("list")})
         )
     else:
         print(result.report())
     destinations.save_table(result.table)
     destinations.save_picture(result)
+    if links is not None:
+        if (table := result.links) is None:
+            raise InputError(
+                f"{links} is not written, because no link's weight or length was free."
+            )
+        link_table.save_table(table)
     if not result.converged:
-        typer.echo("Error: the fit did not converge.", err=True)
-        raise typer.Exit(1)
+        cause = "was interrupted before it converged" if interrupted else "did not converge"
+        typer.echo(f"Error: the fit {cause}.", err=True)
+        raise typer.Exit(130 if interrupted else 1)
+
+
+def _sparsity(text: str) -> float | Literal["auto"]:
+    try:
+        return "auto" if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--sparsity must be a number or auto, not {text!r}.") from None

@@ -5,6 +5,7 @@ them. Their territories lie apart, so each entry of its gradient belongs to one 
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -69,14 +70,15 @@ class Adjoints:
         self.trials, self.reach, model = trials, _REACH, trials.model
         self._family, self._placement = in_batches(trials.part.family), trials.predictor.placement
         self._points = np.asarray(trials.part.points)
-        self._joined = neighbours(model)
         self._batch = int(np.clip(_CELLS // model.node_count(), _FEWEST, _MOST)) // 16 * 16
         # A signal would launch the same wave for all the trials of a pack.
         self._packs = not (model.signals() or model.is_continued)
         order = np.argsort(trials.run, kind="stable")
         self._rows = np.split(order, np.cumsum(np.bincount(trials.run, None, trials.count))[:-1])
-        # How far off the last checked Jacobian was.
-        self.error = 0.0
+
+    @functools.cached_property
+    def _joined(self) -> sparse.csr_array:
+        return neighbours(self.trials.model)
 
     def layout(self, arrivals: Arrivals, runs: np.ndarray, alone: bool = False) -> Layout:
         """With `alone`, each has the whole network to itself."""
@@ -111,16 +113,19 @@ class Adjoints:
         """How many numbers its Jacobian has."""
         return int(np.diff(layout.met.indptr) @ np.array([len(rows) for rows in self._rows]))
 
-    def checked(self, x: np.ndarray) -> Blocks:
-        """At the usual step, with territories so wide that it agrees with an exact tangent."""
+    def checked(self, x: np.ndarray) -> tuple[Blocks, float]:
+        """At the usual step, with territories so wide that it agrees with an exact tangent.
+
+        Also by what share it misses that.
+        """
         move = np.random.default_rng(0).uniform(-1, 1, len(x)) * (np.abs(x) + np.abs(x).mean())
         exact = self.trials.products(x).push(move)
         while True:
             slopes, widest = self.jacobian(x, rough=False), self.reach > 8 * _REACH
             miss = np.linalg.norm(slopes.push(move) - exact)
-            self.error = float(miss / (np.linalg.norm(exact) or 1.0))
-            if self.error <= _FAITHFUL or widest:
-                return slopes
+            error = float(miss / (np.linalg.norm(exact) or 1.0))
+            if error <= _FAITHFUL or widest:
+                return slopes, error
             self.reach *= 2
 
     def jacobian(self, x: np.ndarray, rough: bool) -> Blocks:
@@ -134,10 +139,8 @@ class Adjoints:
                 shared = np.union1d(shared, layout.shared)
                 found |= self._blocks(arrivals, runs, layout, slack)
                 runs = np.setdiff1d(runs, list(found))
-        columns = np.zeros((len(x), len(shared)))
-        columns[shared, np.arange(len(shared))] = 1
-        products = self.trials.products(x)
-        columns = np.array([products.push(column) for column in columns.T]).T
+        products, entries = self.trials.products(x), np.arange(len(x))
+        columns = np.array([products.push(1.0 * (entries == k)) for k in shared]).T
 
         def completed(block: Block) -> Block:
             own = ~np.isin(block.columns, shared)
@@ -215,11 +218,11 @@ def _gradients(
     """For each member, the gradient of the sum of its firings, and those firings."""
 
     def total(x: Array, member: _Members) -> tuple[Array, Array]:
-        model = at_point(family, placement, x, member.point)
+        model = at_point(family, placement, x, jnp.asarray(member.point))
         if packed:
             others = _Raised(height=0.0, heights=member.raised)
             model = model.replace_unchecked(stimulus=(*model.stimulus, others))
-        short = dataclasses.replace(plan, until=member.until)
+        short = dataclasses.replace(plan, until=jnp.asarray(member.until))
         firings = door.run(model, family.settings, short, jnp.zeros((), int)).firings
         assert firings is not None
         apart = jnp.nan_to_num(jnp.abs(firings.latest - member.expected[:, None]), nan=jnp.inf)

@@ -28,10 +28,11 @@ def assess(
     known: Uncertainty,
     samples: np.ndarray | None,
     notes: list[str],
+    stopped: bool = False,
 ) -> Fit:
-    """`observations` are the measured ones."""
+    """`observations` are the measured ones. If the user `stopped` the search, nothing is run."""
     unknowns, best, frame = polisher.unknowns, optima[0], observations.frame
-    x, stderr = best.point.x[: polisher.count], np.sqrt(np.diag(known.covariance))
+    x, stderr = best.point.x[: polisher.count], known.stderr
     if best.missing:
         stderr = np.full_like(x, np.nan)
     quantile = stats.t.ppf(0.975, np.inf if "error" in frame else max(known.freedom, 1))
@@ -39,9 +40,10 @@ def assess(
     if samples is not None and len(samples):
         limits = np.where(np.isinf(stderr), limits, np.quantile(samples, [0.025, 0.975], axis=0))
     near = 1e-9 * unknowns.scales(x)
-    on_bound = (x - unknowns.lower <= near) | (unknowns.upper - x <= near)
+    on_bound = ((x - unknowns.lower <= near) | (unknowns.upper - x <= near)) & ~known.removed
     at_bound = [label for label, flag in zip(unknowns.labels, on_bound, strict=True) if flag]
-    fixed = [combination(row, unknowns.symbols, x) for row in known.fixed] * (known.rank < len(x))
+    rows = known.fixed if known.fixed is not None and known.rank < len(x) else ()
+    fixed = [combination(row, unknowns.symbols, x) for row in rows]
     others = [other[: len(x)] for other in _rivals(polisher, optima, known)]
     model = unknowns.model
     for block, value in zip(unknowns.blocks, unknowns.named(x).values(), strict=True):
@@ -69,7 +71,18 @@ def assess(
                 f"Near a whole number, noise can put a speed on the wrong branch. The wave of "
                 f"{branch} best explains {_listed([f'{speed:g}' for speed in speeds])}."
             )
-    signs = list(_signs(best, known, frame.assign(branch=table.get("branch")), alike))
+    signs = (
+        [] if stopped else [*_signs(best, known, frame.assign(branch=table.get("branch")), alike)]
+    )
+    if (aside := best.objective.weights == 0).any():
+        table = table.assign(set_aside=aside)[
+            [*table.columns[:-2], "set_aside", *table.columns[-2:]]
+        ]
+        signs.append(
+            f"{aside.sum()} of the firings are far from the model's, as when a node misses its "
+            "turn in one and not in the other. They are `set_aside` in the table, and count "
+            "neither in the estimate nor in its errors"
+        )
     names = entry_names(unknowns)
     labels = [
         f"{label} ({name})" if name else label
@@ -82,21 +95,10 @@ def assess(
         table = pd.concat([table, found.table]).sort_index() if len(table) else found.table
 
     notes = [*observations.notes, *notes, *(f"The model does not fit: {sign}." for sign in signs)]
-    if not best.converged and not best.missing:
-        notes.append("The search stopped short of a minimum, perhaps where the wave dies or jumps.")
-    if unsettled := _unsettled(polisher, best):
-        notes.append(
-            f"The model's run has not settled for {unsettled} of the observations, so the estimate "
-            "depends on the run's length. Make it longer."
-        )
-    if known.rank < len(x) and len(frame):
-        notes.append(_what_is_fixed(fixed, known, labels, unknowns.symbols))
-    elif not len(frame):
-        notes.append("Nothing was measured, so the estimate is only one of many that would do.")
-    if np.isnan(known.variance) and known.rank:
-        notes.append(
-            "No observation is left over to show the noise. For standard errors, give errors."
-        )
+    if stopped:
+        notes.append("The fit was interrupted. This is the best point so far, and not a minimum.")
+    else:
+        notes += _doubts(polisher, best, known, fixed, labels)
     if at_bound:
         shown = _listed([labels[k] for k in np.flatnonzero(on_bound)])
         notes.append(f"On a bound, where standard errors are only a guide: {shown}.")
@@ -117,13 +119,33 @@ def assess(
         cost=best.cost,
         rank=known.rank,
         converged=best.converged,
-        fits=not signs,
+        fits=not (signs or stopped),
         fixed=fixed,
         at_bound=at_bound,
         alternatives=[unknowns.named(other) for other in others],
         samples=samples,
         notes=notes,
     )
+
+
+def _doubts(
+    polisher: Polisher, best: Optimum, known: Uncertainty, fixed: list[str], labels: list[str]
+) -> Iterator[str]:
+    if not best.converged and not best.missing:
+        yield "The search stopped short of a minimum, perhaps where the wave dies or jumps."
+    if unsettled := _unsettled(polisher, best):
+        yield (
+            f"The model's run has not settled for {unsettled} of the observations, so the estimate "
+            "depends on the run's length. Make it longer."
+        )
+    if not len(best.objective.observed):
+        yield "Nothing was measured, so the estimate is only one of many that would do."
+    elif known.rank < len(labels):
+        yield _what_is_fixed(fixed, known, labels, polisher.unknowns.symbols)
+    if np.isnan(known.variance) and known.rank:
+        yield "No observation is left over to show the noise. For standard errors, give errors."
+    if known.method:
+        yield known.method
 
 
 def _signs(
@@ -174,10 +196,13 @@ def _rivals(polisher: Polisher, optima: list[Optimum], known: Uncertainty) -> li
 def _what_is_fixed(
     fixed: list[str], known: Uncertainty, labels: list[str], symbols: list[str]
 ) -> str:
+    if known.fixed is None:
+        loose = [labels[k] for k in np.flatnonzero(np.isinf(known.stderr))]
+        return f"The data leave {len(loose):,} of the entries free: {_listed(loose)}."
     if not fixed:
         return "The data fix nothing: no prediction depends on the free parameters."
     used = known.fixed != 0
-    idle = [labels[k] for k in np.flatnonzero(~used.any(axis=0))]
+    idle = [labels[k] for k in np.flatnonzero(~used.any(axis=0) & ~known.removed)]
     # With many, those that are fixed alone are plain from their standard errors.
     joint = [text for text, row in zip(fixed, used, strict=True) if row.sum() > 1]
     shown = (

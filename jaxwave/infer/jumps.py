@@ -25,7 +25,9 @@ _STIRS = (0.005, 0.015, 0.04, 0.08, 0.16, 0.3)
 def _misses(objective: Objective, values: np.ndarray) -> np.ndarray:
     """Weighted residuals, from each trial's median."""
     errors = pd.Series(values - objective.observed)
-    return objective.weights * (errors - errors.groupby(objective.clocks).transform("median")).values
+    return (
+        objective.weights * (errors - errors.groupby(objective.clocks).transform("median")).values
+    )
 
 
 class Tolerance(NamedTuple):
@@ -33,15 +35,22 @@ class Tolerance(NamedTuple):
     spread: float
     # The standard deviation that the median residual suggests.
     noise: float
+    # For each observation, how many times the scale it has.
+    widths: np.ndarray | float = 1.0
 
     @classmethod
-    def at(cls, objective: Objective, values: np.ndarray) -> Self:
+    def at(
+        cls, objective: Objective, values: np.ndarray, heeded: np.ndarray | bool = False
+    ) -> Self:
+        """The firings that are `heeded` do not count as outliers."""
         counted = objective.weights > 0
         signal = objective.weights * objective.centred(objective.observed, objective.weights)
         spread = float(np.sqrt(np.mean(signal[counted] ** 2))) or 1.0
         sizes = np.abs(_misses(objective, values))[counted]
         median = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else spread
-        return cls(max(_MEDIANS * float(median), _FLOOR * spread), spread, 1.4826 * float(median))
+        scale = max(_MEDIANS * float(median), _FLOOR * spread)
+        widths = np.where(heeded, max(spread / scale, 1.0), 1.0)
+        return cls(scale, spread, 1.4826 * float(median), widths)
 
     def _residuals(self, objective: Objective, values: np.ndarray) -> np.ndarray:
         """In scales, from the origin that the loss gives each trial."""
@@ -54,17 +63,22 @@ class Tolerance(NamedTuple):
 
     def cost(self, objective: Objective, point: Point) -> float:
         """For small residuals, the usual one."""
-        z = self._residuals(objective, point.values)[objective.weights > 0]
-        z = np.nan_to_num(z, nan=_NEVER * self.spread / self.scale)
-        return float(self.scale**2 * np.log1p(z**2).sum()) + objective.penalty(point.x)
+        z = np.nan_to_num(
+            self._residuals(objective, point.values), nan=_NEVER * self.spread / self.scale
+        )
+        costs = (self.scale * self.widths) ** 2 * np.log1p((z / self.widths) ** 2)
+        return float(costs @ (objective.weights > 0)) + objective.penalty(point.x)
 
     def weighing(self, objective: Objective, values: np.ndarray) -> Objective:
         """The least squares that have the same gradient."""
-        z = np.nan_to_num(self._residuals(objective, values))
+        z = np.nan_to_num(self._residuals(objective, values)) / self.widths
         return objective.changed(weights=objective.weights / np.sqrt(1 + z**2))
 
     def jumped(self, objective: Objective, values: np.ndarray) -> np.ndarray:
-        return np.abs(self._residuals(objective, values)) > _JUMP
+        return (np.abs(self._residuals(objective, values)) > _JUMP) & (objective.weights > 0)
+
+    def early(self, objective: Objective, values: np.ndarray) -> np.ndarray:
+        return (self._residuals(objective, values) < -1) & (objective.weights > 0)
 
     def spoilt(self, objective: Objective, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """The firings that a step has lost, or has taken far from where they were observed."""
@@ -80,7 +94,7 @@ class Tolerance(NamedTuple):
 
     def is_met(self, objective: Objective, values: np.ndarray) -> bool:
         """Whether every residual is so small that the loss is as good as least squares."""
-        return bool((np.abs(self._residuals(objective, values)) < 0.3).all())
+        return bool((np.abs(self._residuals(objective, values)) < 0.3)[objective.weights > 0].all())
 
 
 def stirred(

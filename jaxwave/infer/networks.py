@@ -5,16 +5,15 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from jaxwave.infer.adjoints import Adjoints
 from jaxwave.infer.jumps import Tolerance, stirred
-from jaxwave.infer.normal import Normal
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.parts import is_graph
-from jaxwave.infer.points import Optimum, Point, errors, residuals, score
-from jaxwave.infer.polish import Polisher
-from jaxwave.infer.slopes import Blocks, Slopes
+from jaxwave.infer.points import Optimum, Point, residuals, score
+from jaxwave.infer.polish import MANY, Polisher
+from jaxwave.infer.prediction import Predictor
+from jaxwave.infer.quadratic import Quadratic
 from jaxwave.infer.tracking import Tracker
 from jaxwave.infer.trials import Trials, are_trials
 from jaxwave.infer.unknowns import Unknowns
@@ -22,19 +21,20 @@ from jaxwave.limits import memory_budget
 
 _log = logging.getLogger("jaxwave")
 
-# Up to so many unknowns take tangents, whatever else there is to choose from.
-_FEW = 12
 # In runs: a tangent, an adjoint that ends halfway on average, and a step by conjugate gradients.
 _TANGENT, _ADJOINT, _MATRIX_FREE = 2.5, 3.0, 20_000
 # A Jacobian is held several times over, and so is a normal matrix.
-_COPIES = 5
-_ITERATIONS, _TRIES, _STIRS = 60, 8, 6
+BYTES_PER_ENTRY = 40
+_ITERATIONS, _TRIES, _RESCUES, _PULLS = 80, 10, 6, 6
 # One step changes an unknown by at most this factor, or by this share of its parameter's size.
 _FACTOR, _SHARE = 2.0, 0.3
+# Steps hardly follow a direction whose standard error is more than this share of the parameter's
+# size, first under the Cauchy loss and then under least squares. It is not linear so far.
+_LOOSE_AT_FIRST, _LOOSE = 0.3, 2.0
 # At most this share of the observations is set aside, as firings that have jumped.
 _ASIDE = 0.02
-import os
-_LOOSE = float(os.environ.get('LOOSE',.3))
+# A start at which more of them are missing is tried again, times these.
+_LACKING, _FACTORS = 0.25, [1.5**power for size in range(1, 13) for power in (size, -size)]
 
 
 class Route(enum.Enum):
@@ -43,84 +43,66 @@ class Route(enum.Enum):
     MATRIX_FREE = "conjugate gradients, with no Jacobian"
 
 
-def takes(objective: Objective) -> bool:
-    """Whether a fit needs more than a plain `Polisher`."""
-    if not are_trials(objective.predictor):
-        return False
-    return len(objective.sparsity) > _FEW or is_graph(Trials(objective.predictor).model)
-
-
-class Quadratic:
-    """The cost near a point, as its Jacobian predicts it."""
-
-    def __init__(self, objective: Objective, point: Point) -> None:
-        own, jacobian = errors(objective, point), point.jacobian
-        weights, penalty = objective.weights * ~np.isnan(own), sparse.csr_array(objective.roughness)
-        slopes = jacobian if isinstance(jacobian, Slopes) else Blocks.of(jacobian)
-        self.jacobian, self.slopes = slopes, slopes.weighed(weights, objective.clocks)
-        self.normal: Normal = self.slopes.normal(penalty)
-        self.slope = self.slopes.pull(weights * np.nan_to_num(own))
-        self.slope += penalty.T @ (penalty @ point.x)
-        self._x, self._sparsity = point.x, objective.sparsity
-
-    def step(self, ridge: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The next point, between these limits."""
-        x = self._x
-        # With sparsity, 0 is a bound for each unknown on the side that it is on, or is drawn to.
-        side = np.where(x != 0, np.sign(x), -np.sign(self.slope)) * (self._sparsity > 0)
-        lower = np.where(side > 0, np.maximum(lower, 0), lower)
-        upper = np.where(side < 0, np.minimum(upper, 0), upper)
-        slope = self.slope + self._sparsity * side / 2
-        return np.clip(x + self.normal.step(slope, ridge, lower - x, upper - x), lower, upper)
-
-    def gain(self, x: np.ndarray) -> float:
-        move = x - self._x
-        penalty = self._sparsity @ (np.abs(x) - np.abs(self._x))
-        return float(-move @ (2 * self.slope + self.normal @ move) - penalty)
+def is_network_fit(predictor: Predictor, size: int) -> bool:
+    """Whether it needs more than a plain `Polisher`."""
+    return are_trials(predictor) and (size > MANY or is_graph(Trials(predictor).model))
 
 
 class NetworkPolisher(Polisher):
     def __init__(self, unknowns: Unknowns, objective: Objective, tracker: Tracker) -> None:
         super().__init__(unknowns, len(objective.sparsity), True, tracker)
         self.trials = Trials(objective.predictor)
-        self._route: Route | None = Route.TANGENTS if self.count <= _FEW else None
-        self._adjoints = None if self._route else Adjoints(self.trials)
+        self.on_graph, self._adjoints = is_graph(self.trials.model), Adjoints(self.trials)
+        self.route = Route.TANGENTS if self.count <= MANY else None
+        self.damping = 1e-2
 
-    def route(self, x: np.ndarray) -> Route:
-        """The cheapest that has room, at the first point that is asked for."""
-        if self._route is None:
-            assert self._adjoints is not None
-            runs, size, budget = self.trials.count, len(x), memory_budget() // (8 * _COPIES)
-            layout = self._adjoints.layout(self.trials.at(x), np.arange(runs))
-            costs = {Route.MATRIX_FREE: float(_MATRIX_FREE * runs)}
-            if size * (len(self.trials.run) + size) <= budget:
-                costs[Route.TANGENTS] = _TANGENT * size * runs
-            # Links that meet in one trial fill the normal matrix, and more so its factors.
-            widest = int(np.diff(layout.met.indptr).max()) + len(layout.shared)
-            if self._adjoints.entries(layout) + size * min(size, 4 * widest) <= budget:
-                costs[Route.ADJOINTS] = _ADJOINT * self._adjoints.passes(layout)
-                costs[Route.ADJOINTS] += _TANGENT * len(layout.shared) * runs
-            self._route = min(costs, key=costs.__getitem__)
-            _log.info("The fit's steps come from %s", self._route.value)
-        return self._route
+    def alive(self) -> np.ndarray:
+        """The user's start, or the nearest multiple of it at which the waves get far enough."""
+        start, best, least = self.unknowns.start, self.unknowns.start, np.inf
+        level = np.where(start == 0, 0.1 * self.unknowns.scales(start), start)
+        for x in (start, *(np.clip(factor * level, self.lower, self.upper) for factor in _FACTORS)):
+            values = self.trials.at(x).values
+            self.tracker.note(Point(x, values, np.zeros((0, len(x))), x))
+            if (lacking := np.isnan(values).mean()) < least:
+                best, least = x, lacking
+            if least <= _LACKING:
+                break
+        return best
+
+    def _cheapest(self, x: np.ndarray) -> Route:
+        runs, size, room = self.trials.count, len(x), memory_budget() // BYTES_PER_ENTRY
+        layout = self._adjoints.layout(self.trials.at(x), np.arange(runs))
+        # Along a line or ring, conjugate gradients take as many products as there are links.
+        costs = {Route.MATRIX_FREE: _MATRIX_FREE * runs if self.on_graph else np.inf}
+        if size * (len(self.trials.run) + size) <= room:
+            costs[Route.TANGENTS] = _TANGENT * size * runs
+        # Links that meet in one trial fill the normal matrix, and more so its factors.
+        widest = int(np.diff(layout.met.indptr).max()) + len(layout.shared)
+        if self._adjoints.entries(layout) + size * min(size, 4 * widest) <= room:
+            costs[Route.ADJOINTS] = _ADJOINT * self._adjoints.passes(layout)
+            costs[Route.ADJOINTS] += _TANGENT * len(layout.shared) * runs
+        route = min(costs, key=costs.__getitem__)
+        _log.info("The fit's steps come from %s", route.value)
+        return route
 
     def at(self, objective: Objective, x: np.ndarray, values: np.ndarray | None = None) -> Point:
-        arrivals, route = self.trials.at(x), self.route(x)
-        if route == Route.TANGENTS:
-            short = objective.changed(predictor=self.trials.ending(1.05 * arrivals.ends))
-            point = super().at(short, x, arrivals.values)
-            known = ~np.isnan(arrivals.values)[:, None]
-            return point._replace(values=arrivals.values, jacobian=known * point.jacobian)
-        if route == Route.MATRIX_FREE:
+        self.route, arrivals = self.route or self._cheapest(x), self.trials.at(x)
+        if self.route == Route.ADJOINTS:
+            return Point(x, arrivals.values, self._adjoints.jacobian(x, rough=True), x)
+        if self.route == Route.MATRIX_FREE:
             return Point(x, arrivals.values, self.trials.products(x), x)
-        assert self._adjoints is not None
-        return Point(x, arrivals.values, self._adjoints.jacobian(x, rough=True), x)
+        short = objective.changed(predictor=self.trials.ending(arrivals.ends))
+        jacobian = super().at(short, x, arrivals.values).jacobian
+        return Point(x, arrivals.values, jacobian, x)
+
+    def values(self, objective: Objective, x: np.ndarray) -> np.ndarray:
+        return self.trials.at(x).values
 
     def exactly(self, best: Optimum) -> tuple[Optimum, float]:
-        if self._adjoints is None or self._route != Route.ADJOINTS or best.missing:
+        if self.route != Route.ADJOINTS or best.missing:
             return best, 0.0
-        point = best.point._replace(jacobian=self._adjoints.checked(best.point.x))
-        return best._replace(point=point), self._adjoints.error
+        jacobian, error = self._adjoints.checked(best.point.x)
+        return best._replace(point=best.point._replace(jacobian=jacobian)), error
 
     def robustly(
         self,
@@ -130,91 +112,124 @@ class NetworkPolisher(Polisher):
         has_errors: bool,
         known: Sequence[Optimum],
     ) -> Optimum:
-        if not is_graph(self.trials.model):
-            return super().robustly(objective, point, loss, has_errors, known)
-        point = self._through_jumps(objective, point)
-        for _ in range(3 if loss == "squares" else 0):
-            # Least squares would bend every link near a jump towards a time that it cannot reach.
-            jumped = Tolerance.at(objective, point.values).jumped(objective, point.values)
-            if not 0 < jumped.sum() <= _ASIDE * len(jumped):
+        def jumped(point: Point) -> np.ndarray:
+            return Tolerance.at(objective, point.values).jumped(objective, point.values)
+
+        point = self._through_jumps(objective, point) if self.on_graph else point
+        # Least squares would bend every link near a jump towards a time that it cannot reach.
+        for _ in range(3 if self.on_graph and loss == "squares" else 0):
+            aside = jumped(point)
+            if not 0 < aside.sum() <= _ASIDE * np.count_nonzero(objective.weights):
                 break
-            best = self.polish(objective.changed(weights=objective.weights * ~jumped), point)
-            point = best.point
-            if (Tolerance.at(objective, point.values).jumped(objective, point.values) == jumped).all():
+            best = self.polish(objective.changed(weights=objective.weights * ~aside), point)
+            if np.array_equal(jumped(point := best.point), aside):
                 return best
         return super().robustly(objective, point, loss, has_errors, known)
 
     def _through_jumps(self, objective: Objective, point: Point) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
-        best = point = self._descended(objective, point, robust=True)[0]
-        for _ in range(_STIRS):
+        best = self._descended(_Search(self, objective, robust=True), point)[0]
+        for _ in range(_RESCUES):
+            tolerance, point = Tolerance.at(objective, best.values), best
+            if not (tolerance.jumped(objective, best.values).any() or score(objective, best)[1]):
+                break
             # A node that has missed its turn has no derivative to say what it lacks.
-            tolerance = Tolerance.at(objective, best.values)
-            x = stirred(self.trials, objective, tolerance, point.x, self.unknowns)
-            print("stir", x is not None)
-            if x is None:
+            if (x := stirred(self.trials, objective, tolerance, best.x, self.unknowns)) is not None:
+                point = self.at(objective, np.clip(x, self.lower, self.upper))
+            # One that fires too soon has, but under the Cauchy loss it pulls too weakly.
+            if (early := tolerance.early(objective, point.values)).any():
+                point = self._descended(_Search(self, objective, True, early), point, _PULLS)[0]
+            elif point is best:
                 break
-            point = self._descended(objective, self.at(objective, x), robust=True)[0]
-            if tolerance.cost(objective, point) >= tolerance.cost(objective, best):
+            point = self._descended(_Search(self, objective, robust=True), point)[0]
+            gain = tolerance.cost(objective, best) - tolerance.cost(objective, point)
+            best = point if gain > 0 else best
+            if gain < tolerance.scale**2:
                 break
-            best = point
         return best
 
     def polish(self, objective: Objective, point: Point, known: Sequence[Optimum] = ()) -> Optimum:
-        if isinstance(point.jacobian, np.ndarray):
+        if self.route == Route.TANGENTS and not (self.on_graph and self.count > MANY):
             return super().polish(objective, point, known)
-        point, at_rest = self._descended(objective, point, robust=False)
+        point, at_rest = self._descended(_Search(self, objective, robust=False), point)
         cost, missing = score(objective, point)
         return Optimum(point, objective, cost, missing, at_rest and not missing)
 
-    def _descended(self, objective: Objective, point: Point, robust: bool) -> tuple[Point, bool]:
+    def _descended(
+        self, search: "_Search", point: Point, most: int = _ITERATIONS
+    ) -> tuple[Point, bool]:
         """The last point, and whether a further step would gain next to nothing."""
-        damping, slow, size = 1e-2 if robust else 1e-6, 0, len(point.x)
-        reach = np.ones(size)
-        for _ in range(_ITERATIONS):
+        objective, robust, slow = search.objective, search.robust, 0
+        for _ in range(most):
             self.tracker.note(point)
-            x, scales = point.x, self.scales(objective, point.x)
-            tolerance = Tolerance.at(objective, point.values)
-            weighed = tolerance.weighing(objective, point.values) if robust else objective
-
-            def measure(point: Point, tolerance: Tolerance = tolerance) -> tuple[int, float]:
-                return (0, tolerance.cost(objective, point)) if robust else score(objective, point)[::-1]
-
-            model, before = Quadratic(weighed, point), measure(point)
-            rows = residuals(weighed, point)
-            noise = min(rows @ rows / max(len(rows) - size, 0.2 * len(rows)), tolerance.noise**2 * 3)
-            typical = model.normal.typical(scales)
-            room = np.maximum(_SHARE * scales, np.abs(x) * (1 - 1 / _FACTOR))
-            # Then each unknown is within about a tenth of its standard error from the minimum.
-            slight = (0.5 + 0.01 * size) * noise
-            for attempt in range(_TRIES):
-                lower = np.maximum(self.lower, x - reach * room * np.where(x < 0, _FACTOR, 1))
-                upper = np.minimum(self.upper, x + reach * room * np.where(x > 0, _FACTOR, 1))
-                least = noise / (0.3 if robust else _LOOSE)**2
-                new = model.step(max(damping * typical, least) / scales**2, lower, upper)
-                gain, move = model.gain(new), np.abs((new - x) / scales).max()
-                if gain <= slight or move < self.resolution:
-                    if attempt or damping * typical <= least or damping <= 1e-9:
-                        return point, True
-                    damping = 1e-10
-                    continue
-                trial = point._replace(x=new, values=self.trials.at(new).values)
-                after = measure(trial)
-                spoilt = tolerance.spoilt(objective, point.values, trial.values)
-                culprits = model.jacobian.culprits(spoilt, new - x)
-                print(f"   {robust} damp {damping:.1g} gain {gain/slight:.3g} got {(before[1]-after[1])/slight:.3g} move {move:.2g} spoilt {spoilt.sum()} {culprits.sum()} tight {(reach<1).sum()} {tolerance.scale:.2g}", flush=True)
-                reach = np.where(culprits, np.minimum(reach, np.abs(new - x) / room) / 4, reach)
-                if after < before and (not culprits.any() or attempt >= _TRIES - 2):
-                    break
-                if not culprits.any():
-                    damping = max(damping, least / typical, 1e-8) * 30
-            else:
-                return point, False
-            damping *= 0.1 if before[1] - after[1] > 0.5 * gain else 1.0
-            reach = np.minimum(1.0, 2 * reach)
-            point = self.at(objective, new)
-            slow = slow + 1 if before[1] - after[1] < slight else 0
-            if slow >= 2 or (robust and tolerance.is_met(objective, point.values)):
+            x, gain = search.step(point)
+            if x is None:
+                return point, gain <= 1
+            point, slow = self.at(objective, x), slow + 1 if gain < 1 else 0
+            met = robust and Tolerance.at(objective, point.values).is_met(objective, point.values)
+            if met or slow >= 2:
                 self.tracker.note(point)
                 return point, True
         return point, False
+
+
+class _Search:
+    """Steps, with one damping for all the unknowns and a reach for each.
+
+    In a large network some node is always about to miss its turn. Damping would stop every link
+    for its sake, so only the links that spoil it are held back.
+    """
+
+    def __init__(
+        self,
+        polisher: NetworkPolisher,
+        objective: Objective,
+        robust: bool,
+        heeded: np.ndarray | bool = False,
+    ) -> None:
+        self.polisher, self.objective, self.robust = polisher, objective, robust
+        self.heeded, self.reach = heeded, np.ones(polisher.count)
+        # Only the first search starts far away.
+        self.damping, polisher.damping = polisher.damping, 1e-6
+
+    def step(self, point: Point) -> tuple[np.ndarray | None, float]:
+        """A better point or None; and the gain, made or expected, in units of a slight one."""
+        polisher, objective, x = self.polisher, self.objective, point.x
+        tolerance = Tolerance.at(objective, point.values, self.heeded)
+        scales = polisher.scales(objective, x)
+        weighed = tolerance.weighing(objective, point.values) if self.robust else objective
+
+        def measure(point: Point) -> tuple[int, float]:
+            cost, missing = score(objective, point)
+            return (0, tolerance.cost(objective, point)) if self.robust else (missing, cost)
+
+        model, before, count = Quadratic(weighed, point), measure(point), len(objective.observed)
+        squares = np.sum(residuals(weighed, point)[:count] ** 2)
+        noise = min(squares / max(count - len(x), 0.2 * count), 3 * tolerance.noise**2) + 1e-300
+        # Then each unknown is within about a tenth of its standard error from the minimum.
+        slight = (0.5 + 0.01 * len(x)) * noise
+        typical = model.normal.typical(scales)
+        least = max(noise / (_LOOSE_AT_FIRST if self.robust else _LOOSE) ** 2 / typical, 1e-12)
+        room = np.maximum(_SHARE * scales, np.abs(x) * (1 - 1 / _FACTOR))
+        for attempt in range(_TRIES):
+            self.damping, reach = max(self.damping, least), self.reach * room
+            lower = np.maximum(polisher.lower, x - reach * np.where(x < 0, _FACTOR, 1))
+            upper = np.minimum(polisher.upper, x + reach * np.where(x > 0, _FACTOR, 1))
+            new = model.step(objective.sparsity, self.damping * typical / scales**2, lower, upper)
+            gain = model.gain(objective.sparsity, new)
+            if gain <= slight or np.abs((new - x) / scales).max() < polisher.resolution:
+                if attempt or self.damping == least:
+                    return None, 0.0
+                self.damping = least
+                continue
+            trial = point._replace(x=new, values=polisher.values(objective, new))
+            after, spoilt = measure(trial), tolerance.spoilt(objective, point.values, trial.values)
+            culprits = model.jacobian.culprits(spoilt, new - x)
+            self.reach[culprits] = np.minimum(self.reach, np.abs(new - x) / room)[culprits] / 4
+            if after < before and (not culprits.any() or attempt >= _TRIES // 2):
+                self.damping *= 0.1 if before[1] - after[1] > 0.5 * gain else 1.0
+                self.reach = np.minimum(1.0, 2 * self.reach)
+                return new, np.inf if after[0] < before[0] else (before[1] - after[1]) / slight
+            if not culprits.any() or attempt >= _TRIES // 2:
+                self.damping = 30 * max(self.damping, 1e-8)
+        return None, gain / slight

@@ -39,16 +39,29 @@ class Normal(abc.ABC):
     ) -> np.ndarray:
         """About the move within limits that minimises `2 slope.move + move.(self + ridge) move`."""
         held = ((lower >= 0) & (slope >= 0)) | ((upper <= 0) & (slope <= 0))
-        move = np.zeros_like(slope)
-        for _ in range(2):
+        move = self._clipped(slope, ridge, lower, upper, held, np.zeros_like(slope), 2)
+        # Clipping turns the move, and a part of it may then be better than the whole.
+        bend = move @ (self @ move + ridge * move)
+        return move * np.clip(-(slope @ move) / max(bend, 1e-300), 0, 1)
+
+    def _clipped(
+        self,
+        slope: np.ndarray,
+        ridge: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        held: np.ndarray,
+        move: np.ndarray,
+        rounds: int,
+    ) -> np.ndarray:
+        """`_holding`, again and again, with the entries that pass a limit held on it."""
+        for _ in range(rounds):
             wanted = self._holding(slope, ridge, held, move)
             move = np.clip(wanted, lower, upper)
             if np.array_equal(move, wanted):
                 break
-            held |= move != wanted
-        # Clipping turns the move, and a part of it may then be better than the whole.
-        bend = move @ (self @ move + ridge * move)
-        return move * np.clip(-(slope @ move) / max(bend, 1e-300), 0, 1)
+            held = held | (move != wanted)
+        return move
 
     def _holding(
         self, slope: np.ndarray, ridge: np.ndarray, held: np.ndarray, move: np.ndarray
@@ -114,7 +127,8 @@ class Stored(Normal):
         def change(move: np.ndarray) -> float:
             return float(move @ (2 * slope + self @ move + ridge * move))
 
-        free = lower < upper
+        if not (free := lower < upper).any():
+            return lower
         wanted = self._holding(slope, ridge, ~free, lower)
         if np.array_equal(np.clip(wanted, lower, upper), wanted):
             return wanted
@@ -137,14 +151,14 @@ class Stored(Normal):
                     aim = (left / now) ** 3 * now / (2 * free.sum()) - signs * shift * pushes
             move, gaps = move + share * shift, gaps + share * signs * shift
             forces = forces + share * pushes
-            if left <= _GAP * -change(move):
+            if left <= _GAP * abs(change(move)):
                 break
         # An entry that is pressed against a limit ends exactly on it.
         low, high = (gaps < 0.02 * width) & (forces * width > 10 * left / free.sum())
         ends = np.where(low, lower, np.where(high, upper, move))
-        ends = np.clip(self._holding(slope, ridge, low | high | ~free, ends), lower, upper)
-        best = ends if change(ends) <= 0.95 * change(move) else move
-        return best * (change(best) < 0)
+        ends = self._clipped(slope, ridge, lower, upper, low | high | ~free, ends, 5)
+        best = ends if change(ends) <= change(move) + 0.05 * abs(change(move)) else move
+        return best if change(best) < 0 or not free.all() else 0 * best
 
     def _along_band(self, ridge: np.ndarray, free: np.ndarray) -> Solver:
         if not len(free):

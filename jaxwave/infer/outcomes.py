@@ -13,6 +13,7 @@ from jaxwave.infer.observations import Observations
 from jaxwave.infer.points import Optimum, Point, score
 from jaxwave.infer.polish import Polisher
 from jaxwave.infer.prediction import Predictor
+from jaxwave.infer.slopes import Slopes
 
 # Moves along a ray, in units of the unknowns' size.
 _LADDER = (0.03, 0.2, 0.9, 3.0, 30.0, 1e3)
@@ -81,8 +82,15 @@ class Outcomes:
 
     def idle(self, best: Optimum) -> list[int]:
         """The unknowns that no measurement depends on."""
-        slopes = best.point.jacobian[: len(best.objective.observed), : self._polisher.count]
-        return np.flatnonzero(~slopes.any(axis=0)).tolist()
+        jacobian, count = best.point.jacobian, len(best.objective.observed)
+        if isinstance(jacobian, Slopes):
+            jacobian = jacobian.pull(2 + np.sin(np.arange(count)))[None]
+        return np.flatnonzero(~jacobian[:count, : self._polisher.count].any(axis=0)).tolist()
+
+    def required(self) -> tuple[Predictor, np.ndarray]:
+        """Whether the model has each value, and what an outcome says of that; otherwise NaN."""
+        counts = self.observations.is_outcome & ~self.disputed
+        return self._presence, np.where(counts, self._expected, np.nan)
 
     def _ladder(self, x: np.ndarray, ray: np.ndarray) -> Iterator[np.ndarray]:
         for size in _LADDER:

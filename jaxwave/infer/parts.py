@@ -65,7 +65,7 @@ class Firings(Part):
     def with_first_firings(self, family: Family, x: Array) -> tuple[Array, Array]:
         """The values, and those of every node in every run."""
 
-        def of_run(point: Rows, launch: Rows | None, until: Array | None) -> tuple[Array, ...]:
+        def of_run(point: Array, launch: Array | None, until: Array | None) -> tuple[Array, ...]:
             model = family.at(point)
             if isinstance(model, EventLine) and launch is not None:
                 model = model.launched_at(launch)

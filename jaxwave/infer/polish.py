@@ -4,7 +4,8 @@ The loop is on the host, so that a trial point that fails is only a rejected ste
 some unknowns still, and a costly Jacobian can serve several steps.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from jaxwave.infer.unknowns import Unknowns
 _ITERATIONS, _REWEIGHTINGS = 200, 40
 # Beyond this many unknowns a Jacobian costs many runs. It is then taken at a longer step, and
 # updated from the runs while that works. Its values may be this far off, and it serves as far.
-_MANY, _ROUGH = 12, 1e-3
+MANY, _ROUGH = 12, 1e-3
 # Each loss has 95 % of the efficiency of least squares on normal errors.
 ROBUST_WEIGHTS: dict[str, Any] = {
     "squares": None,
@@ -37,7 +38,7 @@ class Polisher:
         beyond = np.full(size - self.count, np.inf)
         self.lower = np.append(unknowns.lower, -beyond)
         self.upper = np.append(unknowns.upper, beyond)
-        self.costly, self.roughly = costly, costly and size > _MANY
+        self.costly, self.roughly = costly, costly and size > MANY
         # A move that is smaller than this may be lost in the model's own error.
         self.resolution = 1e-5 if costly else 1e-10
 
@@ -46,13 +47,26 @@ class Polisher:
         time = (np.ptp(observed) / len(observed) if len(observed) else 0.0) or 1.0
         return np.append(self.unknowns.scales(x[: self.count]), np.full(len(x) - self.count, time))
 
+    @contextlib.contextmanager
+    def holding(self, entries: np.ndarray) -> Iterator[None]:
+        """Keeps these at 0."""
+        limits = self.lower, self.upper
+        self.lower, self.upper = (np.where(entries, 0.0, limit) for limit in limits)
+        try:
+            yield
+        finally:
+            self.lower, self.upper = limits
+
+    def values(self, objective: Objective, x: np.ndarray) -> np.ndarray:
+        return np.concatenate(evaluated(objective.predictor, x))
+
     def at(self, objective: Objective, x: np.ndarray, values: np.ndarray | None = None) -> Point:
         """With a fresh Jacobian. `values` are those at `x`, if they are known."""
         predictor = objective.predictor
         if not predictor.parts:
             return Point(x, np.zeros(0), np.zeros((0, len(x))), x)
         if self.roughly:
-            values = np.concatenate(evaluated(predictor, x)) if values is None else values
+            values = self.values(objective, x) if values is None else values
             rough, jacobian = map(np.concatenate, linearised(predictor.roughened(), x))
             known = np.isfinite(values)
             if (abs(rough - values)[known] <= _ROUGH * abs(values[known]).max(initial=0.0)).all():
@@ -67,7 +81,7 @@ class Polisher:
     def _near(self, objective: Objective, point: Point, x: np.ndarray, scales: np.ndarray) -> Point:
         if not self.roughly:
             return self.at(objective, x)
-        values, move = np.concatenate(evaluated(objective.predictor, x)), (x - point.x) / scales
+        values, move = self.values(objective, x), (x - point.x) / scales
         assert isinstance(point.jacobian, np.ndarray)
         # Broyden's update, unless the move is so small that rounding would rule it.
         surprise = _finite(values - point.values - point.jacobian @ (x - point.x))
@@ -197,9 +211,11 @@ class Polisher:
         weigh, weights = ROBUST_WEIGHTS[loss], objective.weights
         best = self.polish(objective, point, () if weigh else known)
         for _ in range(_REWEIGHTINGS if weigh and len(weights) and not best.missing else 0):
-            z = weights * errors(best.objective, best.point)
+            z = weights * np.nan_to_num(errors(best.objective, best.point))
             floor = 1e-11 * np.abs(weights * objective.centred(objective.observed, weights)).max()
-            spread = 1.0 if has_errors else max(1.4826 * np.median(np.abs(z)), floor, 1e-300)
+            spread = (
+                1.0 if has_errors else max(1.4826 * np.median(abs(z[weights > 0])), floor, 1e-300)
+            )
             before = best.point.x
             best = self.polish(
                 objective.changed(weights=weights * np.sqrt(weigh(z / spread))), best.point

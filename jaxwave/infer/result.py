@@ -1,11 +1,16 @@
 """The result of `fit`."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxwave.errors import InputError
+from jaxwave.infer.likelihood import Likelihood
 from jaxwave.infer.links import groups_of, link_table
 from jaxwave.infer.report import estimates, heading, remarks
 from jaxwave.media.model import Model
@@ -20,24 +25,27 @@ class Fit:
         estimate, stderr: for each free parameter, in its own shape. A standard error is inf if the
             data leave the entry free, and NaN if nothing shows how noisy they are.
         intervals: for each, its lower and upper 95 % limits; from the bootstrap if there was one.
-        covariance: of the entries in `labels`.
+        covariance: of the entries in `labels`; None if a note says that it was too large.
         table: a row for each observation, with `observed`, `fitted` and their `residual`. If the
             data say where the wave failed, `outcome` says whether the fit agrees.
         rank: how many directions the data fix.
-        fixed: those directions as equations, if they are not all.
+        fixed: those directions as equations, if they are not all, for up to 300 unknowns.
         fits: false if there is a sign that the model does not explain the data.
         at_bound: the entries that lie on a bound.
         alternatives: other estimates that fit as well.
         samples: [bootstrap fits, entries], if there were any.
         notes: all that a reader should know before using the estimate.
         backend, backend_reason: what computed the predictions and their derivatives, and why.
+        held_out: with `sparsity="auto"`, a row for each weight that was tried: how many
+            `entries` it keeps, the root-mean-square `held_out_error` and `training_error`, and
+            whether it was `chosen`.
     """
 
     model: Model
     estimate: dict[str, Any]
     stderr: dict[str, Any]
     intervals: dict[str, tuple[Any, Any]]
-    covariance: np.ndarray
+    covariance: np.ndarray | None
     parameters: pd.DataFrame
     table: pd.DataFrame
     cost: float
@@ -51,6 +59,8 @@ class Fit:
     notes: list[str]
     backend: str = "xla"
     backend_reason: str = "a solved wave takes no steps in time"
+    held_out: pd.DataFrame | None = None
+    _likelihood: Likelihood | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -77,6 +87,24 @@ class Fit:
         """
         return link_table(self.model, groups_of(self.model, self.parameters, self.estimate))
 
+    def log_likelihood(
+        self, values: Mapping[str, ArrayLike] | ArrayLike, noise: ArrayLike | None = None
+    ) -> Array:
+        """Of the data, with independent normal errors. Works under `jit`, `vmap` and `grad`.
+
+        It is -inf where the model lacks an observed value or contradicts a block. Each trial's
+        time origin is integrated out, and penalties and bounds are left to the prior.
+
+        Args:
+            values: like `estimate`, which fills in for names that are left out; or a vector in
+                the order of `labels`.
+            noise: the errors' standard deviation, or if the table has errors, a factor on them.
+                By default, what the residuals show, or 1.
+        """
+        if self._likelihood is None:
+            raise InputError("This fit measured nothing, so it has no likelihood.")
+        return self._likelihood(values, noise)
+
     def report(self) -> str:
         """With more than 30 unknowns, a summary of each parameter stands for its rows."""
         verdicts = {
@@ -93,3 +121,11 @@ class Fit:
         return "\n\n".join(filter(None, parts))
 
     __repr__ = report
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `fit` is the best point so far, and is not converged."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__()
+        self.fit = fit

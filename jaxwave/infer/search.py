@@ -10,8 +10,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxwave.engine.settings import Settings
+from jaxwave.infer.hints import guess_from
 from jaxwave.infer.objective import Objective, evaluated
+from jaxwave.infer.observations import Observations
 from jaxwave.infer.unknowns import Unknowns
+from jaxwave.media.fields import as_count
 
 ADAM = optax.adam(0.05)
 # Draws reach up to these factors from the start. A later one is tried while too few waves live.
@@ -26,6 +30,55 @@ class Effort(NamedTuple):
     draws: int
     steps: int
     polished: int
+
+
+def effort_for(
+    settings: Settings,
+    size: int,
+    starts: int | None,
+    steps: int | None,
+    optimizer: optax.GradientTransformation | None,
+) -> Effort:
+    effort = Effort(starts=32, draws=8, steps=150, polished=8)
+    if settings.takes_steps:
+        # A run's derivative gains far more in the polish than in a gradient step.
+        descent = 8 * (optimizer is not None)
+        # Among many unknowns, chance finds no better start.
+        effort = Effort(4, 4, descent, 3) if size <= 12 else Effort(1, 16, descent, 1)
+    if starts is not None:
+        starts = as_count("starts", starts)
+        effort = effort._replace(
+            starts=starts, polished=min(starts, max(effort.polished, starts // 4))
+        )
+    return effort if steps is None else effort._replace(steps=as_count("steps", steps, 0))
+
+
+def first_guesses(unknowns: Unknowns, observations: Observations) -> list[np.ndarray]:
+    """The user's start, and whatever the model can work out from arrivals directly."""
+    model, frame, guess = unknowns.model, observations.frame, None
+    if observations.are_arrivals and "node" in frame and len(frame) and not observations.conditions:
+        first = frame[frame.firing == 0]
+        times = np.full((frame.clock.max() + 1, first.node.max() + 1), np.nan)
+        times[first.clock, first.node] = first.observed
+        guess = guess_from(model, times)
+    return [unknowns.start] + ([] if guess is None else [unknowns.vector(guess)])
+
+
+def to_polish(
+    given: list[np.ndarray], found: np.ndarray, effort: Effort, size: int
+) -> list[list[np.ndarray]]:
+    """The best starts, and then those unlike them, which may lead to other optima."""
+    chosen = list(found[: (effort.polished + 1) // 2])
+    rest = list(found[(effort.polished + 1) // 2 :])
+    scale = np.abs(found).mean(axis=0) + 1e-300
+    while rest and len(chosen) < effort.polished:
+        distances = [min(np.abs((x - other) / scale).max() for other in chosen) for x in rest]
+        chosen.append(rest.pop(next((k for k, far in enumerate(distances) if far > 0.2), 0)))
+    batches = [[x] for x in chosen]
+    if effort.starts > 1:
+        # The user's start goes first, so that it wins a tie.
+        batches[0] = [*(np.pad(x, (0, size - len(x))) for x in given), *batches[0]]
+    return batches
 
 
 def promising_starts(

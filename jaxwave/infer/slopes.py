@@ -77,7 +77,9 @@ class Blocks(Slopes):
             own = None if clocks is None else clocks[block.rows]
             return block._replace(slopes=centred(block.slopes, weights[block.rows], own))
 
-        return Blocks([each(block) for block in self.blocks if weights[block.rows].any()], self.shape)
+        return Blocks(
+            [each(block) for block in self.blocks if weights[block.rows].any()], self.shape
+        )
 
     def push(self, moves: np.ndarray) -> np.ndarray:
         total = np.zeros((self.shape[0], *moves.shape[1:]))
@@ -98,12 +100,6 @@ class Blocks(Slopes):
             largest = parts.max(axis=1, initial=0.0, keepdims=True)
             found[block.columns] |= (parts > 0.2 * largest).any(axis=0)
         return found
-
-    def dense(self) -> np.ndarray:
-        matrix = np.zeros(self.shape)
-        for rows, columns, slopes in self.blocks:
-            matrix[np.ix_(rows, columns)] = slopes
-        return matrix
 
     def normal(self, penalty: sparse.csr_array) -> Stored:
         size, total = self.shape[1], penalty.T @ penalty

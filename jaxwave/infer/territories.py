@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.infer.unknowns import Placement
-from jaxwave.media.couplings import Coupling
+from jaxwave.media.couplings import Coupling, Graph
 from jaxwave.media.lattice import Lattice
 from jaxwave.runs.family import Family
 
@@ -32,8 +32,9 @@ class Survey(NamedTuple):
 
 def neighbours(model: Lattice) -> sparse.csr_array:
     """For each node, itself and those that a link joins it to, either way."""
-    senders, receivers, weights = model.coupling().links()
-    real, own = np.asarray(weights) != 0, np.arange(model.node_count())
+    coupling = model.coupling()
+    (senders, receivers, weights), own = coupling.links(), np.arange(coupling.nodes)
+    real = (np.asarray(weights) != 0) | (not isinstance(coupling, Graph))
     starts = np.concatenate([senders[real], receivers[real], own])
     ends = np.concatenate([receivers[real], senders[real], own])
     return sparse.csr_array((np.ones(len(starts), bool), (starts, ends)))

@@ -18,7 +18,7 @@ from jaxwave.media.lattice import Lattice
 # A run first lasts this many times as long as its firings took at the point before.
 _LEEWAY = 1.15
 # It goes on by this share after a firing that is wanted.
-_MARGIN = 1.02
+_MARGIN = 1.03
 # Products take so many directions at once, as far as they have no more than so many cells.
 _DIRECTIONS, _CELLS = 8, 2**21
 

@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from jaxwave.infer.points import Optimum, errors, residuals
+from jaxwave.infer.covariance import Spread, spread_of
+from jaxwave.infer.points import Optimum, errors, residuals, slopes_of
+from jaxwave.infer.polish import Polisher
+from jaxwave.infer.quadratic import Quadratic
+from jaxwave.infer.slopes import Slopes
 
 # A misfit is reported if chance would give one as bad less often than this.
 _SIGNIFICANCE = 1e-3
@@ -19,47 +23,82 @@ _OVERWHELMING = 0.5
 _ENOUGH, _ENOUGH_FITS = 8, 40
 # A direction is fixed if a move of the parameters' own size changes the predictions by this share.
 _EXACT, _STEPPED = 1e-9, 1e-6
+# Up to so many unknowns, the directions that are fixed are written out as equations.
+_EQUATIONS = 300
 
 
 class Uncertainty(NamedTuple):
-    covariance: np.ndarray
+    stderr: np.ndarray
+    covariance: np.ndarray | None
     rank: int
     # Degrees of freedom that are left, and the variance of a weighted residual.
     freedom: int
     variance: float
-    # A row for each combination of the unknowns that the data fix.
-    fixed: np.ndarray
+    # A row for each combination of the unknowns that the data fix; None if there are too many.
+    fixed: np.ndarray | None
+    # The entries that sparsity has set to 0.
+    removed: np.ndarray
+    # How the standard errors were estimated, if they are not exact.
+    method: str = ""
+
+    @classmethod
+    def unknown(cls, count: int) -> "Uncertainty":
+        return cls(np.full(count, np.nan), None, 0, 0, np.nan, None, np.zeros(count, bool))
 
 
 def uncertainty(
-    best: Optimum, scales: np.ndarray, count: int, has_errors: bool, stepped: bool
+    polisher: Polisher, best: Optimum, has_errors: bool, removed: np.ndarray
 ) -> Uncertainty:
     """From the data alone: penalties and bounds add nothing to what is known.
 
-    The first `count` unknowns are the user's. The others are corrections of launch times.
+    The entries that are `removed` are taken as known to be 0.
     """
-    objective = best.objective
-    size, known = len(objective.observed), ~np.isnan(errors(objective, best.point))
-    rows, matrix = (part[:size] for part in residuals(objective, best.point))
-    own, launch = np.hsplit(matrix * scales, [count])
-    nuisance = linalg.orth(launch) if launch.size else launch
-    own = own - nuisance @ (nuisance.T @ own)
-    _, values, directions = np.linalg.svd(own, full_matrices=False)
-    tolerance = max(_STEPPED if stepped else _EXACT, 100 * np.finfo(best.point.values.dtype).eps)
-    signal = np.linalg.norm(signal_of(best))
-    rank = int((values > tolerance * max(values.max(initial=0.0), signal)).sum())
+    objective, count = best.objective, polisher.count
+    scales, free = polisher.scales(objective, best.point.x), ~removed[:count]
+    known = ~np.isnan(errors(objective, best.point)) & (objective.weights > 0)
+    tolerance = _STEPPED if polisher.costly else _EXACT
+    tolerance = max(tolerance, 100 * float(np.finfo(best.point.values.dtype).eps))
     origins = 0 if objective.clocks is None else len(np.unique(objective.clocks[known]))
-    freedom = int(known.sum()) - origins - nuisance.shape[1] - rank
+    if isinstance(best.point.jacobian, Slopes):
+        best, error = polisher.exactly(best)
+        model = Quadratic(objective.changed(roughness=objective.roughness[:0]), best.point)
+        # A link is met by a few trials only. And the Jacobian's own error must fix nothing.
+        floor = (tolerance * np.linalg.norm(signal_of(best)) / scales) ** 2 / max(origins, 1)
+        floor += max(3 * error, tolerance) ** 2 * model.normal.diagonal + 1e-300
+        spread, nuisances = spread_of(model.slopes, model.normal, floor, scales, free), 0
+    else:
+        spread, nuisances = _decomposed(best, scales, free, tolerance)
+    rows = residuals(objective, best.point)[: len(known)]
+    freedom = int(known.sum()) - origins - nuisances - spread.rank
     variance = 1.0 if has_errors else rows @ rows / freedom if freedom > 0 else np.nan
 
+    stderr = np.where(spread.loose, np.inf, np.sqrt(variance * spread.variances))
+    stderr[~free], covariance, fixed = np.nan, spread.covariance, None
+    if covariance is not None:
+        covariance, blank = variance * covariance, spread.loose | ~free
+        covariance[blank], covariance[:, blank] = np.nan, np.nan
+        np.fill_diagonal(covariance, stderr**2)
+    if spread.basis is not None and count <= _EQUATIONS:
+        fixed = _echelon(spread.basis) / scales[:count]
+    rank = spread.rank + int(removed.sum())
+    return Uncertainty(stderr, covariance, rank, freedom, variance, fixed, ~free, spread.method)
+
+
+def _decomposed(
+    best: Optimum, scales: np.ndarray, free: np.ndarray, tolerance: float
+) -> tuple[Spread, int]:
+    """Also how many directions the corrections of launch times take, which follow the `free`."""
+    matrix, count = slopes_of(best.objective, best.point), len(free)
+    own, launch = np.hsplit(matrix[: len(best.objective.observed)] * scales, [count])
+    nuisance = linalg.orth(launch) if launch.size else launch
+    own = free * (own - nuisance @ (nuisance.T @ own))
+    _, values, directions = np.linalg.svd(own, full_matrices=False)
+    signal = np.linalg.norm(signal_of(best))
+    rank = int((values > tolerance * max(values.max(initial=0.0), signal)).sum())
     basis = directions[:rank]
-    covariance = (
-        variance * (basis.T / values[:rank] ** 2) @ basis * np.outer(scales[:count], scales[:count])
-    )
-    loose = np.flatnonzero(1 - np.sum(basis**2, axis=0) > 1e-8)
-    covariance[loose], covariance[:, loose] = np.nan, np.nan
-    covariance[loose, loose] = np.inf
-    return Uncertainty(covariance, rank, freedom, variance, _echelon(basis) / scales[:count])
+    covariance = (basis.T / values[:rank] ** 2) @ basis * np.outer(scales[:count], scales[:count])
+    loose = free & (1 - np.sum(basis**2, axis=0) > 1e-8)
+    return Spread(np.diag(covariance), covariance, rank, loose, basis, ""), nuisance.shape[1]
 
 
 def signal_of(best: Optimum) -> np.ndarray:
@@ -98,7 +137,7 @@ def misfits(
     best: Optimum, known: Uncertainty, frame: pd.DataFrame, alike: list[str]
 ) -> Iterator[str]:
     """Signs that the model does not fit. Rows that agree in the columns `alike` are repeats."""
-    rows = residuals(best.objective, best.point)[0][: len(frame)]
+    rows = residuals(best.objective, best.point)[: len(frame)]
     total, signal = rows @ rows, signal_of(best)
     share = np.sqrt(total / (signal @ signal or 1.0))
     if "error" in frame and stats.chi2.sf(total, max(known.freedom, 1)) < _SIGNIFICANCE:

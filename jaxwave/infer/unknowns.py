@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxwave.errors import InputError, unknown
+from jaxwave.limits import require_memory
 from jaxwave.media.couplings import Coupling, Graph
 from jaxwave.media.fields import Indices
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.paths import Path, resolve
 
@@ -67,9 +69,12 @@ class Unknowns:
             if other.path.overlaps(path):
                 raise InputError(f"The free parameters {other.name!r} and {name!r} overlap.")
         owner = path._replace(steps=path.steps[:-1], entry=()).get(self.model)
-        # A zero in a graph's matrix is no link.
-        linked = isinstance(owner, Graph) and value.ndim > 0
-        entries = np.flatnonzero(value) if linked else np.arange(value.size)
+        # A zero in a graph's matrix is no link, and has no length or delay either.
+        graph = owner.coupling() if spec.yields and isinstance(owner, Lattice) else owner
+        entries = np.arange(value.size)
+        if isinstance(graph, Graph) and value.ndim:
+            weights = np.asarray(graph.weights)[path.entry]
+            entries = np.flatnonzero(weights if spec.yields else value)
         if not entries.size:
             raise InputError(f"{name} has no links to fit: every weight is 0.")
         self.blocks.append(Block(name, path, value.shape, Indices(name, entries), len(self.labels)))
@@ -102,6 +107,11 @@ class Unknowns:
             scales[block.span] = max(size, 1e-3 * first) or 1.0
         return scales
 
+    def removable(self) -> np.ndarray:
+        """The entries of arrays that may be 0."""
+        arrays = np.concatenate([[bool(b.shape)] * len(b.entries) for b in self.blocks])
+        return arrays & (self.lower <= 0) & (self.upper >= 0)
+
     def named(self, vector: np.ndarray, fill: float = 0.0) -> dict[str, Any]:
         """Each parameter's part of `vector`, in its own shape."""
         named = {}
@@ -122,6 +132,7 @@ class Unknowns:
             stride, where = int(np.prod(block.shape[1:])), block.entries.array.tolist()
             index = {entry: block.offset + k for k, entry in enumerate(where)}
             rows += [(index[e], index[e + stride]) for e in where if e + stride in index]
+        require_memory(24 * len(rows) * len(self.start), "smoothness", "Use fewer unknowns.")
         matrix = np.zeros((len(rows), len(self.start)))
         for row, pair in zip(matrix, rows, strict=True):
             row[list(pair)] = -1, 1
