@@ -83,7 +83,7 @@ class Tolerance(NamedTuple):
     def spoilt(self, objective: Objective, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """The firings that a step has lost, or has taken far from where they were observed."""
         old, new = (np.abs(self._residuals(objective, values)) for values in (before, after))
-        return (objective.weights > 0) & ~np.isnan(old) & ~(new <= np.maximum(_JUMP, 2 * old))
+        return (objective.weights > 0) & (old <= _JUMP) & ~(new <= np.maximum(_JUMP, 2 * old))
 
     def overdue(self, objective: Objective, values: np.ndarray) -> np.ndarray:
         """For the firings that are missing or far too late, when they were due; else NaN."""

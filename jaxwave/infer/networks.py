@@ -26,6 +26,9 @@ _TANGENT, _ADJOINT, _MATRIX_FREE = 2.5, 3.0, 20_000
 # A Jacobian is held several times over, and so is a normal matrix.
 BYTES_PER_ENTRY = 40
 _ITERATIONS, _TRIES, _RESCUES, _PULLS = 80, 10, 6, 6
+# A step that gains but spoils a firing is tried once more. A reach then grows back by this factor
+# at each step, from at least this.
+_RETRIES, _REGROWTH, _LEAST_REACH = 1, 3, 0.03
 # One step changes an unknown by at most this factor, or by this share of its parameter's size.
 _FACTOR, _SHARE = 2.0, 0.3
 # Steps hardly follow a direction whose standard error is more than this share of the parameter's
@@ -225,11 +228,14 @@ class _Search:
             trial = point._replace(x=new, values=polisher.values(objective, new))
             after, spoilt = measure(trial), tolerance.spoilt(objective, point.values, trial.values)
             culprits = model.jacobian.culprits(spoilt, new - x)
+            # A jump that shorter steps do not avoid may well lie on the way.
+            culprits &= attempt < (_RETRIES if after < before else _TRIES // 2)
             self.reach[culprits] = np.minimum(self.reach, np.abs(new - x) / room)[culprits] / 4
-            if after < before and (not culprits.any() or attempt >= _TRIES // 2):
+            if culprits.any():
+                continue
+            if after < before:
                 self.damping *= 0.1 if before[1] - after[1] > 0.5 * gain else 1.0
-                self.reach = np.minimum(1.0, 2 * self.reach)
+                self.reach = np.clip(_REGROWTH * self.reach, _LEAST_REACH, 1.0)
                 return new, np.inf if after[0] < before[0] else (before[1] - after[1]) / slight
-            if not culprits.any() or attempt >= _TRIES // 2:
-                self.damping = 30 * max(self.damping, 1e-8)
+            self.damping = 30 * max(self.damping, 1e-8)
         return None, gain / slight
