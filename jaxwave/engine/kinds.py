@@ -28,7 +28,11 @@ def _of_its_kind(model: Model, choices: Choices) -> Settings:
         from jaxwave.engine.xla.delay.collocation import Collocation
 
         return Collocation.of(model, choices)
-    from jaxwave.engine.xla.lattice.stepping import Stepping
+    from jaxwave.engine.xla.lattice.stepping import Stepping, has_delays
 
     assert isinstance(model, Lattice)
+    if has_delays(model):
+        from jaxwave.engine.xla.links.stepping import DelayedStepping
+
+        return DelayedStepping.of(model, choices)
     return Stepping.of(model, choices)

@@ -153,6 +153,9 @@ class Settings(eqx.Module):
     def with_room(self, needed: float) -> Self:
         return self
 
+    def require_room(self, model: Any) -> None:
+        """Raise if the buffer cannot fit in memory."""
+
     def roughened(self) -> Self:
         """Settings of the same shape for a cheaper run, whose error may be 100 times as large."""
         return self
@@ -178,7 +181,8 @@ class Settings(eqx.Module):
         return float(_outlook(self, model).steps)
 
     def bytes_per_run(self, model: Model, plan: Plan) -> int:
-        """A generous estimate of one realization's working memory."""
+        """A generous estimate of one realization's working memory, if its buffer can fit."""
+        self.require_room(model)
         numbers = self.working_numbers(model, plan)
         if (sampling := plan.sampling) is not None:
             numbers += RECORD_COPIES * sampling.count * sampling.variables * len(sampling.nodes)
@@ -194,6 +198,7 @@ class Settings(eqx.Module):
     def require_feasible(self, model: Any) -> None:
         """Raise if the run would end at once with a status. Traced values get that status."""
         self.require_precision(model)
+        self.require_room(model)
         if not self.takes_steps or is_traced((model, self)):
             return
         outlook = _outlook(self, model)

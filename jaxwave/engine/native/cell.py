@@ -6,6 +6,7 @@ parameters, and `links` what it knows of its own links.
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +46,11 @@ class Cell:
             NUMBER,
         )
 
+    def sent(self, state: Sequence[Array], local: Numbers) -> Numbers:
+        return jax.tree.leaves(self._emitted(list(state), local))
+
     def emit(self, state: Numbers, local: Numbers) -> Numbers:
-        sent = jax.tree.leaves(self._emitted(state, local))
+        sent = self.sent(state, local)
         return [sent[c] for c in self._copied]
 
     def rise(

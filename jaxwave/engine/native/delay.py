@@ -29,7 +29,7 @@ _MOST_VARIABLES = 6
 
 class DelayLoop(Loop):
     files: ClassVar[tuple[str, ...]] = ("delay.c",)
-    adjoint_file: ClassVar[str] = "delay_adjoint.c"
+    adjoint_files: ClassVar[tuple[str, ...]] = ("delay_adjoint.c",)
 
     def __init__(
         self, model: Delay, settings: Settings, plan: Plan, realization: Array, lanes: int

@@ -28,12 +28,13 @@ _FOLDED_ROWS = 6
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
 # A variable's values in one step: at its four stages, and at its end.
-_KNOTS = 5
+KNOTS = 5
 
 
 class LatticeLoop(Loop):
     files: ClassVar[tuple[str, ...]] = ("lattice_step.h", "lattice_events.h", "lattice.c")
-    adjoint_file: ClassVar[str] = "lattice_adjoint.c"
+    adjoint_files: ClassVar[tuple[str, ...]] = ("lattice_adjoint.c",)
+    delayed: ClassVar[bool] = False
 
     def __init__(
         self, model: Model, settings: Settings, plan: Plan, realization: Array, lanes: int
@@ -44,7 +45,7 @@ class LatticeLoop(Loop):
         system = System.of(model, realization).ending_by(plan.until)
         outlook = settings.outlook(model)
         super().__init__(plan, outlook.status, settings.stop_flag, lanes)
-        wiring, nodes = Wiring(system.coupling, system.outflow), system.coupling.nodes
+        wiring, nodes = Wiring(system.coupling, system.outflow, self.delayed), system.coupling.nodes
         cell, threshold = Cell(system, wiring), jnp.asarray(model.threshold, float)
         self._cell_length = cell.rates.length
         self._trace_cell(cell, wiring)
@@ -53,14 +54,15 @@ class LatticeLoop(Loop):
         self._trace_events(threshold, system.swing(), sampling)
         if model.resets:
             self._trace_reset(cell, threshold)
+        self._trace_links(system, cell, outlook.dt)
 
-        folded = not settings.in_batches and nodes >= _FOLDED_ROWS * lanes
+        # Members with other delays take other steps, so they cannot share a vector.
+        folded = self.delayed or (not settings.in_batches and nodes >= _FOLDED_ROWS * lanes)
         targets = [signal.nodes.array for signal in model.signals()]
         self._layout = lay_out(
             wiring, targets, sampling.nodes, lanes if folded else 1, cell.width * lanes
         )
-        lifted = system.lifted
-        initial = system.after_firing(system.initial, lifted) if model.resets else system.initial
+        lifted, initial = system.lifted, system.first_state()
         tables = self.program.tables
         tables("LISTS", *self._layout)
         tables("SIZES", np.array([max(plan.firings, 1), sampling.count, sampling.variables]))
@@ -88,6 +90,7 @@ class LatticeLoop(Loop):
             "REACH": wiring.reach,
             "DENSE": int(wiring.dense),
             "LINKS": len(wiring.per_node),
+            "DELAYED": int(self.delayed),
             "RESETS": int(model.resets),
             "FIRINGS": int(plan.firings > 0),
             "FALLS": int(plan.falls),
@@ -137,6 +140,9 @@ class LatticeLoop(Loop):
         self.macros |= {"VARIABLES": cell.size, "WIDTH": cell.width, "LOCALS": len(cell.columns)}
         self.macros |= {"CHANNELS": len(cell.slots), "SENT_SLOTS": braced([*cell.slots, 0])}
 
+    def _trace_links(self, system: System, cell: Cell, dt: Array) -> None:
+        """Whatever the links need beyond their wiring."""
+
     def _trace_clock(self, system: System, dt: Array) -> None:
         def drive(
             t0: Array, t1: Array, node: Array, hears: Numbers, edge: Array, last: Array
@@ -160,7 +166,8 @@ class LatticeLoop(Loop):
         def crossing_time(
             knots: Numbers, slopes: Numbers, falling: Array, t0: Array, t1: Array
         ) -> Array:
-            curves = (_above(threshold, knots), RK4().polynomial(slopes))
+            above = _above(threshold, knots)
+            curves = above, own_slopes(above) if self.delayed else RK4().polynomial(slopes)
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
 
@@ -175,7 +182,7 @@ class LatticeLoop(Loop):
         def sample_fraction(number: Array, t0: Array, t1: Array) -> Array:
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
-        self.program.lengths |= {"knots": _KNOTS, "slopes": _KNOTS}
+        self.program.lengths |= {"knots": KNOTS, "slopes": KNOTS}
         self.program.trace(crossing_time, fixed=["slopes", "falling"], rare=True)
         self.program.trace(wild, fixed=None, rare=True)
         self.program.trace(crossing_slope, fixed=None)
@@ -195,12 +202,12 @@ class LatticeLoop(Loop):
         def after_cut(
             curves: Numbers, local: Numbers, fraction: Array, cut: Array, fired: Array
         ) -> Numbers:
-            each = [curves[k : k + _KNOTS] for k in range(0, len(curves), _KNOTS)]
+            each = [curves[k : k + KNOTS] for k in range(0, len(curves), KNOTS)]
             state = [jnp.where(cut > 0, between(knots, fraction), knots[-1]) for knots in each]
             pairs = zip(reset(state, local), state, strict=True)
             return [jnp.where(fired > 0, *pair) for pair in pairs]
 
-        self.program.lengths["curves"] = _KNOTS * cell.size
+        self.program.lengths["curves"] = KNOTS * cell.size
         self.program.trace(root, rare=True)
         self.program.trace(reached)
         self.program.trace(after_cut, fixed=["cut", "fired"], rare=True)

@@ -45,7 +45,8 @@ class Layout(NamedTuple):
 class _Folding:
     def __init__(self, nodes: int, fold: int) -> None:
         self.fold, self.rows = fold, -(-nodes // fold)
-        self.first = np.arange(fold + 1) * nodes // fold
+        self.first = np.arange(fold + 1) * max(nodes, fold) // fold
+        self.first = np.minimum(self.first, nodes)
 
     def nodes_in(self, rows: np.ndarray) -> np.ndarray:
         """[rows, lanes]. A lane that is a node short repeats its last."""

@@ -28,9 +28,9 @@ class Output(NamedTuple):
 class Loop(abc.ABC):
     """A subclass fills in `program`, `outputs` and `macros`. Names in capitals are those in C."""
 
-    # The files of the loop, and the one that runs it backwards.
+    # The files of the loop, and those that run it backwards.
     files: ClassVar[tuple[str, ...]]
-    adjoint_file: ClassVar[str]
+    adjoint_files: ClassVar[tuple[str, ...]]
 
     def __init__(self, plan: Plan, status: Array, stop_flag: ArrayLike | None, lanes: int) -> None:
         self.program = Program()
@@ -78,7 +78,7 @@ class Loop(abc.ABC):
             "MOVING": braced([*moving, 0]),
             "BLANKS": braced([blank if blank == "NAN" else float(blank) for blank in blanks]),
         }
-        files = [*self.files, *[self.adjoint_file] * (mode == Mode.ADJOINT), "call.c"]
+        files = [*self.files, *self.adjoint_files * (mode == Mode.ADJOINT), "call.c"]
         return "\n".join(
             [
                 *(f"#define {name} {value}" for name, value in macros.items()),

@@ -80,6 +80,10 @@ def _loop_for(model: Model, settings: Settings, plan: Plan, realization: Array) 
         from jaxwave.engine.native.delay import DelayLoop
 
         return DelayLoop(model, settings, plan, realization, build.lanes())
+    if settings.needs_room:
+        from jaxwave.engine.native.links import DelayedLoop
+
+        return DelayedLoop(model, settings, plan, realization, build.lanes())
     from jaxwave.engine.native.lattice import LatticeLoop
 
     return LatticeLoop(model, settings, plan, realization, build.lanes())

@@ -18,7 +18,7 @@ _MOST_BANDS = 16
 
 
 class Wiring:
-    def __init__(self, coupling: Coupling, outflow: Array) -> None:
+    def __init__(self, coupling: Coupling, outflow: Array, delayed: bool) -> None:
         for method in ("gather", "hear"):
             if getattr(type(coupling), method).__module__ != Coupling.__module__:
                 raise NativeUnavailableError(f"the coupling has a `{method}` of its own")
@@ -27,7 +27,7 @@ class Wiring:
         self._bands = bands if len(bands) <= _MOST_BANDS else []
         self.offsets = [offset for offset, _ in self._bands]
         self.reach = max(map(abs, self.offsets), default=0)
-        self.dense = isinstance(coupling, Graph)
+        self.dense = isinstance(coupling, Graph) and not delayed
         # What each node knows of its own links: any bands' weights, and then its outflow.
         self.per_node = [] if isinstance(coupling, Mesh) else [*self._band_weights(), outflow]
         # A graph's weights, and if it is sparse, its senders and receivers.
@@ -35,7 +35,8 @@ class Wiring:
         self.links: tuple[np.ndarray, np.ndarray] | None = None
         if not (self.dense or self.offsets):
             senders, receivers, self.weights = coupling.links()
-            self.links = senders, receivers
+            # The loop lays delayed links out itself, for each member.
+            self.links = None if delayed else (senders, receivers)
 
     def _band_weights(self) -> list[Array]:
         senders = np.arange(self.nodes) - np.array(self.offsets, int)[:, None]

@@ -10,7 +10,7 @@ _BISECTIONS = 14
 _NEWTON_STEPS = 2
 
 
-def evaluate(coefficients: Sequence[Array], fraction: Array) -> Array:
+def evaluate(coefficients: Sequence[Array], fraction: Array | float) -> Array:
     value = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * fraction + coefficient

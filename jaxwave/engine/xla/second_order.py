@@ -19,6 +19,7 @@ KINKED = (
     "its equations have a switch or a kink, such as `above`, `where` or `maximum`, whose part in "
     "it the steps do not see"
 )
+DELAYED = "its links have delays, and their past is kept smoothly enough only for a first one"
 _TOLERANCE = 0.01
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.engine.settings import Settings
-from jaxwave.media.couplings import Stencil
+from jaxwave.media.couplings import Coupling, Stencil
 from jaxwave.media.delay import Delay
 from jaxwave.media.events import EventLine
 from jaxwave.media.lattice import Lattice
@@ -76,6 +76,12 @@ def _of_lattice(model: Lattice, t: Array) -> Pieces:
         senders = [t + k for k in range(1, 1 + len(coupling.bands()))]
         return coupling.periodic, coupling.bands(), coupling.hear_alike(t, senders, -t)
 
+    def links() -> object:
+        coupling = system().coupling
+        delays = Coupling.link_delays(coupling)
+        past = () if delays is None else (delays, system().unbumped, system().emitted(tuple(state(t))))
+        return coupling.links(), coupling.ports(), *past
+
     return {
         "start": lambda: system().initial,
         "rates": lambda: system().field(t * system().end, t * system().end / 2, state(t)),
@@ -83,7 +89,7 @@ def _of_lattice(model: Lattice, t: Array) -> Pieces:
         "reset": lambda: system().after_firing(tuple(state(t)), t > 0) if model.resets else (),
         "edges": lambda: (system().next_stop(t), system().drive.driven()),
         "step control": lambda: model.step_factor(tuple(state(t)), tuple(state(-t))),
-        "links": lambda: (system().coupling.links(), system().coupling.ports()),
+        "links": links,
         "bands": bands,
     }
 

@@ -1,7 +1,7 @@
 /* A lattice's run, a block of steps at a time, as in xla/lattice/integrate.py. */
 
-/* How many steps are planned at once. A reset moves those after it. */
-enum { AHEAD = RESETS ? 1 : BLOCK };
+/* How many steps are planned at once. A reset or a delayed link moves those after it. */
+enum { AHEAD = RESETS || DELAYED ? 1 : BLOCK };
 
 INLINE int64_t stage_size(const struct run *run) {
     /* The gap keeps the stages from sharing cache sets. */
@@ -38,7 +38,8 @@ APART void plan(CONSTANTS, const struct run *run, struct step *restrict steps) {
         }
         /* A member that is done takes steps of length 0. */
         step->active = unfinished(run, t) & (run->most_steps > (double)(run->number + k));
-        step->t0 = t, step->reached = step->t1 = choose(step->active, end_of_step(p, tables, t, stop), t);
+        const real end = DELAYED ? next_end(run, step, stop) : end_of_step(p, tables, t, stop);
+        step->t0 = t, step->reached = step->t1 = choose(step->active, end, t);
         real *drives = run->drives + k * drives_size(run);
         find_drives(p, tables, run, step, edge, k ? drives - drives_size(run) : drives, drives);
     }
@@ -94,9 +95,10 @@ APART int advance(CONSTANTS, struct run *run, struct step *steps) {
         if (k % AHEAD == 0) plan(p, tables, run, step);
         if (!any(step->active)) break;
         l.drives = run->drives + k % AHEAD * drives_size(run);
+        if (DELAYED) l.hearing = step->stages.hearing, hear_past(p, tables, run, l, step);
         step->crossings = take_step(unaliased.p, tables, run, l, minus(step->t1, step->t0));
         if (!IN_PLACE) step->stages = l;
-        struct cut cut = {0};
+        struct cut cut = {constant(splat(1))};
         if (SELDOM(step->crossings)) {
             cut = sort_crossings(p, tables, run, step);
             if (FIRINGS && recording) note_crossings(p, tables, run, step);
@@ -105,6 +107,7 @@ APART int advance(CONSTANTS, struct run *run, struct step *steps) {
         if (step->crossings) step->reached = reached(p, tables, step->t0, step->t1, cut.fraction);
 #endif
         if (recording) take_samples(p, tables, run, step);
+        if (DELAYED) remember(p, tables, run, step, cut.fraction);
 
         real *const before = l.y[0], *const after = l.y[4];
         for (int s = 0; !recording && s < 5; s++) l.y[s] += frame;
@@ -125,7 +128,7 @@ INLINE int goes_on(struct run *run) {
     check(run, run->stages.y[0], unfinished(run, run->t));
     const mask spent = run->most_steps <= (double)run->number;
     run->status = CHOOSE(unfinished(run, run->t) & spent, splat(OUT_OF_STEPS), run->status);
-    if (cancelled(run->group))
+    if (cancelled(run->group) || run->group->out_of_memory)
         run->status = CHOOSE(unfinished(run, run->t), splat(NOT_COMPUTED), run->status);
     return any(unfinished(run, run->t));
 }
@@ -152,7 +155,7 @@ RARE struct weights load_weights(const struct run *run, double *const *rows) {
     return w;
 }
 
-/* Returns whether there was room. */
+/* Returns whether the run can start. */
 RARE int set_up(struct run *run, struct group *group) {
     const struct table *tables = group->tables;
     *run = (struct run){group, tables, .recording = 1};
@@ -169,8 +172,9 @@ RARE int set_up(struct run *run, struct group *group) {
     run->stamps = claim(group, derived * 5 * rows, sizeof(int64_t));
     run->crossings = claim(group, rows, sizeof(struct crossing));
     run->firings = claim(group, 3 * rows, sizeof(mask));
-    if (!BANDS) run->weights[0] = load_weights(run, tables[WEIGHTS].values);
-    if (!BANDS && TANGENT) run->weights[TANGENT] = load_weights(run, tables[WEIGHTS].twins);
+    if (!BANDS && !DELAYED) run->weights[0] = load_weights(run, tables[WEIGHTS].values);
+    if (!BANDS && !DELAYED && TANGENT)
+        run->weights[TANGENT] = load_weights(run, tables[WEIGHTS].twins);
     if (group->out_of_memory) return 0;
 
     run->tiles = stages + 5 * size, run->falls = run->firings + rows, run->fired = run->falls + rows;
@@ -192,7 +196,7 @@ RARE int set_up(struct run *run, struct group *group) {
     }
     for (int64_t other = 0; other < LAYOUT.others.size; other++)
         run->places[LAYOUT.others.at[other]] = other;
-    return 1;
+    return !DELAYED || set_up_links(run);
 }
 
 RARE void note_counts(const struct run *run) {

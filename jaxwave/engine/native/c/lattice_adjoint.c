@@ -9,11 +9,23 @@ struct bars {
     real *local, *links, *weights, *drives, *t;
     vec *sums;
     int64_t size; /* they are one block, from y[0] on */
+    struct delayed_bars *delayed;
 };
 
 struct times {
     real t0, t1;
 };
+
+/* The calls into links_adjoint.h, which is there only if the links are DELAYED. */
+static struct delayed_bars *claim_link_bars(const struct run *run, int64_t steps);
+static void *saved_present(const struct run *run);
+static void restore_present(const struct run *run, const void *saved);
+static real jump_times_back(CONSTANTS, const struct run *, const struct step *, struct bars, real);
+static real remember_back(CONSTANTS, const struct run *, const struct step *, struct bars, real);
+static inline void arrived_back(CONTEXT, struct bars b, int s, int64_t n, const real *bar);
+static void hear_past_back(CONTEXT, struct bars b);
+static void next_end_back(const struct run *, const struct step *, struct bars, struct times *);
+static void set_up_links_back(const struct run *run, const struct delayed_bars *b);
 
 INLINE void add(real *total, real x) { total->value += x.value; }
 
@@ -66,7 +78,8 @@ INLINE void linked_back(const struct run *run, const real *sent, real *sent_bar,
 }
 
 INLINE void hear_back(CONTEXT, struct bars b, int s, int64_t n, int64_t other, const real *bar) {
-    for (int port = 0; port < PORTS; port++)
+    if (DELAYED) arrived_back(WITH, b, s, n, bar);
+    for (int port = 0; !DELAYED && port < PORTS; port++)
         for (int c = 0; c < CHANNELS; c++) {
             real *sent = b.y[s] + SENT[c];
             const real x = bar[port * CHANNELS + c];
@@ -86,7 +99,7 @@ INLINE void rises_back(CONTEXT, struct bars b, int s, real length, int64_t n, in
     const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
     const real *links = run->links + n * LINKS, *given = b.y[s + 1] + n * WIDTH;
     real heard[HEARD];
-    hear(run, l.y[s], n, other, heard);
+    hear_stage(WITH, s, n, other, heard);
     if (s < 3) store_back(WITH, b, s + 1, n);
     if (other == PLAIN) {
         const struct plain_rise_bar bar =
@@ -126,8 +139,9 @@ APART real take_step_back(CONSTANTS, const struct run *run, const struct step *s
 #define STAGE_BACK(s) \
     EACH_ROW(LAYOUT.whole, rises_back(unaliased.p, tables, run, l, b, s, scaled(SHARES[s], h), n, other))
     STAGE_BACK(3) STAGE_BACK(2) STAGE_BACK(1) STAGE_BACK(0)
-    /* With no edges and no resets, only the last step's length depends on anything. */
-    const int timed = MOVING_TIMES && (SIGNALS || RESETS || any(ends(run, step)));
+    if (DELAYED) hear_past_back(p, tables, run, l, b);
+    /* With no edges, resets or delays, only the last step's length depends on anything. */
+    const int timed = MOVING_TIMES && (SIGNALS || RESETS || DELAYED || any(ends(run, step)));
     const real h_bar = timed ? length_back(p, tables, run, step, *bars) : ZERO;
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         real bar[VARIABLES];
@@ -152,8 +166,10 @@ RARE void note_end_back(const struct run *run, struct bars b, mask lanes) {
 }
 
 #if RESETS
-APART void apply_cut_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b,
-                          struct cut cut, real fraction_bar) {
+/* Returns the cotangent of the cut's fraction. */
+APART real apply_cut_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b,
+                          struct cut cut) {
+    real fraction_bar = ZERO;
     mark_fired(run, step, ALL);
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         real knots[VARIABLES * 5], nothing[VARIABLES] = {0};
@@ -167,6 +183,11 @@ APART void apply_cut_back(CONSTANTS, const struct run *run, const struct step *s
         add(&fraction_bar, bar.fraction);
     }
     mark_fired(run, step, NONE);
+    return fraction_bar;
+}
+
+APART void fraction_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b,
+                         struct cut cut, real fraction_bar) {
     const real each = constant(member_sum(fraction_bar.value) / cut.ties);
     for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
         const real given = choose(first_to_rise(c, cut), each, ZERO);
@@ -230,6 +251,11 @@ INLINE void plan_back(CONSTANTS, const struct run *run, const struct step *step,
         add(&times.t0, bar.t0), add(&times.t1, bar.t1);
         for (int at = 0; at < 3; at++) b.drives[at * slots + d] = ZERO;
     }
+    if (DELAYED) {
+        next_end_back(run, step, b, &times);
+        *b.t = plus(times.t0, next_stop_back(p, tables, step->t0, times.t1, b.sums).t);
+        return;
+    }
     const real stop = next_stop(p, tables, step->t0);
     const struct end_of_step_bar bar = end_of_step_back(p, tables, step->t0, stop, times.t1, b.sums);
     *b.t = plus(plus(times.t0, bar.t), next_stop_back(p, tables, step->t0, bar.stop, b.sums).t);
@@ -240,18 +266,25 @@ APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
     find_drives(p, tables, run, step, step->t0, run->drives, run->drives);
     step->stages.drives = run->drives;
     struct times times = {ZERO, *b.t};
+    struct cut cut = {constant(splat(1))};
+    real fraction_bar = ZERO;
     if (SELDOM(step->crossings)) {
         step->crossings = 0;
         for (int64_t n = 0; n < LAYOUT.rows; n++)
             watch_row(run, step->stages, n, step->stages.y[4][n * WIDTH], run->threshold, &step->crossings);
-        const struct cut cut = sort_crossings(p, tables, run, step);
+        cut = sort_crossings(p, tables, run, step);
 #if RESETS
+        if (DELAYED) add(b.t, jump_times_back(p, tables, run, step, b, cut.fraction));
         const struct reached_bar bar = reached_back(p, tables, step->t0, step->t1, cut.fraction, *b.t, b.sums);
         times = (struct times){bar.t0, bar.t1};
-        apply_cut_back(p, tables, run, step, b, cut, bar.fraction);
+        fraction_bar = plus(bar.fraction, apply_cut_back(p, tables, run, step, b, cut));
 #endif
         if (FIRINGS) note_crossings_back(p, tables, run, step, b, &times);
     }
+    if (DELAYED) add(&fraction_bar, remember_back(p, tables, run, step, b, cut.fraction));
+#if RESETS
+    if (step->crossings) fraction_back(p, tables, run, step, b, cut, fraction_bar);
+#endif
     take_samples_back(p, tables, run, step, b, &times);
     const real h_bar = take_step_back(p, tables, run, step, &b);
     plan_back(p, tables, run, step, b, (struct times){minus(times.t0, h_bar), plus(times.t1, h_bar)});
@@ -270,11 +303,13 @@ RARE void set_up_back(const struct run *run, struct bars b) {
         const mask at = weight_at(run, link);
         deposit(tables + WEIGHTS, at & (at >= 0), CHOOSE(at >= 0, b.weights[link].value, splat(0)));
     }
+    if (DELAYED) set_up_links_back(run, b.delayed);
     epilogue(run->p, tables, b.sums);
 }
 
 RARE struct bars claim_bars(const struct run *run) {
-    const int64_t weights = !BANDS && run->tables[WEIGHTS].twins[0] ? first_link(run, LAYOUT.rows) : 0;
+    const int listed = !BANDS && !DELAYED && run->tables[WEIGHTS].twins[0];
+    const int64_t weights = listed ? first_link(run, LAYOUT.rows) : 0;
     struct bars b = {.size = 5 * stage_size(run) + LAYOUT.rows * (LOCALS + LINKS) +
                              drives_size(run) + weights + 1 + SUMS};
     real *const block = claim(run->group, b.size, sizeof(real));
@@ -289,6 +324,7 @@ RARE struct bars claim_bars(const struct run *run) {
 struct checkpoint {
     struct checkpoint *earlier;
     int64_t number;
+    void *present; /* of delayed links */
     real t, state[];
 };
 
@@ -301,7 +337,7 @@ static void run_group(struct group *group) {
     int64_t blocks = 1;
     EACH_LANE while (64.0 * BLOCK * BLOCK * (blocks + 1) * (blocks + 1) <= expected[lane]) blocks++;
     const int64_t size = stage_size(run), bytes = LAYOUT.rows * WIDTH * sizeof(real);
-    const struct bars b = claim_bars(run);
+    struct bars b = claim_bars(run);
     struct step *const steps = claim(group, blocks * BLOCK, sizeof(struct step));
     real *const tape = claim(group, (blocks * BLOCK * (4 + RESETS) + 1) * size, sizeof(real));
 
@@ -309,12 +345,14 @@ static void run_group(struct group *group) {
     while (goes_on(run)) {
         if (run->number % (blocks * BLOCK) == 0) {
             struct checkpoint *checkpoint = claim(group, 1, sizeof *checkpoint + bytes);
+            void *present = DELAYED ? saved_present(run) : NULL;
             if (group->out_of_memory) return;
-            *checkpoint = (struct checkpoint){latest, run->number, run->t}, latest = checkpoint;
+            *checkpoint = (struct checkpoint){latest, run->number, present, run->t}, latest = checkpoint;
             memcpy(checkpoint->state, run->stages.y[0], bytes);
         }
         advance(run->p, tables, run, steps);
     }
+    if (DELAYED) b.delayed = claim_link_bars(run, blocks * BLOCK);
     if (group->out_of_memory) return;
     note_counts(run);
 
@@ -323,6 +361,7 @@ static void run_group(struct group *group) {
         run->number = latest->number, run->t = latest->t;
         for (int s = 0; s < 5; s++) run->stages.y[s] = tape + s * size;
         memcpy(tape, latest->state, bytes);
+        if (DELAYED) restore_present(run, latest->present);
         int64_t taken = 0;
         for (int64_t k = 0; k < blocks; k++) taken += advance(run->p, tables, run, steps + taken);
         for (; taken--; run->number--) undo(run->p, tables, run, steps + taken, b);

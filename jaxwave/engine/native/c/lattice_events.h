@@ -13,7 +13,7 @@ INLINE void knots_of(const struct step *step, int64_t at, real *knots) {
 /* Over the lanes that belong to one member. */
 INLINE vec member_sum(vec x) { return FOLDED ? splat(lane_sum(x)) : x; }
 
-#if TANGENT || ADJOINT
+#if (TANGENT || ADJOINT) && !DELAYED
 /* How stage value s of row n moves if the step starts later on the same solution. It is worked
  * out only for the rows that a crossing depends on. */
 APART void follow(CONSTANTS, const struct run *run, const struct step *step, int s, int64_t n) {
@@ -53,7 +53,7 @@ APART void follow(CONSTANTS, const struct run *run, const struct step *step, int
 /* The slopes that the derivative of a crossing's time needs; see `implicit_root`. */
 INLINE void find_slopes(CONSTANTS, const struct run *run, const struct step *step, int64_t n,
                         mask lanes, real *slopes) {
-#if TANGENT || ADJOINT
+#if (TANGENT || ADJOINT) && !DELAYED
     follow(p, tables, run, step, 4, n);
     for (int s = 0; s < 5; s++) slopes[s] = choose(lanes, run->along[s][n * WIDTH], ZERO);
 #else

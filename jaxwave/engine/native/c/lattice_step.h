@@ -8,7 +8,8 @@ enum { FOLD = FOLDED ? LANES : 1, ROW_DOUBLES = WIDTH * PARTS * LANES, PLAIN = -
 enum { PORTS = BANDS ? BANDS : 1, HEARD = PORTS * CHANNELS };
 enum { TILE = 32, HALO = 6 * REACH, TILE_ROOM = (HALO + TILE) * WIDTH };
 /* Stage values are dropped as soon as they are used, unless something looks at them later. */
-enum { TILED = BANDS && !TANGENT && !ADJOINT && !RESETS, IN_PLACE = !TANGENT && !ADJOINT && !RESETS && !SAMPLES };
+enum { PASSING = !TANGENT && !ADJOINT && !RESETS && !DELAYED };
+enum { TILED = BANDS && PASSING, IN_PLACE = PASSING && !SAMPLES };
 static const int64_t OFFSETS[] = BAND_OFFSETS, SENT[] = SENT_SLOTS;
 
 struct layout {
@@ -38,6 +39,7 @@ static const struct layout LAYOUT = FIXED_LAYOUT;
 struct stages {
     real *y[5];
     const real *drives;
+    struct hearing *hearing; /* if DELAYED */
 };
 
 struct step {
@@ -67,6 +69,7 @@ struct run {
     struct stages stages;
     real *tiles, *drives, *local, *links, *along[5];
     struct weights weights[PARTS];
+    struct delayed *delayed;
     int64_t *places; /* for each row, its place among the others, or PLAIN */
     int64_t *stamps; /* for each row of `along`, the step that it belongs to */
     struct crossing *crossings;
@@ -85,6 +88,13 @@ struct constants {
 
 #define CONTEXT CONSTANTS, const struct run *run, struct stages l
 #define WITH p, tables, run, l
+
+/* The loop's calls into links.h, which is there only if the links are DELAYED. */
+static int set_up_links(struct run *run);
+static real next_end(const struct run *run, struct step *step, real edge);
+static void hear_past(CONTEXT, const struct step *step);
+static inline void arrived(CONTEXT, int s, int64_t n, real *heard);
+static void remember(CONSTANTS, const struct run *run, const struct step *step, real fraction);
 
 /* Item k of a list that has an entry for each lane if FOLDED. */
 INLINE mask item(struct list list, int64_t k) {
@@ -177,6 +187,11 @@ INLINE void hear(const struct run *run, const real *y, int64_t n, int64_t other,
         }
 }
 
+INLINE void hear_stage(CONTEXT, int s, int64_t n, int64_t other, real *heard) {
+    if (DELAYED) arrived(WITH, s, n, heard);
+    else hear(run, l.y[s], n, other, heard);
+}
+
 /* Where in a step's drives stage s of a row finds its own. */
 INLINE int64_t drive_slot(const struct run *run, int s, int64_t other) {
     return (s + 1) / 2 * (1 + LAYOUT.driven.size) + (other == PLAIN ? 0 : LAYOUT.slots.at[other]);
@@ -189,7 +204,7 @@ INLINE void rises(CONTEXT, int s, real length, int64_t n, int64_t other, real *o
     const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
     const real *links = run->links + n * LINKS;
     real heard[HEARD];
-    hear(run, l.y[s], n, other, heard);
+    hear_stage(WITH, s, n, other, heard);
     if (other == PLAIN) plain_rise(p, tables, row, local, links, heard, length, out);
     else rise(p, tables, row, local, links, heard, l.drives[drive_slot(run, s, other)], length, out);
 }

@@ -11,11 +11,12 @@ from jaxwave.engine.settings import Outlook
 from jaxwave.engine.xla.crossing import is_wild, own_slopes
 from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, firings_at_start
 from jaxwave.engine.xla.lattice.resets import cut_at_firing
-from jaxwave.engine.xla.lattice.stepper import Step, Stepper
+from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
 from jaxwave.engine.xla.lattice.switching import Held, Jumps, is_kinked
-from jaxwave.engine.xla.lattice.system import System, step_end
+from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.loop import MAX_ITERATIONS, shielded, while_loop
-from jaxwave.engine.xla.second_order import KINKED, first_order_because, first_order_where
+from jaxwave.engine.xla.second_order import DELAYED, KINKED, first_order_because, first_order_where
+from jaxwave.errors import InputError
 from jaxwave.media.couplings import Stencil
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.precision import in_single
@@ -23,6 +24,8 @@ from jaxwave.media.record import Firings, Plan, Record, Tally
 from jaxwave.media.status import Status, first_failure
 
 _BLOCK = 32
+# Reverse mode then holds about so many copies of a history, in place of 500.
+HISTORY_WIDTH, HISTORY_COPIES = 48, 256
 # At the end of a run of so many steps in 32-bit floats, a step is 32 roundings of the time.
 SINGLE_STEPS = 2**18
 
@@ -73,13 +76,11 @@ def integrate(
     max_steps: Array,
 ) -> Record:
     system = stepper.prepare(System.of(model, realization).ending_by(plan.until))
-    zero, state = jnp.zeros((), jnp.int32), system.initial
-    if model.resets:
-        state = system.after_firing(state, system.lifted)
+    zero = jnp.zeros((), jnp.int32)
     progress = _Progress(
         t=jnp.zeros(()),
         dt=outlook.dt,
-        state=state,
+        state=system.first_state(),
         memory=stepper.start(system, outlook.dt),
         steps=zero,
         rejected=zero,
@@ -90,7 +91,8 @@ def integrate(
         firings = firings_at_start(system.lifted, plan)
     start = _Run(outlook.status, zero, progress.t, progress, firings)
     job = _Job(system, stepper, plan, jnp.asarray(longest, float), max_steps)
-    run = while_loop(_running, _block, job, start)
+    loop = partial(while_loop, width=HISTORY_WIDTH) if stepper.has_history else while_loop
+    run = loop(_running, _block, job, start)
     last, tally = run.progress, None
     if plan.tallied:
         tally = Tally(run.sound_until, last.steps - last.rejected, last.rejected)
@@ -107,6 +109,11 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     system, stepper, plan, _, max_steps = job
     healthy, no = run.status == Status.OK, jnp.zeros((), bool)
     jumps = Jumps.of(system) if differentiated else Jumps((), ())
+    if jumps and stepper.has_history:
+        raise InputError(
+            f"This run has no derivative: {system.model.title()} has delayed links, and its `cell` "
+            "or `emit` jumps at a switch. Smooth the switch, or write the jump as a `reset`."
+        )
 
     def step(carry: Any, tick: Array) -> tuple[Any, None]:
         return _step(job, healthy, differentiated, jumps, tick, *carry), None
@@ -128,9 +135,10 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
         if not (stepper.adaptive or system.model.resets):
             rising = crossings.waiting & (crossings.polynomial[0] < system.model.threshold)
             wild = (rising & is_wild(crossings.polynomial, system.swing())).any()
-    if differentiated and is_kinked(system):
+    if differentiated and (stepper.has_history or is_kinked(system)):
+        cause = DELAYED if stepper.has_history else KINKED
         progress = progress._replace(
-            state=tuple(first_order_because(KINKED, y) for y in progress.state)
+            state=tuple(first_order_because(cause, y) for y in progress.state)
         )
 
     unfinished = progress.t < system.end
@@ -145,6 +153,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     coarse = (stalled | (progress.steps > SINGLE_STEPS)) & (stepper.adaptive and in_single())
     status = first_failure(
         run.status,
+        stepper.status(system, progress.memory),
         Status.NEEDS_DOUBLE.when(finite & coarse),
         Status.DIVERGED.when(~finite | (stalled & stepper.adaptive)),
         Status.UNRESOLVED.when(wild),
@@ -181,7 +190,7 @@ def _step(
     system, stepper, plan, longest, max_steps = job
     active = healthy & (now.t < system.end) & (now.steps < max_steps)
     t0 = now.t
-    t1 = jnp.where(active, step_end(t0, now.dt, system.next_stop(t0)), t0)
+    t1 = jnp.where(active, stepper.end_of_step(system, t0, now.dt, now.memory), t0)
     if jumps:
         t1 = jnp.where(limit < t1, t0 + lax.stop_gradient(limit - t0), t1)
         system = Held.at(system, jumps, t0, t0 + (t1 - t0) / 2, now.state)
@@ -204,20 +213,22 @@ def _step(
     knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
     fired = (knots[0] < threshold) & (knots[-1] >= threshold)
     reached, state = t1, step.knots[-1]
+    fraction: Array | float = 1.0
     if system.model.resets:
         fraction, fired, state = cut_at_firing(system, stepper, step, fired)
         reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
     if isinstance(system, Held):
         state, sliding = system.passed(t0 + (t1 - t0) / 2, reached, state)
         slides |= good & sliding
+    before_reset = state
     if system.model.resets:
         state = system.after_firing(state, fired)
 
     samples = now.samples
     if samples is not None and plan.sampling is not None:
         time, due = samples.due(plan.sampling, system.end, reached)
-        fraction = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
-        samples = samples.taking(plan.sampling, good & due, fraction, stepper, step.knots)
+        share = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
+        samples = samples.taking(plan.sampling, good & due, share, stepper, step.knots)
         held |= good & samples.due(plan.sampling, system.end, reached)[1]
 
     if crossings is not None:
@@ -227,11 +238,9 @@ def _step(
         this = Crossings(fired, t0, t1 - t0, stepper.polynomial(knots), slopes)
         crossings = crossings.noting(fired & good & ~held, this)
 
-    t, state, memory = jax.tree.map(
-        lambda new, old: jnp.where(good & ~held, new, old),
-        (reached, state, step.memory),
-        (t0, now.state, now.memory),
-    )
+    taken = Taken(good & ~held, t0, t1, fraction, reached, before_reset, state)
+    memory = stepper.remembered(system, now.memory, step, taken)
+    t, state = jax.tree.map(partial(jnp.where, taken.kept), (reached, state), (t0, now.state))
     tried = active & ~held
     if jumps:
         limit = jnp.where(tried, jnp.inf, jnp.where(good, limit, sooner))
@@ -259,7 +268,8 @@ def _attempt(
 
     zero = jnp.zeros_like(length)
     # For an implicit method those would double the cost, and `_following` takes their place.
-    if not with_slopes or stepper.implicit:
+    # A step that reads a history cannot be shifted without it.
+    if not with_slopes or stepper.implicit or stepper.has_history:
         knots, step = shifted(zero, now.state)
         return step, own_slopes(stepper.polynomial(knots)) if with_slopes else []
     (drive,) = system.drives(now.t + length / 2, [now.t])

@@ -28,8 +28,14 @@ class RK4(Stepper):
     def working_numbers(self, model: Lattice) -> int:
         return _ARRAYS * model.node_count() * len(model.variables)
 
-    def start(self, system: System, dt: Array) -> None:
+    def start(self, system: System, dt: Array) -> Any:
         return None
+
+    def rates_within(
+        self, system: System, t0: Array, t1: Array, memory: Any
+    ) -> Callable[[Sequence[State], Array], State]:
+        """The rates at the last of a step's stage values so far, under a drive."""
+        return lambda stages, drive: system.rates(stages[-1], drive)
 
     def step(
         self,
@@ -45,20 +51,22 @@ class RK4(Stepper):
         h = t1 - t0
         middle = t0 + h / 2
         early, midway, late = system.drives(middle, [t0, middle, t1])
+        rates_at = self.rates_within(system, t0, t1, memory)
 
-        def stage(before: State, drive: Array, length: Array) -> State:
+        def stage(before: list[State], drive: Array, length: Array) -> State:
             def compute() -> State:
-                rates = system.rates(before, system.spread(drive))
+                rates = rates_at(before, system.spread(drive))
                 return tuple(y + length * rate for y, rate in zip(state, rates, strict=True))
 
-            return _kept_apart(compute, before, tick)
+            return _kept_apart(compute, before[-1], tick)
 
-        second = stage(state, early, h / 2)
-        third = stage(second, midway, h / 2)
-        fourth = stage(third, midway, h)
+        second = stage([state], early, h / 2)
+        third = stage([state, second], midway, h / 2)
+        fourth = stage([state, second, third], midway, h)
 
         def last() -> State:
-            rises = (h / 6 * rate for rate in system.rates(fourth, system.spread(late)))
+            rates = rates_at([state, second, third, fourth], system.spread(late))
+            rises = (h / 6 * rate for rate in rates)
             return tuple(map(finish, state, second, third, fourth, rises))
 
         return Step((state, second, third, fourth, _kept_apart(last, fourth, tick)), True, dt, None)

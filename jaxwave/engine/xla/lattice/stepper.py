@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine.xla.lattice.system import System
+from jaxwave.engine.xla.lattice.system import System, step_end
 from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.status import Status
 
 
 class Step(NamedTuple):
@@ -17,6 +20,19 @@ class Step(NamedTuple):
     accurate: Array | bool
     next_dt: Array
     memory: Any
+
+
+class Taken(NamedTuple):
+    """What became of a step. Unless it is `kept`, the loop stays at its start."""
+
+    kept: Array
+    start: Array
+    end: Array
+    # A reset cuts it short.
+    fraction: Array | float
+    reached: Array
+    before_reset: State
+    state: State
 
 
 class Stepper(eqx.Module):
@@ -31,6 +47,11 @@ class Stepper(eqx.Module):
 
     @property
     def implicit(self) -> bool:
+        return False
+
+    @property
+    def has_history(self) -> bool:
+        """Whether the rates depend on earlier steps, which are in its memory."""
         return False
 
     def describe(self) -> dict[str, Any]:
@@ -54,6 +75,16 @@ class Stepper(eqx.Module):
     @abc.abstractmethod
     def start(self, system: System, dt: Array) -> Any:
         """What the method carries from step to step."""
+
+    def end_of_step(self, system: System, t: Array, dt: Array, memory: Any) -> Array:
+        return step_end(t, dt, system.next_stop(t))
+
+    def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> Any:
+        """The memory for the next step."""
+        return jax.tree.map(lambda new, old: jnp.where(taken.kept, new, old), step.memory, memory)
+
+    def status(self, system: System, memory: Any) -> Array:
+        return Status.OK.when(True)
 
     @abc.abstractmethod
     def step(

@@ -28,6 +28,7 @@ from jaxwave.engine.xla.lattice.switching import Jumps
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
+from jaxwave.media.couplings import Coupling
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
@@ -109,6 +110,8 @@ class Stepping(Settings):
         return self.stepper.working_numbers(model) + recorded
 
     def outlook(self, model: Lattice) -> Outlook:
+        if has_delays(model) != self.stepper.has_history:
+            raise InputError("Runs with and without delayed links cannot be made together.")
         adaptive, end, own = self.stepper.adaptive, model.end_time(), model.explicit_step()
         resolving = jnp.min(jnp.array([jnp.inf, *(s.time_step() for s in model.signals())]))
         default = jnp.min(jnp.asarray(_FIRST_STEP * end if own is None else own))
@@ -142,6 +145,11 @@ class Stepping(Settings):
                     "each is lost in the rounding of the time and the state"
                 ),
             )
+
+
+def has_delays(model: Lattice) -> bool:
+    delays = Coupling.link_delays(model.coupling())
+    return delays is not None and np.size(delays) > 0
 
 
 def _default_solver(model: Lattice) -> str:

@@ -26,11 +26,13 @@ class System(eqx.Module):
     coupling: Coupling
     outflow: Array
     initial: State
+    # The state before time 0.
+    unbumped: State
     # The nodes that fire at time 0.
     lifted: Array
     drive: Drive
     end: Array
-    # How an implicit method solves for all nodes together.
+    # What the method has worked out, such as how to solve for all nodes together.
     structure: Any = None
 
     @classmethod
@@ -40,14 +42,19 @@ class System(eqx.Module):
         if start is None:
             start = model.initial_state(jax.random.fold_in(key, 0))
         values = model.per_variable("initial_state", start, coupling.nodes)
-        first, *others = (jnp.broadcast_to(value, coupling.nodes) for value in values)
+        unbumped = tuple(jnp.broadcast_to(value, coupling.nodes) for value in values)
+        first, *others = unbumped
         # The run that is continued has counted these.
         counted = (first >= model.threshold) & (model.is_continued and not model.resets)
         for bump in model.bumps():
             first += bump.profile(coupling.nodes, coupling.periodic)
         lifted, end = (first >= model.threshold) & ~counted, jnp.asarray(model.end_time(), float)
-        drive = Drive.of(model, key)
-        return cls(model, coupling, coupling.outflow(), (first, *others), lifted, drive, end)
+        drive, initial = Drive.of(model, key), (first, *others)
+        return cls(model, coupling, coupling.outflow(), initial, unbumped, lifted, drive, end)
+
+    def first_state(self) -> State:
+        """Where the first step starts."""
+        return self.after_firing(self.initial, self.lifted) if self.model.resets else self.initial
 
     def ending_by(self, until: Array | None) -> Self:
         return self if until is None else dataclasses.replace(self, end=jnp.fmin(self.end, until))
@@ -67,20 +74,20 @@ class System(eqx.Module):
         return node_emits(self.model, local, state)
 
     def emitted_shapes(self) -> Any:
-        return jax.eval_shape(self._emitted, self.initial)
+        return jax.eval_shape(self.emitted, self.initial)
 
     def channels(self) -> int:
         """How many numbers a node emits."""
         return len(jax.tree.leaves(self.emitted_shapes()))
 
-    def _emitted(self, state: State) -> Any:
+    def emitted(self, state: State) -> Any:
         return jax.vmap(self.emit)(self.locals(), state)
 
     def hear(self, emitted: Any) -> Any:
         return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), emitted)
 
     def heard(self, state: State) -> Any:
-        return self.hear(self._emitted(state))
+        return self.hear(self.emitted(state))
 
     def rates(self, state: State, drive: Array) -> State:
         return jax.vmap(self.cell)(self.locals(), state, self.heard(state), drive)
@@ -98,7 +105,7 @@ class System(eqx.Module):
         return (
             jacobian(lambda state: cells(local, state, heard, drive), state),
             jacobian(lambda heard: cells(local, state, heard, drive), heard),
-            jacobian(self._emitted, state),
+            jacobian(self.emitted, state),
         )
 
     def reset(self, local: dict[str, Array], state: State) -> State:

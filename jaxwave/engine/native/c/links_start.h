@@ -1,0 +1,104 @@
+/* Laying out a member's delayed links, which are sorted into far and near by its own delays. */
+
+/* Whether a link is of this kind, and can carry anything. */
+INLINE int belongs(const struct table *tables, int64_t link, int far) {
+    const double *twins = tables[WEIGHTS].twins[0];
+    const int heard = tables[WEIGHTS].values[0][link] || (twins && (ADJOINT || twins[link]));
+    return heard && (tables[LAGS].values[0][link] >= FAR) == far;
+}
+
+/* Puts a row's links of one kind into `numbers`, if given, and returns how many bundles they take. */
+RARE int64_t list_row(const struct run *run, int64_t n, int far, mask *numbers) {
+    int64_t most = 0;
+    EACH_LANE {
+        const int64_t node = node_at(run, n)[lane];
+        int64_t count = 0;
+        for (int64_t k = entry_of(run, FIRST_HEARD, node); k < entry_of(run, FIRST_HEARD, node + 1); k++) {
+            const int64_t link = entry_of(run, BY_RECEIVER, k);
+            if (!belongs(run->tables, link, far)) continue;
+            if (numbers) numbers[count][lane] = link;
+            count++;
+        }
+        most = count > most ? count : most;
+    }
+    return most;
+}
+
+INLINE int64_t place_of(const struct run *run, int64_t node) {
+    int lane = 0;
+    while (LAYOUT.first.at[lane + 1] <= node) lane++;
+    return (node - LAYOUT.first.at[lane]) * LANES + lane;
+}
+
+RARE struct bundles bundled(const struct run *run, int far) {
+    struct bundles b = {.starts = claim(run->group, LAYOUT.rows + 1, sizeof(int64_t))};
+    if (!b.starts) return b;
+    for (int64_t n = 0; n < LAYOUT.rows; n++) b.starts[n + 1] = b.starts[n] + list_row(run, n, far, NULL);
+    const int64_t count = b.starts[LAYOUT.rows];
+    b.at = claim(run->group, count, sizeof *b.at), b.numbers = claim(run->group, count, sizeof(mask));
+    b.places = claim(run->group, count, sizeof(mask));
+    if (run->group->out_of_memory) return b;
+    memset(b.numbers, -1, count * sizeof(mask));
+    for (int64_t n = 0; n < LAYOUT.rows; n++) list_row(run, n, far, b.numbers + b.starts[n]);
+    for (int64_t k = 0; k < count; k++) {
+        const mask real_link = b.numbers[k] >= 0, link = b.numbers[k] & real_link;
+        mask senders;
+        EACH_LANE senders[lane] = entry_of(run, SENDERS, link[lane]);
+        EACH_LANE b.places[k][lane] = place_of(run, senders[lane]);
+        b.at[k] = (struct bundle){
+            choose(real_link, entries(run->tables + WEIGHTS, link), ZERO),
+            choose(real_link, entries(run->tables + LAGS, link), constant(splat(FAR))),
+            origin_of(run->delayed, senders)};
+    }
+    return b;
+}
+
+INLINE int64_t past_size(const struct delayed *d) { return 2 * d->nodes * CHANNELS * d->slots; }
+
+/* Room for the record of so many steps. */
+static void claim_tape(const struct run *run, int64_t steps) {
+    struct delayed *d = run->delayed;
+    d->tape = claim(run->group, d->taped = steps, d->hearing_bytes);
+}
+
+/* Returns whether the run can start. */
+static int set_up_links(struct run *run) {
+    const struct table *tables = run->tables;
+    struct group *group = run->group;
+    if (run->status[0] != OK) return put(tables + OUTCOME, NONE, ALL, constant(run->status)), 0;
+    struct delayed *d = run->delayed = claim(group, 1, sizeof *d);
+    if (!d) return 0;
+    const int64_t links = tables[SENDERS].size, ports = LAYOUT.rows * CHANNELS;
+    d->dt = entry(tables + GRID, 0).value, d->nodes = LAYOUT.first.at[FOLD];
+    d->depth = entry(tables + GRID, 1).value[0], d->first = -d->depth;
+    /* An odd number keeps the nodes from sharing cache sets. */
+    d->slots = (d->depth + BLOCK + (int64_t)(ADJOINT ? run->end[0] / d->dt[0] : d->depth / 4)) | 1;
+    /* A system may promise memory that it does not have. */
+    group->out_of_memory |= 8.0 * (PARTS + ADJOINT) * past_size(d) > entry(tables + GRID, 2).value[0];
+    if (group->out_of_memory) return 0;
+    for (int part = 0; part < PARTS; part++) d->past[part] = claim(group, past_size(d), sizeof(double));
+    d->hearing_bytes = sizeof(struct hearing) + ports * sizeof(struct port);
+    d->present_bytes = sizeof *d->now + ports * sizeof(struct port) + (d->nodes + links) * sizeof(int64_t);
+    d->now = claim(group, 1, d->present_bytes), d->jumps = claim(group, d->nodes, sizeof *d->jumps);
+    d->far = bundled(run, 1), d->near = bundled(run, 0);
+    claim_tape(run, 1);
+    if (group->out_of_memory) return 0;
+
+    d->made = (int64_t *)(d->now->ports + ports), d->delivered = d->made + d->nodes;
+    d->now->fresh = d->now->stale = 1;
+    for (int64_t k = 0; k < ports; k++) {
+        const mask at = node_at(run, k / CHANNELS) * CHANNELS + k % CHANNELS;
+        d->now->ports[k].base = entries(tables + BASE, at);
+        d->now->ports[k].level = entries(tables + LEVEL, at);
+    }
+    for (int64_t node = 0; node < d->nodes; node++) {
+        real sizes[CHANNELS];
+        int jumped = 0;
+        for (int c = 0; c < CHANNELS; c++) {
+            sizes[c] = entry(tables + JUMPS, node * CHANNELS + c);
+            jumped |= sizes[c].value[0] != 0;
+        }
+        if (jumped) note_jump(run, node, ZERO, sizes);
+    }
+    return !group->out_of_memory;
+}

@@ -1,0 +1,1 @@
+"""Lattices whose links have delays."""
