@@ -76,8 +76,8 @@ def far_link(ends: Numbers, fraction: Array, weight: Array) -> Numbers:
     return [weight * x for x in reading.in_cell(ends, fraction)]
 
 
-def near_link(ends: Numbers, position: Array, phase: Array, weight: Array) -> Numbers:
-    return [weight * x for x in reading.recalled(ends, position, phase)]
+def near_link(ends: Numbers, present: Array, position: Array, phase: Array, weight: Array) -> Numbers:
+    return [weight * x for x in reading.recalled(ends, present, position, phase)]
 
 
 def short_link(stages: Numbers, lag: Array, span: Array, weight: Array) -> Numbers:

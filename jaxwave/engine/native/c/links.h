@@ -37,6 +37,8 @@ struct port {
     real area, base, level, start[2], end[2];
 };
 
+enum { ROW_PORTS = CHANNELS * sizeof(struct port) / sizeof(real) };
+
 /* What delayed links bring to one step, and what ends it. */
 struct hearing {
     real phase, last_phase;
@@ -156,7 +158,7 @@ APART void far_sums(CONSTANTS, const struct run *run, int64_t cell, real phase) 
 
 /* What a bundle of near links reads. In the `open` lanes, the cell ends with the present. */
 struct glance {
-    real ends[4], position;
+    real ends[4], present, position;
     mask at, open;
 };
 
@@ -167,11 +169,11 @@ INLINE struct glance glance(CONTEXT, int64_t k, int c, real phase) {
     const vec cell = cell_at(p, tables, g.position, h->phase).value;
     g.at = d->near.at[k].origin + slot_of(d, c, h->cell) + 2 * as_whole(cell), g.open = cell == 0.0;
     ends_at(d, g.at, g.ends);
-    if (!any(g.open)) return g;
-    const int64_t stride = CHANNELS * sizeof(struct port) / sizeof(real);
-    const real sent = picked(l.y[0] + SENT[c], WIDTH, d->near.places[k]);
-    g.ends[2] = choose(g.open, picked(&h->ports[c].area, stride, d->near.places[k]), g.ends[2]);
-    g.ends[3] = choose(g.open, minus(sent, picked(&h->ports[c].base, stride, d->near.places[k])), g.ends[3]);
+    const mask places = d->near.places[k];
+    const real base = picked(&h->ports[c].base, ROW_PORTS, places);
+    g.present = minus(picked(l.y[0] + SENT[c], WIDTH, places), base);
+    g.ends[2] = choose(g.open, picked(&h->ports[c].area, ROW_PORTS, places), g.ends[2]);
+    g.ends[3] = choose(g.open, g.present, g.ends[3]);
     return g;
 }
 
@@ -278,7 +280,8 @@ static void hear_past(CONTEXT, const struct step *step) {
                 for (int late = 0; late < 2; late++) {
                     const struct glance g = glance(WITH, k, c, late ? h->last_phase : h->phase);
                     real carried[2], *sums = late ? port->end : port->start;
-                    near_link(p, tables, g.ends, g.position, h->phase, d->near.at[k].weight, carried);
+                    near_link(p, tables, g.ends, g.present, g.position, h->phase,
+                              d->near.at[k].weight, carried);
                     for (int j = 0; j < 2; j++) sums[j] = plus(sums[j], carried[j]);
                 }
         }

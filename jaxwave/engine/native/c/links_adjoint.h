@@ -60,18 +60,16 @@ INLINE void glance_back(CONTEXT, struct bars bars, int64_t k, int c, int late, c
     const struct hearing *h = l.hearing;
     struct delayed_bars *b = bars.delayed;
     const struct glance g = glance(WITH, k, c, late ? h->last_phase : h->phase);
-    struct near_link_bar bar =
-        near_link_back(p, tables, g.ends, g.position, h->phase, d->near.at[k].weight, given, bars.sums);
+    struct near_link_bar bar = near_link_back(p, tables, g.ends, g.present, g.position, h->phase,
+                                              d->near.at[k].weight, given, bars.sums);
     add(&b->near[k].weight, bar.weight), add(&b->near[k].lag, minus(ZERO, bar.position));
     add(&b->phase, bar.phase), add(late ? &b->last_phase : &b->phase, bar.position);
-    if (any(g.open)) {
-        const int64_t stride = CHANNELS * sizeof(struct port) / sizeof(real);
-        const vec value = choose(g.open, bar.ends[3], ZERO).value;
-        picked_back(&b->ports[c].area, stride, d->near.places[k], choose(g.open, bar.ends[2], ZERO).value);
-        picked_back(&b->ports[c].base, stride, d->near.places[k], -value);
-        picked_back(bars.y[0] + SENT[c], WIDTH, d->near.places[k], value);
-        for (int j = 2; j < 4; j++) bar.ends[j] = choose(g.open, ZERO, bar.ends[j]);
-    }
+    const mask places = d->near.places[k];
+    const vec present = bar.present.value + choose(g.open, bar.ends[3], ZERO).value;
+    picked_back(&b->ports[c].area, ROW_PORTS, places, choose(g.open, bar.ends[2], ZERO).value);
+    picked_back(&b->ports[c].base, ROW_PORTS, places, -present);
+    picked_back(bars.y[0] + SENT[c], WIDTH, places, present);
+    for (int j = 2; j < 4; j++) bar.ends[j] = choose(g.open, ZERO, bar.ends[j]);
     scatter(b->past, g.at, bar.ends);
 }
 

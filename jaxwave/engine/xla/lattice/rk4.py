@@ -32,7 +32,7 @@ class RK4(Stepper):
         return None
 
     def rates_within(
-        self, system: System, t0: Array, t1: Array, memory: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any
     ) -> Callable[[Sequence[State], Array], State]:
         """The rates at the last of a step's stage values so far, under a drive."""
         return lambda stages, drive: system.rates(stages[-1], drive)
@@ -51,7 +51,7 @@ class RK4(Stepper):
         h = t1 - t0
         middle = t0 + h / 2
         early, midway, late = system.drives(middle, [t0, middle, t1])
-        rates_at = self.rates_within(system, t0, t1, memory)
+        rates_at = self.rates_within(system, t0, t1, state, memory)
 
         def stage(before: list[State], drive: Array, length: Array) -> State:
             def compute() -> State:

@@ -41,11 +41,14 @@ def cell_at(position: Array, phase: Array) -> Array:
     return jnp.minimum(jnp.ceil(position) - 1, jnp.where(phase > sliver(), 0.0, -1.0))
 
 
-def recalled(ends: Sequence[Array], position: Array, phase: Array) -> list[Array]:
-    """Area and value from the `ends` of `cell_at`. After `phase`, the value stays as it is."""
+def recalled(ends: Sequence[Array], present: Array, position: Array, phase: Array) -> list[Array]:
+    """Area and value from the `ends` of `cell_at`. From `phase` on, the value is the `present`."""
     cell, known = cell_at(position, phase), jnp.where(position <= phase, position, phase)
     width = jnp.where(cell < 0, 1.0, phase)
     area, value = in_cell(ends, (known - cell) / width, width)
+    # Steps of length 0 since the last grid point may have changed the present's derivative.
+    missed = present - in_cell(ends, (phase - cell) / width, width)[1]
+    value += jnp.where(position < phase, 0.0, missed)
     return [area + (position - known) * value, value]
 
 

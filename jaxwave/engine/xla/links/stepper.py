@@ -95,18 +95,18 @@ class DelayedRK4(RK4):
         return _next_end(system, t, memory).time
 
     def rates_within(
-        self, system: System, t0: Array, t1: Array, memory: History
+        self, system: System, t0: Array, t1: Array, state: State, memory: History
     ) -> Callable[[Sequence[State], Array], State]:
         network: DelayedLinks = system.structure
         lags = lags_of(network.delays, memory.dt, system.end)[:, None]
         phase, last_phase = ((t - memory.since) / memory.dt for t in (t0, t1))
-        span = last_phase - phase
+        span, present = last_phase - phase, (sent_by(system, state) - memory.base)[network.senders]
 
         def read(position: Array) -> list[Array]:
             cell = memory.cell + reading.cell_at(position, phase)[:, 0].astype(jnp.int32)
             ends = [memory.ring[(cell + k) % self.room, network.senders] for k in (0, 1)]
             parts = [end[..., part] for end in ends for part in (0, 1)]
-            return [network.summed(x) for x in reading.recalled(parts, position, phase)]
+            return [network.summed(x) for x in reading.recalled(parts, present, position, phase)]
 
         start, end = read(phase - lags), read(last_phase - lags)
         earlier = [start[1], *[reading.midway(start, end, span)] * 2, end[1]]

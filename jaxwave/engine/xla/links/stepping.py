@@ -12,7 +12,7 @@ from jax.interpreters import ad
 
 from jaxwave.engine.settings import FINER_STEP, Choices, Demand, Outlook
 from jaxwave.engine.xla.lattice.integrate import HISTORY_COPIES
-from jaxwave.engine.xla.lattice.stepping import Stepping
+from jaxwave.engine.xla.lattice.stepping import Stepping, has_delays
 from jaxwave.engine.xla.links.network import SPARE_CELLS, lags_of
 from jaxwave.engine.xla.links.stepper import DelayedRK4
 from jaxwave.errors import InputError
@@ -46,11 +46,11 @@ class DelayedStepping(Stepping):
         if asked := getattr(model, "history_steps", 0):
             return settings.with_room(as_count("history_steps", asked) + SPARE_CELLS)
         with jax.ensure_compile_time_eval():
-            needed = _room_needed(*as_arrays((settings, model.as_known())))
-            certain = not is_traced(lax.stop_gradient((model, settings)))
-        if certain and not is_traced(needed):
-            return settings.with_room(float(needed))
-        return settings.with_room(max(_GUESSED_ROOM, 0 if is_traced(needed) else 2 * float(needed)))
+            # Under `grad` or `jacfwd` alone, the values themselves are at hand.
+            known = lax.stop_gradient((settings, model)) if is_traced(model) else (settings, model)
+            if not is_traced(known):
+                return settings.with_room(float(_room_needed(*as_arrays(known))))
+            return settings.with_room(max(_GUESSED_ROOM, 2 * _usual_room(*known)))
 
     def room_needed(self, model: Lattice) -> Array:
         outlook = super().outlook(model)
@@ -132,6 +132,15 @@ def _require_possible(model: Lattice, choices: Choices) -> None:
         )
     if type(model.coupling()).hear is not Coupling.hear:
         raise InputError("A coupling with a `hear` of its own cannot have delays.")
+
+
+def _usual_room(settings: DelayedStepping, model: Lattice) -> float:
+    """With each traced number at its default. A traced array's default may not even fit."""
+    if any(is_traced(leaf) and jnp.ndim(leaf) for leaf in jax.tree.leaves(model)):
+        return 0.0
+    usual = model.as_known()
+    needed = _room_needed(*as_arrays((settings, usual))) if has_delays(usual) else 0.0
+    return 0.0 if is_traced(needed) else float(needed)
 
 
 @jax.jit
