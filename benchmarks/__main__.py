@@ -16,6 +16,7 @@ CORES = {
     "events": 1,
     "stiff": 1,
     "delay": 1,
+    "connectome": 1,
     "axon": 1,
     "fit": 1,
     "spikes": 1,
