@@ -20,6 +20,7 @@ class DelayedLoop(LatticeLoop):
     files: ClassVar[tuple[str, ...]] = (
         "lattice_step.h",
         "lattice_events.h",
+        "links_past.h",
         "links.h",
         "links_start.h",
         "lattice.c",

@@ -3,28 +3,29 @@
  * The first pass leaves the whole past and all jumps behind, so a checkpoint needs only the present.
  */
 
-struct link_bars {
-    real weight, lag;
-};
-
 struct delayed_bars {
     double *past;
-    struct link_bars *far, *near;
     /* Of the step that is being undone. The first three parts of a port are also the present's. */
     struct port *ports;
-    real (*far_sums)[2], phase, last_phase;
+    real (*far_sums)[2], (*ahead)[LOOKAHEAD][2], phase, last_phase;
     int64_t *made;
 };
 
-INLINE void scatter(double *to, mask at, const real *four) {
-    typedef double quad __attribute__((vector_size(32), aligned(8)));
+INLINE void point_back(double *past, mask at, int64_t k, vec area, vec value) {
+#if LANES == 4
+    const vec even = rounded((vec){area[0], value[0], area[2], value[2]});
+    const vec odd = rounded((vec){area[1], value[1], area[3], value[3]});
+    const pair points[] = {{even[0], even[1]}, {odd[0], odd[1]}, {even[2], even[3]}, {odd[2], odd[3]}};
+#else
+    pair points[LANES];
+    EACH_LANE points[lane] = (pair){area[lane], value[lane]};
+#endif
 #pragma GCC unroll 8
-    EACH_LANE *(quad *)(to + at[lane]) +=
-        (quad){four[0].value[lane], four[1].value[lane], four[2].value[lane], four[3].value[lane]};
+    EACH_LANE *(pair *)(past + 2 * k + at[lane]) += points[lane];
 }
 
 INLINE void picked_back(real *to, int64_t stride, mask places, vec bar) {
-    EACH_LANE to[places[lane] / LANES * stride].value[places[lane] % LANES] += bar[lane];
+    EACH_LANE PICKED(to, stride, places, value) += bar[lane];
 }
 
 INLINE void span_back(struct delayed_bars *b, real bar) {
@@ -32,26 +33,55 @@ INLINE void span_back(struct delayed_bars *b, real bar) {
 }
 
 /* Returns the cotangent of the phase. */
-APART real far_sums_back(CONSTANTS, const struct run *run, int64_t cell, real phase, struct bars bars) {
-    const struct delayed d = *run->delayed;
-    const struct delayed_bars b = *bars.delayed;
-    real phase_bar = ZERO, ends[4];
-    for (int64_t n = 0; n < LAYOUT.rows; n++)
-        for (int c = 0; c < CHANNELS; c++) {
-            real *const sums = b.far_sums[n * CHANNELS + c];
-            const real given[2] = {sums[0], sums[1]};
-            const int64_t slot = slot_of(&d, c, cell);
-            for (int64_t k = d.far.starts[n]; k < d.far.starts[n + 1]; k++) {
-                const struct spot spot = far_spot(d.far.at + k, phase);
-                ends_at(&d, spot.at + slot, ends);
-                const struct far_link_bar bar =
-                    far_link_back(p, tables, ends, spot.fraction, d.far.at[k].weight, given, bars.sums);
-                scatter(b.past, spot.at + slot, bar.ends);
-                add(&b.far[k].weight, bar.weight), add(&phase_bar, bar.fraction);
-                b.far[k].lag = minus(b.far[k].lag, bar.fraction);
-            }
-            sums[0] = sums[1] = ZERO;
+INLINE real add_sums_back(CONSTANTS, const struct delayed *d, struct bars bars, enum kind kind,
+                          int64_t port, int64_t cell, real phase, int count, real (*restrict given)[2]) {
+    const struct bundles links = d->links[kind];
+    double *const past = bars.delayed->past;
+    real phase_bar = ZERO;
+    EACH_BUNDLE(links, port / CHANNELS) {
+        const struct spot spot = spot_of(links.at + k, slot_of(d, port % CHANNELS, cell), phase);
+        const real weight = links.at[k].weight;
+        real ends[4], weight_bar = ZERO, fraction_bar = ZERO;
+        vec area = splat(-0.0), value = area;
+        point_at(d, spot.at, 0, ends + 2);
+        for (int j = 0; j < count; j++) {
+            ends[0] = ends[2], ends[1] = ends[3];
+            point_at(d, spot.at, j + 1, ends + 2);
+            const struct far_link_bar bar =
+                far_link_back(p, tables, ends, spot.fraction, weight, given[j], bars.sums);
+            point_back(past, spot.at, j, area + bar.ends[0].value, value + bar.ends[1].value);
+            area = bar.ends[2].value, value = bar.ends[3].value;
+            add(&weight_bar, bar.weight), add(&fraction_bar, bar.fraction);
         }
+        point_back(past, spot.at, count, area, value);
+        add(&links.bars[k].weight, weight_bar), add(&links.bars[k].lag, minus(ZERO, fraction_bar));
+        add(&phase_bar, fraction_bar);
+    }
+    return phase_bar;
+}
+
+APART void look_ahead_back(CONSTANTS, const struct run *run, int64_t cell, struct bars bars) {
+    const struct delayed d = *run->delayed;
+    for (int64_t port = 0; port < LAYOUT.rows * CHANNELS; port++) {
+        real (*given)[2] = bars.delayed->ahead[port];
+        add_sums_back(p, tables, &d, bars, DISTANT, port, cell, constant(splat(1)), LOOKAHEAD, given);
+        memset(given, 0, LOOKAHEAD * sizeof *given);
+    }
+}
+
+/* Returns the cotangent of the phase. */
+APART real far_sums_back(CONSTANTS, const struct run *run, int64_t cell, real phase, int on_grid,
+                         struct bars bars) {
+    const struct delayed d = *run->delayed;
+    real phase_bar = ZERO;
+    for (int64_t port = 0; port < LAYOUT.rows * CHANNELS; port++) {
+        real (*given)[2] = bars.delayed->far_sums + port;
+        for (int part = 0; on_grid && part < 2; part++)
+            add(&bars.delayed->ahead[port][cell % LOOKAHEAD][part], given[0][part]);
+        for (enum kind kind = FAR; kind <= (on_grid ? FAR : DISTANT); kind++)
+            add(&phase_bar, add_sums_back(p, tables, &d, bars, kind, port, cell, phase, 1, given));
+        memset(given, 0, sizeof *given);
+    }
     return phase_bar;
 }
 
@@ -61,16 +91,16 @@ INLINE void glance_back(CONTEXT, struct bars bars, int64_t k, int c, int late, c
     struct delayed_bars *b = bars.delayed;
     const struct glance g = glance(WITH, k, c, late ? h->last_phase : h->phase);
     struct near_link_bar bar = near_link_back(p, tables, g.ends, g.present, g.position, h->phase,
-                                              d->near.at[k].weight, given, bars.sums);
-    add(&b->near[k].weight, bar.weight), add(&b->near[k].lag, minus(ZERO, bar.position));
+                                              d->links[NEAR].at[k].weight, given, bars.sums);
+    add(&d->links[NEAR].bars[k].weight, bar.weight), add(&d->links[NEAR].bars[k].lag, minus(ZERO, bar.position));
     add(&b->phase, bar.phase), add(late ? &b->last_phase : &b->phase, bar.position);
-    const mask places = d->near.places[k];
+    const mask places = d->links[NEAR].places[k];
     const vec present = bar.present.value + choose(g.open, bar.ends[3], ZERO).value;
     picked_back(&b->ports[c].area, ROW_PORTS, places, choose(g.open, bar.ends[2], ZERO).value);
     picked_back(&b->ports[c].base, ROW_PORTS, places, -present);
     picked_back(bars.y[0] + SENT[c], WIDTH, places, present);
     for (int j = 2; j < 4; j++) bar.ends[j] = choose(g.open, ZERO, bar.ends[j]);
-    scatter(b->past, g.at, bar.ends);
+    for (int j = 0; j < 2; j++) point_back(b->past, g.at, j, bar.ends[2 * j].value, bar.ends[2 * j + 1].value);
 }
 
 INLINE void note_grid_point_back(const struct run *run, int64_t cell, struct bars bars) {
@@ -94,18 +124,19 @@ static void hear_past_back(CONTEXT, struct bars bars) {
     const int64_t ports = LAYOUT.rows * CHANNELS;
     for (int64_t j = 0; j < ports; j++) {
         const struct port *port = b->ports + j;
-        for (int64_t k = d->near.starts[j / CHANNELS]; k < d->near.starts[j / CHANNELS + 1]; k++)
+        EACH_BUNDLE(d->links[NEAR], j / CHANNELS)
             for (int late = 0; late < 2; late++)
                 glance_back(WITH, bars, k, j % CHANNELS, late, late ? port->end : port->start);
         for (int part = 0; part < 2; part++) add(b->far_sums[j] + part, port->end[part]);
     }
-    add(&b->last_phase, far_sums_back(p, tables, run, h->cell, h->last_phase, bars));
+    add(&b->last_phase, far_sums_back(p, tables, run, h->cell, h->last_phase, h->on_grid, bars));
     for (int64_t j = 0; j < ports; j++)
         for (int part = 0; part < 2; part++) {
             b->far_sums[j][part] = b->ports[j].start[part];
             b->ports[j].start[part] = b->ports[j].end[part] = ZERO;
         }
-    if (h->was_cut) add(&b->phase, far_sums_back(p, tables, run, h->cell, h->phase, bars));
+    if (h->was_cut) add(&b->phase, far_sums_back(p, tables, run, h->cell, h->phase, 0, bars));
+    if (h->fresh && h->cell % LOOKAHEAD == 0) look_ahead_back(p, tables, run, h->cell, bars);
     if (h->fresh) note_grid_point_back(run, h->cell, bars);
 }
 
@@ -126,15 +157,21 @@ static inline void arrived_back(CONTEXT, struct bars bars, int s, int64_t n, con
                 add(port_bar->start + j, bar.start[j]), add(port_bar->end + j, bar.end[j]);
             span_back(b, bar.span);
         }
-        for (int64_t k = d->near.starts[n]; s && k < d->near.starts[n + 1]; k++) {
+        const struct bundles mute = d->links[MUTE];
+        EACH_BUNDLE(mute, n) {
+            const real base = picked(&l.hearing->ports[c].base, ROW_PORTS, mute.places[k]);
+            const real sent = picked(l.y[s] + SENT[c], WIDTH, mute.places[k]);
+            mute.bars[k].weight.value += given[c].value * minus(sent, base).value;
+        }
+        if (s) EACH_BUNDLE(d->links[NEAR], n) {
             real sent[4], seeds[3] = {0};
-            const struct bundle *link = d->near.at + k;
+            const struct bundle *link = d->links[NEAR].at + k;
             stages_sent(run, l, s, k, c, sent), seeds[s - 1] = given[c];
             const struct short_link_bar bar =
                 short_link_back(p, tables, sent, link->lag, span, link->weight, seeds, bars.sums);
             for (int j = 0; j <= s; j++)
-                picked_back(bars.y[j] + SENT[c], WIDTH, d->near.places[k], bar.stages[j].value);
-            add(&b->near[k].weight, bar.weight), add(&b->near[k].lag, bar.lag), span_back(b, bar.span);
+                picked_back(bars.y[j] + SENT[c], WIDTH, d->links[NEAR].places[k], bar.stages[j].value);
+            add(&d->links[NEAR].bars[k].weight, bar.weight), add(&d->links[NEAR].bars[k].lag, bar.lag), span_back(b, bar.span);
         }
     }
 }
@@ -229,8 +266,7 @@ static struct delayed_bars *claim_link_bars(const struct run *run, int64_t steps
     struct delayed_bars *b = claim(group, 1, sizeof *b);
     if (!b) return b;
     b->past = claim(group, past_size(d), sizeof(double));
-    b->far = claim(group, d->far.starts[LAYOUT.rows], sizeof *b->far);
-    b->near = claim(group, d->near.starts[LAYOUT.rows], sizeof *b->near);
+    b->ahead = claim(group, LAYOUT.rows * CHANNELS, sizeof *b->ahead);
     b->ports = claim(group, LAYOUT.rows * CHANNELS, sizeof *b->ports);
     b->far_sums = claim(group, LAYOUT.rows * CHANNELS, sizeof *b->far_sums);
     b->made = claim(group, d->nodes, sizeof(int64_t));
@@ -248,17 +284,17 @@ static void restore_present(const struct run *run, const void *saved) {
     memcpy(run->delayed->now, saved, run->delayed->present_bytes);
 }
 
-RARE void bundled_back(const struct run *run, struct bundles links, const struct link_bars *bars) {
+APART void bundled_back(const struct run *run, struct bundles links) {
     for (int64_t k = 0; k < links.starts[LAYOUT.rows]; k++) {
         const mask real_link = links.numbers[k] >= 0, link = links.numbers[k] & real_link;
-        deposit(run->tables + WEIGHTS, link, choose(real_link, bars[k].weight, ZERO).value);
-        deposit(run->tables + LAGS, link, choose(real_link, bars[k].lag, ZERO).value);
+        deposit(run->tables + WEIGHTS, link, choose(real_link, links.bars[k].weight, ZERO).value);
+        deposit(run->tables + LAGS, link, choose(real_link, links.bars[k].lag, ZERO).value);
     }
 }
 
 static void set_up_links_back(const struct run *run, const struct delayed_bars *b) {
     const struct delayed *d = run->delayed;
-    bundled_back(run, d->far, b->far), bundled_back(run, d->near, b->near);
+    for (enum kind kind = 0; kind < KINDS; kind++) bundled_back(run, d->links[kind]);
     for (int64_t k = 0; k < LAYOUT.rows * CHANNELS; k++) {
         const mask at = node_at(run, k / CHANNELS) * CHANNELS + k % CHANNELS;
         deposit(run->tables + BASE, at, b->ports[k].base.value);

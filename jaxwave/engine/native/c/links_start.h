@@ -1,21 +1,24 @@
-/* Laying out a member's delayed links, which are sorted into far and near by its own delays. */
+/* Laying out a member's delayed links, which are sorted into kinds by its own delays. */
 
-/* Whether a link is of this kind, and can carry anything. */
-INLINE int belongs(const struct table *tables, int64_t link, int far) {
-    const double *twins = tables[WEIGHTS].twins[0];
-    const int heard = tables[WEIGHTS].values[0][link] || (twins && (ADJOINT || twins[link]));
-    return heard && (tables[LAGS].values[0][link] >= FAR) == far;
+/* KINDS for a link that can carry nothing. */
+INLINE enum kind kind_of(const struct table *tables, int64_t link) {
+    const double *twins = tables[WEIGHTS].twins[0], lag = tables[LAGS].values[0][link];
+    if (tables[WEIGHTS].values[0][link] == 0) {
+        if (!twins || (TANGENT && twins[link] == 0)) return KINDS;
+        if (ADJOINT && lag == 0) return MUTE;
+    }
+    return lag >= LEAST_LAGS[DISTANT] ? DISTANT : lag >= LEAST_LAGS[FAR] ? FAR : NEAR;
 }
 
 /* Puts a row's links of one kind into `numbers`, if given, and returns how many bundles they take. */
-RARE int64_t list_row(const struct run *run, int64_t n, int far, mask *numbers) {
+APART int64_t list_row(const struct run *run, int64_t n, enum kind kind, mask *numbers) {
     int64_t most = 0;
     EACH_LANE {
         const int64_t node = node_at(run, n)[lane];
         int64_t count = 0;
         for (int64_t k = entry_of(run, FIRST_HEARD, node); k < entry_of(run, FIRST_HEARD, node + 1); k++) {
             const int64_t link = entry_of(run, BY_RECEIVER, k);
-            if (!belongs(run->tables, link, far)) continue;
+            if (kind_of(run->tables, link) != kind) continue;
             if (numbers) numbers[count][lane] = link;
             count++;
         }
@@ -30,16 +33,17 @@ INLINE int64_t place_of(const struct run *run, int64_t node) {
     return (node - LAYOUT.first.at[lane]) * LANES + lane;
 }
 
-RARE struct bundles bundled(const struct run *run, int far) {
+APART struct bundles bundled(const struct run *run, enum kind kind) {
     struct bundles b = {.starts = claim(run->group, LAYOUT.rows + 1, sizeof(int64_t))};
     if (!b.starts) return b;
-    for (int64_t n = 0; n < LAYOUT.rows; n++) b.starts[n + 1] = b.starts[n] + list_row(run, n, far, NULL);
+    for (int64_t n = 0; n < LAYOUT.rows; n++) b.starts[n + 1] = b.starts[n] + list_row(run, n, kind, NULL);
     const int64_t count = b.starts[LAYOUT.rows];
     b.at = claim(run->group, count, sizeof *b.at), b.numbers = claim(run->group, count, sizeof(mask));
     b.places = claim(run->group, count, sizeof(mask));
+    b.bars = claim(run->group, ADJOINT * count, sizeof *b.bars);
     if (run->group->out_of_memory) return b;
     memset(b.numbers, -1, count * sizeof(mask));
-    for (int64_t n = 0; n < LAYOUT.rows; n++) list_row(run, n, far, b.numbers + b.starts[n]);
+    for (int64_t n = 0; n < LAYOUT.rows; n++) list_row(run, n, kind, b.numbers + b.starts[n]);
     for (int64_t k = 0; k < count; k++) {
         const mask real_link = b.numbers[k] >= 0, link = b.numbers[k] & real_link;
         mask senders;
@@ -47,7 +51,7 @@ RARE struct bundles bundled(const struct run *run, int far) {
         EACH_LANE b.places[k][lane] = place_of(run, senders[lane]);
         b.at[k] = (struct bundle){
             choose(real_link, entries(run->tables + WEIGHTS, link), ZERO),
-            choose(real_link, entries(run->tables + LAGS, link), constant(splat(FAR))),
+            choose(real_link, entries(run->tables + LAGS, link), constant(splat(LEAST_LAGS[kind]))),
             origin_of(run->delayed, senders)};
     }
     return b;
@@ -78,13 +82,15 @@ static int set_up_links(struct run *run) {
     if (group->out_of_memory) return 0;
     for (int part = 0; part < PARTS; part++) d->past[part] = claim(group, past_size(d), sizeof(double));
     d->hearing_bytes = sizeof(struct hearing) + ports * sizeof(struct port);
-    d->present_bytes = sizeof *d->now + ports * sizeof(struct port) + (d->nodes + links) * sizeof(int64_t);
+    d->present_bytes = sizeof *d->now + ports * (sizeof(struct port) + sizeof *d->ahead) +
+                       (d->nodes + links) * sizeof(int64_t);
     d->now = claim(group, 1, d->present_bytes), d->jumps = claim(group, d->nodes, sizeof *d->jumps);
-    d->far = bundled(run, 1), d->near = bundled(run, 0);
+    for (enum kind kind = 0; kind < KINDS; kind++) d->links[kind] = bundled(run, kind);
     claim_tape(run, 1);
     if (group->out_of_memory) return 0;
 
-    d->made = (int64_t *)(d->now->ports + ports), d->delivered = d->made + d->nodes;
+    d->ahead = (void *)(d->now->ports + ports);
+    d->made = (int64_t *)(d->ahead + ports), d->delivered = d->made + d->nodes;
     d->now->fresh = d->now->stale = 1;
     for (int64_t k = 0; k < ports; k++) {
         const mask at = node_at(run, k / CHANNELS) * CHANNELS + k % CHANNELS;
