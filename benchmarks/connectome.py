@@ -113,7 +113,11 @@ class Jitcdde:
         slope = np.append((u - u**3 / 3 - v + J * (WEIGHTS @ rest[0] - OUTFLOW * u)) / EPS, u + A)
         self.dde.purge_past()
         self.dde.add_past_points(
-            [(-DURATION, rest.ravel(), still), (-1e-8, rest.ravel(), still), (0, start.ravel(), slope)]
+            [
+                (-DURATION, rest.ravel(), still),
+                (-1e-8, rest.ravel(), still),
+                (0, start.ravel(), slope),
+            ]
         )
         self.dde.set_parameters(1 / velocity, J)
         self.dde.set_integration_parameters(rtol=tolerance, atol=tolerance, first_step=1e-3)
@@ -123,7 +127,9 @@ class Jitcdde:
         first = np.zeros(NODES)
         for n in range(1, NODES):
             for k in np.flatnonzero((states[:-1, n] < 0) & (states[1:, n] >= 0))[:1]:
-                piece = CubicHermiteSpline(*(x[k : k + 2] for x in (times, states.T[n], slopes.T[n])))
+                piece = CubicHermiteSpline(
+                    *(x[k : k + 2] for x in (times, states.T[n], slopes.T[n]))
+                )
                 first[n] = piece.roots(extrapolate=False).min()
         return first
 
@@ -181,7 +187,8 @@ def gradient() -> None:
 
     timings = race({"value": calling(total), "gradient": calling(jax.grad(total, (0, 1)))}, 15)
     rows = [
-        (name, 1e3 * t.seconds, t.compiling, t.over(timings["value"])) for name, t in timings.items()
+        (name, 1e3 * t.seconds, t.compiling, t.over(timings["value"]))
+        for name, t in timings.items()
     ]
     header = ["What", "ms", "compiling, s", "times the value"]
     print_table("The sum of first firings, in all weights and lengths", header, rows)

@@ -238,7 +238,10 @@ def test_gradient_of_a_users_cell(make, backend):
 def test_sweep_whose_members_have_other_delays(backend):
     over = {"velocity": [0.3, 2.0, 500.0], "source": [0, 3], "J": [0.3, 0.5]}
     found = jw.sweep(eight(), over, backend=backend, progress=False).first_firing
-    for point in ({"velocity": 0.3, "source": 3, "J": 0.5}, {"velocity": 500, "source": 0, "J": 0.3}):
+    for point in (
+        {"velocity": 0.3, "source": 3, "J": 0.5},
+        {"velocity": 500, "source": 0, "J": 0.3},
+    ):
         alone = jw.measure(eight(**point)).first_firing
         np.testing.assert_allclose(found.sel(point), alone, atol=1e-10)
 

@@ -32,7 +32,12 @@ KNOTS = 5
 
 
 class LatticeLoop(Loop):
-    files: ClassVar[tuple[str, ...]] = ("lattice_step.h", "lattice_events.h", "lattice.c")
+    files: ClassVar[tuple[str, ...]] = (
+        "links_calls.h",
+        "lattice_step.h",
+        "lattice_events.h",
+        "lattice.c",
+    )
     adjoint_files: ClassVar[tuple[str, ...]] = ("lattice_adjoint.c",)
     delayed: ClassVar[bool] = False
 

@@ -18,6 +18,7 @@ from jaxwave.limits import memory_budget
 
 class DelayedLoop(LatticeLoop):
     files: ClassVar[tuple[str, ...]] = (
+        "links_calls.h",
         "lattice_step.h",
         "lattice_events.h",
         "links_past.h",
@@ -77,7 +78,9 @@ def far_link(ends: Numbers, fraction: Array, weight: Array) -> Numbers:
     return [weight * x for x in reading.in_cell(ends, fraction)]
 
 
-def near_link(ends: Numbers, present: Array, position: Array, phase: Array, weight: Array) -> Numbers:
+def near_link(
+    ends: Numbers, present: Array, position: Array, phase: Array, weight: Array
+) -> Numbers:
     return [weight * x for x in reading.recalled(ends, present, position, phase)]
 
 

@@ -79,7 +79,9 @@ def _of_lattice(model: Lattice, t: Array) -> Pieces:
     def links() -> object:
         coupling = system().coupling
         delays = Coupling.link_delays(coupling)
-        past = () if delays is None else (delays, system().unbumped, system().emitted(tuple(state(t))))
+        past = (
+            () if delays is None else (delays, system().unbumped, system().emitted(tuple(state(t))))
+        )
         return coupling.links(), coupling.ports(), *past
 
     return {

@@ -98,7 +98,7 @@ APART int advance(CONSTANTS, struct run *run, struct step *steps) {
         if (DELAYED) l.hearing = step->stages.hearing, hear_past(p, tables, run, l, step);
         step->crossings = take_step(unaliased.p, tables, run, l, minus(step->t1, step->t0));
         if (!IN_PLACE) step->stages = l;
-        struct cut cut = {constant(splat(1))};
+        struct cut cut = {ONE};
         if (SELDOM(step->crossings)) {
             cut = sort_crossings(p, tables, run, step);
             if (FIRINGS && recording) note_crossings(p, tables, run, step);

@@ -16,17 +16,6 @@ struct times {
     real t0, t1;
 };
 
-/* The calls into links_adjoint.h, which is there only if the links are DELAYED. */
-static struct delayed_bars *claim_link_bars(const struct run *run, int64_t steps);
-static void *saved_present(const struct run *run);
-static void restore_present(const struct run *run, const void *saved);
-static real jump_times_back(CONSTANTS, const struct run *, const struct step *, struct bars, real);
-static real remember_back(CONSTANTS, const struct run *, const struct step *, struct bars, real);
-static inline void arrived_back(CONTEXT, struct bars b, int s, int64_t n, const real *bar);
-static void hear_past_back(CONTEXT, struct bars b);
-static void next_end_back(const struct run *, const struct step *, struct bars, struct times *);
-static void set_up_links_back(const struct run *run, const struct delayed_bars *b);
-
 INLINE void add(real *total, real x) { total->value += x.value; }
 
 /* The reverse of `finish`, with `bar` for each of a variable's five knots. */
@@ -266,7 +255,7 @@ APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
     find_drives(p, tables, run, step, step->t0, run->drives, run->drives);
     step->stages.drives = run->drives;
     struct times times = {ZERO, *b.t};
-    struct cut cut = {constant(splat(1))};
+    struct cut cut = {ONE};
     real fraction_bar = ZERO;
     if (SELDOM(step->crossings)) {
         step->crossings = 0;
@@ -347,7 +336,8 @@ static void run_group(struct group *group) {
             struct checkpoint *checkpoint = claim(group, 1, sizeof *checkpoint + bytes);
             void *present = DELAYED ? saved_present(run) : NULL;
             if (group->out_of_memory) return;
-            *checkpoint = (struct checkpoint){latest, run->number, present, run->t}, latest = checkpoint;
+            *checkpoint = (struct checkpoint){latest, run->number, present, run->t};
+            latest = checkpoint;
             memcpy(checkpoint->state, run->stages.y[0], bytes);
         }
         advance(run->p, tables, run, steps);

@@ -89,13 +89,6 @@ struct constants {
 #define CONTEXT CONSTANTS, const struct run *run, struct stages l
 #define WITH p, tables, run, l
 
-/* The loop's calls into links.h, which is there only if the links are DELAYED. */
-static int set_up_links(struct run *run);
-static real next_end(const struct run *run, struct step *step, real edge);
-static void hear_past(CONTEXT, const struct step *step);
-static inline void arrived(CONTEXT, int s, int64_t n, real *heard);
-static void remember(CONSTANTS, const struct run *run, const struct step *step, real fraction);
-
 /* Item k of a list that has an entry for each lane if FOLDED. */
 INLINE mask item(struct list list, int64_t k) {
 #define F(lane) list.at[k * FOLD + lane % FOLD]

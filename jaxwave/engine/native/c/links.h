@@ -34,7 +34,7 @@ APART void look_ahead(CONSTANTS, const struct run *run, int64_t cell) {
     const struct delayed d = *run->delayed;
     for (int64_t port = 0; port < LAYOUT.rows * CHANNELS; port++) {
         real sums[LOOKAHEAD][2] = {0};
-        add_sums(p, tables, &d, DISTANT, port, cell, constant(splat(1)), LOOKAHEAD, sums);
+        add_sums(p, tables, &d, DISTANT, port, cell, ONE, LOOKAHEAD, sums);
         memcpy(d.ahead[port], sums, sizeof sums);
     }
 }
@@ -62,7 +62,8 @@ INLINE struct glance glance(CONTEXT, int64_t k, int c, real phase) {
     const struct hearing *h = l.hearing;
     struct glance g = {.position = minus(phase, d->links[NEAR].at[k].lag)};
     const vec cell = cell_at(p, tables, g.position, h->phase).value;
-    g.at = d->links[NEAR].at[k].origin + slot_of(d, c, h->cell) + 2 * as_whole(cell), g.open = cell == 0.0;
+    g.at = d->links[NEAR].at[k].origin + slot_of(d, c, h->cell) + 2 * as_whole(cell);
+    g.open = cell == 0.0;
     point_at(d, g.at, 0, g.ends), point_at(d, g.at, 1, g.ends + 2);
     const mask places = d->links[NEAR].places[k];
     const real base = picked(&h->ports[c].base, ROW_PORTS, places);
@@ -122,9 +123,8 @@ static void hear_past(CONTEXT, const struct step *step) {
 INLINE real span_of(const struct hearing *h) { return minus(h->last_phase, h->phase); }
 
 /* What the senders of a bundle of near links have emitted at the stages up to s. */
-INLINE void stages_sent(const struct run *run, struct stages l, int s, int64_t k, int c, real *sent) {
-    for (int j = 0; j < 4; j++)
-        sent[j] = j <= s ? picked(l.y[j] + SENT[c], WIDTH, run->delayed->links[NEAR].places[k]) : ZERO;
+INLINE void stages_sent(struct stages l, int s, mask places, int c, real *sent) {
+    for (int j = 0; j < 4; j++) sent[j] = j <= s ? picked(l.y[j] + SENT[c], WIDTH, places) : ZERO;
 }
 
 static inline void arrived(CONTEXT, int s, int64_t n, real *heard) {
@@ -137,7 +137,7 @@ static inline void arrived(CONTEXT, int s, int64_t n, real *heard) {
                                               : midway(p, tables, port->start, port->end, span));
         if (s) EACH_BUNDLE(near, n) {
             real sent[4], carried[3];
-            stages_sent(run, l, s, k, c, sent);
+            stages_sent(l, s, near.places[k], c, sent);
             short_link(p, tables, sent, near.at[k].lag, span, near.at[k].weight, carried);
             heard[c] = plus(heard[c], carried[s - 1]);
         }
@@ -151,7 +151,7 @@ INLINE void own_stages(const struct step *step, int64_t n, int c, real *sent) {
 
 #if RESETS
 /* How what a row emits would jump at the cut, and in which lanes it does. */
-INLINE mask jumps_at(CONSTANTS, const struct run *run, const struct step *step,
+INLINE mask jumps_at(CONSTANTS, OF_STEP,
                      const struct crossing *crossing, real fraction, real *curves, real *sizes) {
     const int64_t n = crossing->row;
     mask jumped = NONE;
@@ -168,7 +168,7 @@ INLINE mask receiving(const struct run *run, int64_t link, int64_t n) {
 }
 
 /* Moves the present on, by the `fraction` of a step that holds. */
-static void remember(CONSTANTS, const struct run *run, const struct step *step, real fraction) {
+static void remember(CONSTANTS, OF_STEP, real fraction) {
     const struct delayed *d = run->delayed;
     struct hearing *h = step->stages.hearing;
     struct present *now = d->now;

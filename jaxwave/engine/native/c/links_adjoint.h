@@ -1,6 +1,6 @@
 /* Delayed links backwards: each function here is the transpose of one in links.h.
  *
- * The first pass leaves the whole past and all jumps behind, so a checkpoint needs only the present.
+ * The first pass leaves the whole past and all jumps behind, so a checkpoint is only the present.
  */
 
 struct delayed_bars {
@@ -15,7 +15,8 @@ INLINE void point_back(double *past, mask at, int64_t k, vec area, vec value) {
 #if LANES == 4
     const vec even = rounded((vec){area[0], value[0], area[2], value[2]});
     const vec odd = rounded((vec){area[1], value[1], area[3], value[3]});
-    const pair points[] = {{even[0], even[1]}, {odd[0], odd[1]}, {even[2], even[3]}, {odd[2], odd[3]}};
+    const pair points[] = {
+        {even[0], even[1]}, {odd[0], odd[1]}, {even[2], even[3]}, {odd[2], odd[3]}};
 #else
     pair points[LANES];
     EACH_LANE points[lane] = (pair){area[lane], value[lane]};
@@ -34,7 +35,8 @@ INLINE void span_back(struct delayed_bars *b, real bar) {
 
 /* Returns the cotangent of the phase. */
 INLINE real add_sums_back(CONSTANTS, const struct delayed *d, struct bars bars, enum kind kind,
-                          int64_t port, int64_t cell, real phase, int count, real (*restrict given)[2]) {
+                          int64_t port, int64_t cell, real phase, int count,
+                          real (*restrict given)[2]) {
     const struct bundles links = d->links[kind];
     double *const past = bars.delayed->past;
     real phase_bar = ZERO;
@@ -64,7 +66,7 @@ APART void look_ahead_back(CONSTANTS, const struct run *run, int64_t cell, struc
     const struct delayed d = *run->delayed;
     for (int64_t port = 0; port < LAYOUT.rows * CHANNELS; port++) {
         real (*given)[2] = bars.delayed->ahead[port];
-        add_sums_back(p, tables, &d, bars, DISTANT, port, cell, constant(splat(1)), LOOKAHEAD, given);
+        add_sums_back(p, tables, &d, bars, DISTANT, port, cell, ONE, LOOKAHEAD, given);
         memset(given, 0, LOOKAHEAD * sizeof *given);
     }
 }
@@ -92,7 +94,8 @@ INLINE void glance_back(CONTEXT, struct bars bars, int64_t k, int c, int late, c
     const struct glance g = glance(WITH, k, c, late ? h->last_phase : h->phase);
     struct near_link_bar bar = near_link_back(p, tables, g.ends, g.present, g.position, h->phase,
                                               d->links[NEAR].at[k].weight, given, bars.sums);
-    add(&d->links[NEAR].bars[k].weight, bar.weight), add(&d->links[NEAR].bars[k].lag, minus(ZERO, bar.position));
+    struct bundle *link_bar = d->links[NEAR].bars + k;
+    add(&link_bar->weight, bar.weight), add(&link_bar->lag, minus(ZERO, bar.position));
     add(&b->phase, bar.phase), add(late ? &b->last_phase : &b->phase, bar.position);
     const mask places = d->links[NEAR].places[k];
     const vec present = bar.present.value + choose(g.open, bar.ends[3], ZERO).value;
@@ -100,7 +103,8 @@ INLINE void glance_back(CONTEXT, struct bars bars, int64_t k, int c, int late, c
     picked_back(&b->ports[c].base, ROW_PORTS, places, -present);
     picked_back(bars.y[0] + SENT[c], WIDTH, places, present);
     for (int j = 2; j < 4; j++) bar.ends[j] = choose(g.open, ZERO, bar.ends[j]);
-    for (int j = 0; j < 2; j++) point_back(b->past, g.at, j, bar.ends[2 * j].value, bar.ends[2 * j + 1].value);
+    for (int j = 0; j < 2; j++)
+        point_back(b->past, g.at, j, bar.ends[2 * j].value, bar.ends[2 * j + 1].value);
 }
 
 INLINE void note_grid_point_back(const struct run *run, int64_t cell, struct bars bars) {
@@ -109,7 +113,8 @@ INLINE void note_grid_point_back(const struct run *run, int64_t cell, struct bar
     for (int64_t n = 0; n < LAYOUT.rows; n++)
         for (int c = 0; c < CHANNELS; c++) {
             struct port *port = b->ports + n * CHANNELS + c;
-            const mask at = origin_of(d, node_at(run, n)) + slot_of(d, c, cell), own = owned(run, n);
+            const mask at = origin_of(d, node_at(run, n)) + slot_of(d, c, cell);
+            const mask own = owned(run, n);
             const real area = choose(own, constant(LANEWISE(b->past[at[lane]])), ZERO);
             const real value = choose(own, constant(LANEWISE(b->past[at[lane] + 1])), ZERO);
             add(&port->area, area), add(&port->base, minus(ZERO, value));
@@ -141,7 +146,7 @@ static void hear_past_back(CONTEXT, struct bars bars) {
 }
 
 static inline void arrived_back(CONTEXT, struct bars bars, int s, int64_t n, const real *given) {
-    const struct delayed *d = run->delayed;
+    const struct bundles near = run->delayed->links[NEAR], mute = run->delayed->links[MUTE];
     struct delayed_bars *b = bars.delayed;
     const real span = span_of(l.hearing);
     for (int c = 0; c < CHANNELS; c++) {
@@ -157,41 +162,43 @@ static inline void arrived_back(CONTEXT, struct bars bars, int s, int64_t n, con
                 add(port_bar->start + j, bar.start[j]), add(port_bar->end + j, bar.end[j]);
             span_back(b, bar.span);
         }
-        const struct bundles mute = d->links[MUTE];
         EACH_BUNDLE(mute, n) {
             const real base = picked(&l.hearing->ports[c].base, ROW_PORTS, mute.places[k]);
             const real sent = picked(l.y[s] + SENT[c], WIDTH, mute.places[k]);
             mute.bars[k].weight.value += given[c].value * minus(sent, base).value;
         }
-        if (s) EACH_BUNDLE(d->links[NEAR], n) {
+        if (s) EACH_BUNDLE(near, n) {
             real sent[4], seeds[3] = {0};
-            const struct bundle *link = d->links[NEAR].at + k;
-            stages_sent(run, l, s, k, c, sent), seeds[s - 1] = given[c];
+            const struct bundle *link = near.at + k;
+            stages_sent(l, s, near.places[k], c, sent), seeds[s - 1] = given[c];
             const struct short_link_bar bar =
                 short_link_back(p, tables, sent, link->lag, span, link->weight, seeds, bars.sums);
             for (int j = 0; j <= s; j++)
-                picked_back(bars.y[j] + SENT[c], WIDTH, d->links[NEAR].places[k], bar.stages[j].value);
-            add(&d->links[NEAR].bars[k].weight, bar.weight), add(&d->links[NEAR].bars[k].lag, bar.lag), span_back(b, bar.span);
+                picked_back(bars.y[j] + SENT[c], WIDTH, near.places[k], bar.stages[j].value);
+            add(&near.bars[k].weight, bar.weight), add(&near.bars[k].lag, bar.lag);
+            span_back(b, bar.span);
         }
     }
 }
 
 #if RESETS
 /* The cotangent of the time at which the step's resets made their jumps. */
-static real jump_times_back(CONSTANTS, const struct run *run, const struct step *step,
+static real jump_times_back(CONSTANTS, OF_STEP,
                             struct bars bars, real fraction) {
     real total = ZERO, curves[5 * VARIABLES], sizes[CHANNELS];
     for (const struct crossing *x = run->crossings; x < run->crossings + step->crossings; x++) {
         const mask jumped = jumps_at(p, tables, run, step, x, fraction, curves, sizes);
         const mask nodes = node_at(run, x->row);
-        EACH_LANE if (jumped[lane])
-            total.value += jump_of(run->delayed, nodes[lane], --bars.delayed->made[nodes[lane]])->time_bar;
+        EACH_LANE if (jumped[lane]) {
+            const int64_t number = --bars.delayed->made[nodes[lane]];
+            total.value += jump_of(run->delayed, nodes[lane], number)->time_bar;
+        }
     }
     return total;
 }
 
 /* Returns the cotangent of the fraction. */
-INLINE real jump_sizes_back(CONSTANTS, const struct run *run, const struct step *step,
+INLINE real jump_sizes_back(CONSTANTS, OF_STEP,
                             struct bars bars, real fraction) {
     const struct delayed_bars *b = bars.delayed;
     real fraction_bar = ZERO, curves[5 * VARIABLES], sizes[CHANNELS], given[CHANNELS];
@@ -204,8 +211,9 @@ INLINE real jump_sizes_back(CONSTANTS, const struct run *run, const struct step 
             EACH_LANE if (jumped[lane]) given[c].value[lane] +=
                 lane_sum(jump_of(run->delayed, nodes[lane], b->made[nodes[lane]])->size_bars[c]);
         }
+        const real *local = run->local + n * LOCALS;
         const struct reset_jumps_bar bar =
-            reset_jumps_back(p, tables, curves, run->local + n * LOCALS, fraction, given, bars.sums);
+            reset_jumps_back(p, tables, curves, local, fraction, given, bars.sums);
         for (int v = 0; v < VARIABLES; v++) seed_knots(bars, n * WIDTH + v, bar.curves + 5 * v);
         for (int k = 0; k < LOCALS; k++) add(bars.local + n * LOCALS + k, bar.local[k]);
         add(&fraction_bar, bar.fraction);
@@ -215,7 +223,7 @@ INLINE real jump_sizes_back(CONSTANTS, const struct run *run, const struct step 
 #endif
 
 /* Returns the cotangent of the fraction. */
-static real remember_back(CONSTANTS, const struct run *run, const struct step *step, struct bars bars,
+static real remember_back(CONSTANTS, OF_STEP, struct bars bars,
                           real fraction) {
     const struct hearing *h = step->stages.hearing;
     struct delayed_bars *b = bars.delayed;
@@ -236,16 +244,19 @@ static real remember_back(CONSTANTS, const struct run *run, const struct step *s
             struct port *port = b->ports + n * CHANNELS + c;
             real sent[4];
             own_stages(step, n, c, sent);
-            const struct gain_bar bar = gain_back(p, tables, sent, span_of(h), fraction, port->area, bars.sums);
-            for (int s = 0; s < 4; s++)
-                add(bars.y[s] + n * WIDTH + SENT[c], bar.stages[s]), add(&port->base, minus(ZERO, bar.stages[s]));
+            const struct gain_bar bar =
+                gain_back(p, tables, sent, span_of(h), fraction, port->area, bars.sums);
+            for (int s = 0; s < 4; s++) {
+                add(bars.y[s] + n * WIDTH + SENT[c], bar.stages[s]);
+                add(&port->base, minus(ZERO, bar.stages[s]));
+            }
             span_back(b, bar.span), add(&fraction_bar, bar.fraction);
         }
     return fraction_bar;
 }
 
 /* The reverse of the phases and of `next_end`. It leaves in `t1` the cotangent of the edge. */
-static void next_end_back(const struct run *run, const struct step *step, struct bars bars,
+static void next_end_back(OF_STEP, struct bars bars,
                           struct times *bar) {
     const struct delayed *d = run->delayed;
     const struct hearing *h = step->stages.hearing;
@@ -300,7 +311,8 @@ static void set_up_links_back(const struct run *run, const struct delayed_bars *
         deposit(run->tables + BASE, at, b->ports[k].base.value);
         deposit(run->tables + LEVEL, at, b->ports[k].level.value);
     }
-    for (int64_t k = 0; k < d->nodes * CHANNELS; k++)
-        if (b->made[k / CHANNELS])
-            deposit(run->tables + JUMPS, whole(k), jump_of(d, k / CHANNELS, 0)->size_bars[k % CHANNELS]);
+    for (int64_t node = 0; node < d->nodes; node++)
+        for (int c = 0; b->made[node] && c < CHANNELS; c++)
+            deposit(run->tables + JUMPS, whole(node * CHANNELS + c),
+                    jump_of(d, node, 0)->size_bars[c]);
 }

@@ -3,7 +3,7 @@
 
 /* A NEAR link may read the cell that is being filled, and the step itself. A FAR one reads only
  * finished cells. A DISTANT one is read for so many grid points at once, which shares the loads. A
- * MUTE one has neither weight nor delay, like a matrix's empty entries: only an adjoint lists it. */
+ * MUTE one has neither weight nor delay, like a matrix's empty entries; only adjoints list it. */
 enum kind { NEAR, FAR, DISTANT, MUTE, KINDS };
 enum { LOOKAHEAD = 8 };
 static const double LEAST_LAGS[] = {[FAR] = 1.5, [DISTANT] = LOOKAHEAD, [MUTE] = 0};
@@ -54,14 +54,14 @@ struct hearing {
 struct present {
     real since, due;
     int64_t cell, link;
-    /* Whether the last step reached a grid point, or was cut short; whether `due` is out of date. */
+    /* Whether the last step reached a grid point, or was cut short; whether `due` is outdated. */
     int fresh, was_cut, stale;
     struct port ports[]; /* `end` is over far and distant links */
 };
 
 struct delayed {
     struct bundles links[KINDS];
-    /* [node][channel][slot][area and value], and its tangent. The first slot is grid point `first`. */
+    /* [node][channel][slot][area and value], and its tangent. Slot 0 is grid point `first`. */
     double *past[PARTS];
     int64_t nodes, depth, slots, first;
     vec dt;
@@ -96,20 +96,25 @@ INLINE int64_t slot_of(const struct delayed *d, int c, int64_t cell) {
     return 2 * (c * d->slots + cell - d->first);
 }
 
-INLINE mask origin_of(const struct delayed *d, mask node) { return node * (2 * CHANNELS * d->slots); }
+INLINE mask origin_of(const struct delayed *d, mask node) {
+    return 2 * CHANNELS * d->slots * node;
+}
 
 typedef double pair __attribute__((vector_size(16), aligned(8)));
 
+/* Left to itself, a compiler loads and places each number apart. */
+#define JOINED(low, high) \
+    ({ vec v_; __asm__("vinsertf128 $1, %2, %t1, %0" : "=x"(v_) : "x"(low), "x"(high)); v_; })
+
 /* Two numbers in a row from each lane's place. */
 INLINE void gather(const double *from, mask at, vec *first, vec *second) {
-#if LANES == 4
+#if LANES == 4 && defined __AVX2__
 #define F(lane) *(const pair *)(from + at[lane])
     const pair a = F(0), b = F(1), c = F(2), d = F(3);
 #undef F
-    vec even = {a[0], a[1], c[0], c[1]}, odd = {b[0], b[1], d[0], d[1]};
-    /* Left to itself, a compiler loads each number apart. */
-    even = rounded(even), odd = rounded(odd);
-    *first = (vec){even[0], odd[0], even[2], odd[2]}, *second = (vec){even[1], odd[1], even[3], odd[3]};
+    const vec even = JOINED(a, c), odd = JOINED(b, d);
+    *first = (vec){even[0], odd[0], even[2], odd[2]};
+    *second = (vec){even[1], odd[1], even[3], odd[3]};
 #else
     *first = LANEWISE(from[at[lane]]), *second = LANEWISE(from[at[lane] + 1]);
 #endif
@@ -150,10 +155,11 @@ INLINE void note_grid_point(const struct run *run, const real *y) {
         for (int c = 0; c < CHANNELS; c++) {
             const struct port *port = d->now->ports + n * CHANNELS + c;
             const real point[2] = {port->area, minus(y[n * WIDTH + SENT[c]], port->base)};
-            const mask at = origin_of(d, node_at(run, n)) + slot_of(d, c, cell), own = owned(run, n);
+            const mask at = origin_of(d, node_at(run, n)) + slot_of(d, c, cell);
+            const mask own = owned(run, n);
             for (int part = 0; part < PARTS; part++)
-                for (int k = 0; k < 2; k++)
-                    EACH_LANE if (own[lane]) d->past[part][at[lane] + k] = (&point[k].value)[part][lane];
+                EACH_LANE for (int k = 0; own[lane] && k < 2; k++)
+                    d->past[part][at[lane] + k] = ((const vec *)(point + k))[part][lane];
         }
 }
 

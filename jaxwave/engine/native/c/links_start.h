@@ -10,13 +10,14 @@ INLINE enum kind kind_of(const struct table *tables, int64_t link) {
     return lag >= LEAST_LAGS[DISTANT] ? DISTANT : lag >= LEAST_LAGS[FAR] ? FAR : NEAR;
 }
 
-/* Puts a row's links of one kind into `numbers`, if given, and returns how many bundles they take. */
+/* Puts a row's links of one kind into `numbers`, if given. Returns how many bundles they take. */
 APART int64_t list_row(const struct run *run, int64_t n, enum kind kind, mask *numbers) {
     int64_t most = 0;
     EACH_LANE {
         const int64_t node = node_at(run, n)[lane];
+        const int64_t *first = list_of(run->tables + FIRST_HEARD).at;
         int64_t count = 0;
-        for (int64_t k = entry_of(run, FIRST_HEARD, node); k < entry_of(run, FIRST_HEARD, node + 1); k++) {
+        for (int64_t k = first[node]; k < first[node + 1]; k++) {
             const int64_t link = entry_of(run, BY_RECEIVER, k);
             if (kind_of(run->tables, link) != kind) continue;
             if (numbers) numbers[count][lane] = link;
@@ -36,9 +37,11 @@ INLINE int64_t place_of(const struct run *run, int64_t node) {
 APART struct bundles bundled(const struct run *run, enum kind kind) {
     struct bundles b = {.starts = claim(run->group, LAYOUT.rows + 1, sizeof(int64_t))};
     if (!b.starts) return b;
-    for (int64_t n = 0; n < LAYOUT.rows; n++) b.starts[n + 1] = b.starts[n] + list_row(run, n, kind, NULL);
+    for (int64_t n = 0; n < LAYOUT.rows; n++)
+        b.starts[n + 1] = b.starts[n] + list_row(run, n, kind, NULL);
     const int64_t count = b.starts[LAYOUT.rows];
-    b.at = claim(run->group, count, sizeof *b.at), b.numbers = claim(run->group, count, sizeof(mask));
+    b.at = claim(run->group, count, sizeof *b.at);
+    b.numbers = claim(run->group, count, sizeof(mask));
     b.places = claim(run->group, count, sizeof(mask));
     b.bars = claim(run->group, ADJOINT * count, sizeof *b.bars);
     if (run->group->out_of_memory) return b;
@@ -78,9 +81,11 @@ static int set_up_links(struct run *run) {
     /* An odd number keeps the nodes from sharing cache sets. */
     d->slots = (d->depth + BLOCK + (int64_t)(ADJOINT ? run->end[0] / d->dt[0] : d->depth / 4)) | 1;
     /* A system may promise memory that it does not have. */
-    group->out_of_memory |= 8.0 * (PARTS + ADJOINT) * past_size(d) > entry(tables + GRID, 2).value[0];
+    const double budget = entry(tables + GRID, 2).value[0];
+    group->out_of_memory |= 8.0 * (PARTS + ADJOINT) * past_size(d) > budget;
     if (group->out_of_memory) return 0;
-    for (int part = 0; part < PARTS; part++) d->past[part] = claim(group, past_size(d), sizeof(double));
+    for (int part = 0; part < PARTS; part++)
+        d->past[part] = claim(group, past_size(d), sizeof(double));
     d->hearing_bytes = sizeof(struct hearing) + ports * sizeof(struct port);
     d->present_bytes = sizeof *d->now + ports * (sizeof(struct port) + sizeof *d->ahead) +
                        (d->nodes + links) * sizeof(int64_t);

@@ -15,6 +15,7 @@ typedef struct { vec value; } real;
 
 INLINE real constant(vec x) { return (real){x}; }
 #define ZERO constant(splat(0))
+#define ONE constant(splat(1))
 #define F(part) a.part + b.part
 INLINE real plus(real a, real b) { return PARTWISE(F); }
 #undef F

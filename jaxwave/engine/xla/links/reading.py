@@ -83,4 +83,6 @@ def gained(stages: Sequence[Array], span: Array, fraction: Array | float | None)
     mean = (first + fourth + 2 * (second + third)) / 6
     if fraction is None:
         return span * mean
-    return span * evaluate(RK4().polynomial([0 * mean, first / 2, second / 2, third, mean]), fraction)
+    return span * evaluate(
+        RK4().polynomial([0 * mean, first / 2, second / 2, third, mean]), fraction
+    )

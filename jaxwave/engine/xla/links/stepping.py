@@ -84,7 +84,9 @@ class DelayedStepping(Stepping):
 
     def require_room(self, model: Lattice) -> None:
         ring, room = 8 * self.stepper.ring_numbers(model), self.stepper.room
-        require_memory(2 * ring, f"The history of the delayed links, {room:,} steps,", _LESS_HISTORY)
+        require_memory(
+            2 * ring, f"The history of the delayed links, {room:,} steps,", _LESS_HISTORY
+        )
         tracers = [x for x in jax.tree.leaves(model) if isinstance(x, jax.core.Tracer)]
         if all(isinstance(x, ad.JVPTracer) for x in tracers):
             return
