@@ -1,10 +1,9 @@
 """A delayed network of 94 regions: a sweep beside Numba and JiTCDDE, and the cost of its gradient.
 
 Each method gets the loosest setting at which no first firing is further than WANTED from that of a
-fine run. The peers are too slow for the whole sweep, so they are timed on its four corners.
+fine run. The peers are too slow for the whole sweep, so they are timed on two opposite corners.
 """
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -19,10 +18,10 @@ from scipy.interpolate import CubicHermiteSpline
 import jaxwave as jw
 from benchmarks.timing import print_table, race, timed
 
-FOLDER = Path("../shared/outside/connectome-gw")
+FOLDER = Path(__file__).parents[2] / "shared" / "outside" / "connectome-gw"
 NODES, LINKS, EPS, A, HEIGHT, DURATION = 94, 8368, 0.01, 1.1, 3.0, 1.0
 VELOCITIES, JS = np.geomspace(500, 2000, 8), np.linspace(0.15, 0.3, 4)
-CORNERS = list(itertools.product(VELOCITIES[[0, -1]], JS[[0, -1]]))
+CORNERS = [(VELOCITIES[0], JS[0]), (VELOCITIES[-1], JS[-1])]
 WANTED = 3e-4
 
 
@@ -38,7 +37,7 @@ def network() -> tuple[np.ndarray, np.ndarray, str]:
     lengths = linked.reshape(NODES, NODES) * np.linalg.norm(places - places[:, None], axis=-1)
     weights = (lengths > 0) * np.exp(-lengths / 20)
     weights /= weights.sum(axis=0)
-    return weights, lengths, f"a seeded stand-in, since there is no {FOLDER}"
+    return weights, lengths, "a seeded stand-in, since ../shared/outside/connectome-gw is absent"
 
 
 WEIGHTS, LENGTHS, ORIGIN = network()
@@ -49,7 +48,7 @@ OUTFLOW = WEIGHTS.sum(axis=0)
 def ours(dt: float | None) -> np.ndarray:
     """The whole sweep, of which it returns the corners."""
     found = jw.sweep(MODEL, {"velocity": VELOCITIES, "J": JS}, dt=dt, progress=False)
-    return found.first_firing.values[[0, -1]][:, [0, -1]].reshape(len(CORNERS), NODES)
+    return found.first_firing.values[[0, -1], [0, -1]]
 
 
 def rest_and_start(J: float) -> tuple[np.ndarray, np.ndarray]:

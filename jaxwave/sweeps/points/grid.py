@@ -24,7 +24,8 @@ from jaxwave.runs.identity.known import identified
 
 # The dimension along which the rows of a table lie.
 POINT = "point"
-_CHUNK = 2**12
+# So many points are looked at together, or as many as have so many numbers in their models.
+_CHUNK, _CHUNK_NUMBERS = 2**12, 2**19
 # So many points are tried before a whole grid is refused.
 _TRIED = 64
 
@@ -151,9 +152,10 @@ class Grid:
         """The family with buffers that are large enough for every point."""
         if not family.settings.needs_room:
             return family
-        needed = 0.0
-        for start in range(0, self.size, _CHUNK):
-            points = self.points(np.arange(start, start + _CHUNK) % self.size)
+        needed, numbers = 0.0, sum(map(np.size, jax.tree.leaves(family.model)))
+        chunk = min(_CHUNK, max(1, _CHUNK_NUMBERS // numbers))
+        for start in range(0, self.size, chunk):
+            points = self.points(np.arange(start, start + chunk) % self.size)
             ends = [points] if free is None else [with_column(points, end) for end in free.values]
             needed = max(needed, *(float(_room_needed(family, each)) for each in ends))
         return Family(family.model, family.settings.with_room(needed), family.paths)
