@@ -150,7 +150,7 @@ def test_reference_case(case, backend):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 5))])
-@pytest.mark.parametrize("make", [mixed, leaky])
+@pytest.mark.parametrize("make", [pytest.param(mixed, marks=slow), leaky])
 def test_a_users_cell_converges_to_the_method_of_steps(make, seed):
     model = make(seed)
     expected, dt = solved_apart(model), model.time_step()
@@ -177,6 +177,7 @@ def test_xla_agrees_with_the_compiled_loop():
     np.testing.assert_allclose(native, xla, atol=1e-12)
 
 
+@slow
 def test_no_delay_is_the_undelayed_network():
     plain = jw.measure(eight(lengths=None)).first_firing
     zero = jw.measure(eight(lengths=np.zeros((8, 8)))).first_firing
@@ -263,6 +264,85 @@ def test_traced_delays_fit_or_get_a_status(backend):
     found = jax.jit(jax.vmap(run))(jnp.array([2.0, 0.95, 0.94, -1.0, jnp.nan]))
     assert found.status.tolist() == [0, 0, Status.HISTORY_TOO_LONG, *[Status.BAD_PARAMETER] * 2]
     np.testing.assert_allclose(found.first_firing[1], run(0.95).first_firing, atol=1e-12)
+
+
+class Switched(Mixed):
+    """It jumps at a level of its state, and at one of what it hears."""
+
+    def cell(self, state, coupled, drive):
+        u, v = super().cell(state, coupled, drive)
+        return u + jnp.where(state[0] > -0.5, 8.0, 0.0), v - jnp.where(coupled[0] > 1.0, 0.5, 0.0)
+
+
+@slow
+def test_derivative_of_a_cell_that_jumps_at_switches():
+    """Values do not locate a switch, so the difference takes them from a differentiated run."""
+    model = Switched(**mixed(1, 4).parameters() | {"duration": 1.4})
+
+    def first(scale, dt):
+        run = jw.simulate(model.replace(delays=scale * model.delays), max_firings=4, dt=dt)
+        return jnp.nan_to_num(run.firing_times[:, 0]) + run.final["v"]
+
+    def both(scale, dt):
+        return jax.jvp(lambda scale: first(scale, dt), (scale,), (1.0,))
+
+    (above, _), (below, _) = both(1.001, 0.002), both(0.999, 0.002)
+    values, slopes = both(1.0, 0.002)
+    np.testing.assert_allclose(values, first(1.0, 1e-6), atol=1e-5)
+    np.testing.assert_allclose(slopes, (above - below) / 0.002, atol=1e-3 * np.abs(slopes).max())
+
+
+class Spiking(Mixed):
+    def emit(self, state):
+        return state[0], jnp.where(state[0] > 0, 1.0, 0.0)
+
+
+@slow
+def test_derivative_of_an_emit_that_jumps_is_refused():
+    model = Spiking(**mixed(1).parameters())
+    with pytest.raises(jw.InputError, match="`emit` jumps"):
+        jax.jacfwd(lambda delays: jw.measure(model.replace(delays=delays)).reached)(model.delays)
+
+
+@slow
+def test_a_run_cannot_be_continued():
+    with pytest.raises(jw.InputError, match="cannot be continued"):
+        jw.measure(eight().continued(jw.simulate(eight())))
+
+
+@slow
+def test_single_precision():
+    found = jw.sweep(eight(), {"velocity": [2.0]}, precision="single", progress=False)
+    np.testing.assert_allclose(found.first_firing[0], jw.measure(eight()).first_firing, atol=1e-5)
+    with pytest.raises(jw.InputError, match="delayed links"):
+        jw.sweep(eight(), {"velocity": [2.0]}, precision="single", dt=9e-5, progress=False)
+
+
+@slow
+def test_a_gradient_in_a_sweep_and_a_fit():
+    over, exact = {"velocity": [0.8, 2.0]}, jw.measure(eight()).first_firing
+    found = jw.sweep(eight(), over, gradient="first_firing", progress=False)
+    expected = jax.jacfwd(arrivals, 1)(EIGHT["lengths"], 2.0)
+    np.testing.assert_allclose(found.dfirst_firing_dvelocity[1], expected, atol=1e-10)
+    table = {"node": np.arange(1, 8), "time": np.asarray(exact[1:])}
+    fit = jw.fit(eight(velocity=3.0, J=0.45), table, free=["velocity", "J"])
+    np.testing.assert_allclose([fit.model.velocity, fit.model.J], [2.0, 0.4], rtol=1e-5)
+
+
+@slow
+def test_a_link_from_a_node_to_itself():
+    """One node is fewer than a vector's lanes."""
+    model = jw.model("fhn-network", weights=[[1.0]], lengths=3.0, duration=7.0)
+    rest = np.array([[-1.3], [1.3**3 / 3 - 1.3]])
+    expected = firing_times(
+        lambda t, y, heard: (
+            100 * (y[0] - y[0] ** 3 / 3 - y[1] + 0.5 * (heard[0] - y[0])),
+            y[0] + 1.3,
+        ),
+        lambda y: y[:1],
+        *(np.ones((1, 1)), np.full((1, 1), 3.0), rest, rest + [[3], [0]], 7.0),
+    )
+    assert error_of(model, expected) < 1e-6
 
 
 class Stepless(Mixed):

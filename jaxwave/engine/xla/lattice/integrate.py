@@ -1,5 +1,6 @@
 """The XLA path: one run of a lattice, in pure JAX."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -109,10 +110,10 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     system, stepper, plan, _, max_steps = job
     healthy, no = run.status == Status.OK, jnp.zeros((), bool)
     jumps = Jumps.of(system) if differentiated else Jumps((), ())
-    if jumps and stepper.has_history:
+    if jumps.emit and stepper.has_history:
         raise InputError(
-            f"This run has no derivative: {system.model.title()} has delayed links, and its `cell` "
-            "or `emit` jumps at a switch. Smooth the switch, or write the jump as a `reset`."
+            f"This run has no derivative: {system.model.title()} has delayed links, and its `emit` "
+            "jumps at a switch. Smooth the switch, or write the jump as a `reset`."
         )
 
     def step(carry: Any, tick: Array) -> tuple[Any, None]:
@@ -193,7 +194,8 @@ def _step(
     t1 = jnp.where(active, stepper.end_of_step(system, t0, now.dt, now.memory), t0)
     if jumps:
         t1 = jnp.where(limit < t1, t0 + lax.stop_gradient(limit - t0), t1)
-        system = Held.at(system, jumps, t0, t0 + (t1 - t0) / 2, now.state)
+        arriving = stepper.arriving(system, t0, t1, [now.state], now.memory)
+        system = Held.at(system, jumps, t0, t0 + (t1 - t0) / 2, now.state, arriving)
     attempt = partial(_attempt, with_slopes=differentiated and crossings is not None)
     arguments = (system, stepper, now._replace(samples=None), t1, tick)
     if differentiated and stepper.adaptive:
@@ -207,6 +209,8 @@ def _step(
     good = active & step.accurate
     held = jnp.zeros((), bool)
     if isinstance(system, Held):
+        arriving = stepper.arriving(system, t0, t1, step.knots, now.memory)
+        system = dataclasses.replace(system, arriving=arriving)
         sooner = system.sooner_end(t0, t1, now.dt, now.state, step.knots[-1])
         held = good & (sooner < t1)
         good &= ~held

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine.xla.lattice.system import System, step_end
+from jaxwave.engine.xla.lattice.system import Arriving, System, step_end
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.status import Status
 
@@ -78,6 +78,12 @@ class Stepper(eqx.Module):
 
     def end_of_step(self, system: System, t: Array, dt: Array, memory: Any) -> Array:
         return step_end(t, dt, system.next_stop(t))
+
+    def arriving(
+        self, system: System, t0: Array, t1: Array, knots: Sequence[State], memory: Any
+    ) -> Arriving | None:
+        """What comes from the history in a step; from its first knot alone, only at its start."""
+        return None
 
     def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> Any:
         """The memory for the next step."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.xla.jumps import jumping
-from jaxwave.engine.xla.lattice.system import System, node_emits, node_rates
+from jaxwave.engine.xla.lattice.system import Arriving, System, node_emits, node_rates
 from jaxwave.engine.xla.switches import Watched, watched
 from jaxwave.media.lattice import Lattice, State
 
@@ -78,11 +78,20 @@ class Held(System):
 
     jumps: Jumps = eqx.field(static=True, default=Jumps((), ()))
     sides: tuple[_Sides, ...] = ()
+    arriving: Arriving | None = None
 
     @classmethod
-    def at(cls, system: System, jumps: Jumps, t: Array, within: Array, state: State) -> Self:
+    def at(
+        cls,
+        system: System,
+        jumps: Jumps,
+        t: Array,
+        within: Array,
+        state: State,
+        arriving: Arriving | None,
+    ) -> Self:
         fields = (getattr(system, field.name) for field in dataclasses.fields(system))
-        free = cls(*fields, jumps=jumps, sides=({}, {}))  # type: ignore[misc]
+        free = cls(*fields, jumps=jumps, sides=({}, {}), arriving=arriving)  # type: ignore[misc]
         return free._holding(free._read(within, t, lax.stop_gradient(state)).sides)
 
     def _holding(self, sides: tuple[_Sides, _Sides]) -> Self:
@@ -112,7 +121,10 @@ class Held(System):
         emitted, *sent = jax.vmap(partial(each, self._watched_emit, self.jumps.emit))(
             self.locals(), state
         )
-        heard = self.hear(emitted)
+        if self.arriving is None:
+            heard = self.hear(emitted)
+        else:
+            heard = self.hear_delayed(self.arriving.at(t), emitted)
         rates, *own = jax.vmap(partial(each, self._watched_cell, self.jumps.cell))(
             self.locals(), state, heard, self.spread(self.drives(within, [t])[0])
         )

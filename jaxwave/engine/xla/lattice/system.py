@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwave.engine.xla.crossing import evaluate
 from jaxwave.engine.xla.linear.blocks import jacobian
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling
@@ -19,6 +20,18 @@ from jaxwave.media.lattice import Lattice, State
 
 # A step stretches by up to this factor to meet an edge, so that rounding leaves no sliver.
 _STRETCH = 1.001
+
+
+class Arriving(NamedTuple):
+    """What delayed links bring to each node, as a polynomial in the fraction of one step."""
+
+    start: Array
+    length: Array
+    polynomial: list[Array]  # each [nodes, channels]
+
+    def at(self, t: Array) -> Array:
+        fraction = (t - self.start) / jnp.where(self.length > 0, self.length, 1.0)
+        return evaluate(self.polynomial, fraction)
 
 
 class System(eqx.Module):
@@ -85,6 +98,11 @@ class System(eqx.Module):
 
     def hear(self, emitted: Any) -> Any:
         return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), emitted)
+
+    def hear_delayed(self, arrived: Array, emitted: Any) -> Any:
+        """`hear`, if the sums over senders have `arrived` as [nodes, channels]."""
+        own, structure = jax.tree.flatten(emitted)
+        return structure.unflatten(arrived[:, c] - self.outflow * x for c, x in enumerate(own))
 
     def heard(self, state: State) -> Any:
         return self.hear(self.emitted(state))

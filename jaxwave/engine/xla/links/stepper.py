@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepper import Step, Taken
-from jaxwave.engine.xla.lattice.system import System
+from jaxwave.engine.xla.lattice.system import Arriving, System
 from jaxwave.engine.xla.links import reading
 from jaxwave.engine.xla.links.network import DelayedLinks, lags_of, sent_by
 from jaxwave.engine.xla.loop import in_any_member
@@ -97,6 +97,28 @@ class DelayedRK4(RK4):
     def rates_within(
         self, system: System, t0: Array, t1: Array, state: State, memory: History
     ) -> Callable[[Sequence[State], Array], State]:
+        arrived = self._arrivals(system, t0, t1, state, memory)
+
+        def rates(stages: Sequence[State], drive: Array) -> State:
+            coupled = system.hear_delayed(arrived(stages), system.emitted(stages[-1]))
+            return jax.vmap(system.cell)(system.locals(), stages[-1], coupled, drive)
+
+        return rates
+
+    def arriving(
+        self, system: System, t0: Array, t1: Array, knots: Sequence[State], memory: History
+    ) -> Arriving:
+        arrived = self._arrivals(system, t0, t1, knots[0], memory)
+        if len(knots) == 1:
+            return Arriving(t0, t1 - t0, [arrived(knots)])
+        start, second, third, end = (arrived(knots[:k]) for k in (1, 2, 3, 4))
+        bend = 2 * (start + end - second - third)
+        return Arriving(t0, t1 - t0, [start, end - start - bend, bend])
+
+    def _arrivals(
+        self, system: System, t0: Array, t1: Array, state: State, memory: History
+    ) -> Callable[[Sequence[State]], Array]:
+        """Each node's sums over its senders, at the last of a step's stage values so far."""
         network: DelayedLinks = system.structure
         lags = lags_of(network.delays, memory.dt, system.end)[:, None]
         phase, last_phase = ((t - memory.since) / memory.dt for t in (t0, t1))
@@ -112,20 +134,19 @@ class DelayedRK4(RK4):
         earlier = [start[1], *[reading.midway(start, end, span)] * 2, end[1]]
         any_short = in_any_member((lags < span).any())
 
-        def rates(stages: Sequence[State], drive: Array) -> State:
+        def arrived(stages: Sequence[State]) -> Array:
             stage, sent = len(stages) - 1, [sent_by(system, state) for state in stages]
 
             def recent() -> Array:
                 carried = [sent[min(k, stage)][network.senders] for k in range(4)]
                 return network.summed(reading.from_this_step(carried, lags, span)[stage - 1])
 
-            heard = memory.level + earlier[stage] - system.outflow[:, None] * sent[-1]
+            heard = memory.level + earlier[stage]
             if stage:
-                heard += lax.cond(any_short, recent, lambda: jnp.zeros_like(sent[0]))
-            coupled = jax.tree.unflatten(jax.tree.structure(system.emitted_shapes()), heard.T)
-            return jax.vmap(system.cell)(system.locals(), stages[-1], coupled, drive)
+                heard += lax.cond(any_short, recent, lambda: jnp.zeros_like(heard))
+            return heard
 
-        return rates
+        return arrived
 
     def remembered(self, system: System, memory: History, step: Step, taken: Taken) -> History:
         network: DelayedLinks = system.structure
@@ -133,7 +154,8 @@ class DelayedRK4(RK4):
         stages = [sent_by(system, state) - memory.base for state in step.knots[:4]]
         gain = reading.gained(stages, span, taken.fraction if system.model.resets else None)
         sent = sent_by(system, taken.state)
-        whole, base, jumps = taken.kept, memory.base, memory.jumps
+        # A switch or a reset may have ended the step sooner.
+        whole, base, jumps = taken.kept & (taken.end >= end.time), memory.base, memory.jumps
         if system.model.resets:
             whole &= taken.fraction >= 1
             sizes = sent - sent_by(system, taken.before_reset)
