@@ -227,11 +227,14 @@ def test_gradient_of_a_users_cell(make, backend):
         run = jw.simulate(model.replace(delays=delays), max_firings=12, **options)
         return jnp.nansum(run.firing_times)
 
-    found, fine = jax.grad(total)(model.delays, backend=backend), model.time_step() / 10
-    moves = h * np.eye(25).reshape(25, 5, 5)
-    moved = np.array([total(model.delays + move, dt=fine) for move in moves])
-    expected = (moved - total(model.delays, dt=fine)) / h
-    np.testing.assert_allclose(found.ravel(), expected, atol=1e-3 * np.abs(expected).max())
+    def differences(dt):
+        moved = np.array([total(model.delays + h * move, dt=dt) for move in moves])
+        return (moved - total(model.delays, dt=dt)) / h
+
+    moves = np.eye(25).reshape(25, 5, 5)
+    for dt, fine in ((0.01, 0.01), (0.0025, 0.00025)):
+        found, expected = jax.grad(total)(model.delays, dt=dt, backend=backend), differences(fine)
+        np.testing.assert_allclose(found.ravel(), expected, atol=1e-3 * np.abs(expected).max())
 
 
 @slow
@@ -258,12 +261,14 @@ def test_errors_bound_the_true_ones():
 @slow
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_traced_delays_fit_or_get_a_status(backend):
+    """The room is 8,192 steps, twice what the default velocity needs."""
+
     def run(velocity):
         return jw.measure(eight(velocity=velocity), dt=1e-4, backend=backend)
 
-    found = jax.jit(jax.vmap(run))(jnp.array([2.0, 0.95, 0.94, -1.0, jnp.nan]))
+    found = jax.jit(jax.vmap(run))(jnp.array([2.0, 0.474, 0.473, -1.0, jnp.nan]))
     assert found.status.tolist() == [0, 0, Status.HISTORY_TOO_LONG, *[Status.BAD_PARAMETER] * 2]
-    np.testing.assert_allclose(found.first_firing[1], run(0.95).first_firing, atol=1e-12)
+    np.testing.assert_allclose(found.first_firing[1], run(0.474).first_firing, atol=1e-12)
 
 
 class Switched(Mixed):
