@@ -345,7 +345,7 @@ def test_a_link_from_a_node_to_itself():
             y[0] + 1.3,
         ),
         lambda y: y[:1],
-        *(np.ones((1, 1)), np.full((1, 1), 3.0), rest, rest + [[3], [0]], 7.0),
+        *(np.ones((1, 1)), np.full((1, 1), 3.0), rest, rest + np.c_[[3, 0]], 7.0),
     )
     assert error_of(model, expected) < 1e-6
 

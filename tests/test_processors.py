@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from backends import assert_backends_agree
+from test_delayed_links import leaky
 from test_loops import MODELS, SIGNALS, Spiking
 from test_printing import assert_the_edges_are_as_in_jax
 
@@ -120,6 +121,12 @@ def test_the_operations(processor):
 def test_values_and_derivatives(processor, name):
     model = MODELS[name]() if name in MODELS else Spiking(nodes=51, stimulus=SIGNALS[2:])
     assert_backends_agree(anew(model), traces=5)
+
+
+@slow
+@pytest.mark.parametrize("processor", ALL, indirect=True)
+def test_delayed_links(processor):
+    assert_backends_agree(anew(leaky(7, nodes=9)), max_firings=32)
 
 
 @slow

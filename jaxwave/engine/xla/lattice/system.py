@@ -102,7 +102,8 @@ class System(eqx.Module):
     def hear_delayed(self, arrived: Array, emitted: Any) -> Any:
         """`hear`, if the sums over senders have `arrived` as [nodes, channels]."""
         own, structure = jax.tree.flatten(emitted)
-        return structure.unflatten(arrived[:, c] - self.outflow * x for c, x in enumerate(own))
+        heard = [arrived[:, c] - self.outflow * x for c, x in enumerate(own)]
+        return jax.tree.unflatten(structure, heard)
 
     def heard(self, state: State) -> Any:
         return self.hear(self.emitted(state))
