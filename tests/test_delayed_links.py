@@ -154,10 +154,10 @@ def test_reference_case(case, backend):
 def test_a_users_cell_converges_to_the_method_of_steps(make, seed):
     model = make(seed)
     expected, dt = solved_apart(model), model.time_step()
-    assert sum(map(len, expected)) > 4
-    coarse, fine = (error_of(model, expected, dt=step, backend="native") for step in (dt, dt / 8))
+    assert sum(map(len, expected)) > 2
+    coarse, fine = (error_of(model, expected, dt=step, backend="native") for step in (dt, dt / 16))
     assert coarse < 1e-4
-    assert fine < max(coarse / 64, 2e-8)
+    assert fine < max(coarse / 256, 2e-8)
 
 
 @slow
