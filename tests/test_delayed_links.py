@@ -184,13 +184,14 @@ def test_no_delay_is_the_undelayed_network():
     np.testing.assert_allclose(zero, plain, atol=1e-12)
 
 
-@pytest.mark.parametrize("steps", [1e-9, 0.3, 0.999, 1, 1.001, 1.499, 1.5, 2, 100])
+@pytest.mark.parametrize("steps", [1e-9, 0.3, 0.999, 1, 1.001, 1.499, 1.5, 2, 7.999, 8])
 def test_delays_around_a_step(steps):
     model = eight(lengths=np.full((8, 8), steps * 1e-3), velocity=1.0)
     coarse, fine = (jw.measure(model, dt=dt).first_firing for dt in (1e-3, 1.1e-5))
     np.testing.assert_allclose(coarse, fine, atol=2e-6)
 
 
+@slow
 def test_a_delay_longer_than_the_run_hears_the_constant_past():
     found = jw.measure(eight(velocity=1e-9))
     assert (found.status, found.reached) == (0, 1)
@@ -202,7 +203,9 @@ def arrivals(lengths, velocity, **options):
 
 @pytest.mark.parametrize("backend", PATHS)
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
-@pytest.mark.parametrize("lengths", [EIGHT["lengths"], np.full((8, 8), 0.2), np.zeros((8, 8))])
+@pytest.mark.parametrize(
+    "lengths", [EIGHT["lengths"], pytest.param(np.full((8, 8), 0.2), marks=slow), np.zeros((8, 8))]
+)
 def test_derivatives_match_differences_of_a_finer_run(backend, mode, lengths):
     """Equal lengths arrive together, and on a grid point. A length of 0 can only grow."""
     links, h = [*zip(*np.nonzero(EIGHT["weights"]), strict=True)], 2e-6
