@@ -32,11 +32,11 @@ def network() -> tuple[np.ndarray, np.ndarray, str]:
         )
         return weights / weights.max(), lengths, "the measured connectome"
     rng = np.random.default_rng(0)
-    places, linked = rng.uniform(0, 170, (NODES, 3)), np.zeros(NODES**2)
+    places, linked = rng.uniform(0, 100, (NODES, 3)), np.zeros(NODES**2)
     linked[rng.choice(np.flatnonzero(1 - np.eye(NODES)), LINKS, replace=False)] = 1
     lengths = linked.reshape(NODES, NODES) * np.linalg.norm(places - places[:, None], axis=-1)
-    weights = (lengths > 0) * np.exp(-lengths / 20)
-    weights /= weights.sum(axis=0)
+    weights = (lengths > 0) * np.exp(-lengths / 8)
+    weights *= 1.5 / weights.sum(axis=0)
     return weights, lengths, "a seeded stand-in, since ../shared/outside/connectome-gw is absent"
 
 
