@@ -79,9 +79,9 @@ def assess(
             [*table.columns[:-2], "set_aside", *table.columns[-2:]]
         ]
         signs.append(
-            f"{aside.sum()} of the firings are far from the model's, as when a node misses its "
-            "turn in one and not in the other. They are `set_aside` in the table, and count "
-            "neither in the estimate nor in its errors"
+            f"{aside.sum()} of the firings are missing in the model or far from its own, as when a "
+            "node misses its turn in one and not in the other. They are `set_aside` in the table, "
+            "and count neither in the estimate nor in its errors"
         )
     names = entry_names(unknowns)
     labels = [

@@ -75,15 +75,16 @@ class Tolerance(NamedTuple):
         return objective.changed(weights=objective.weights / np.sqrt(1 + z**2))
 
     def jumped(self, objective: Objective, values: np.ndarray) -> np.ndarray:
-        return (np.abs(self._residuals(objective, values)) > _JUMP) & (objective.weights > 0)
+        """The firings that are far from where they were observed, or missing."""
+        return ~(np.abs(self._residuals(objective, values)) <= _JUMP) & (objective.weights > 0)
 
     def early(self, objective: Objective, values: np.ndarray) -> np.ndarray:
         return (self._residuals(objective, values) < -1) & (objective.weights > 0)
 
     def spoilt(self, objective: Objective, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The firings that a step has lost, or has taken far from where they were observed."""
+        """The firings that a step has taken far from where they were observed."""
         old, new = (np.abs(self._residuals(objective, values)) for values in (before, after))
-        return (objective.weights > 0) & (old <= _JUMP) & ~(new <= np.maximum(_JUMP, 2 * old))
+        return (old <= _JUMP * self.widths) & (new > np.maximum(_JUMP, 2 * old))
 
     def overdue(self, objective: Objective, values: np.ndarray) -> np.ndarray:
         """For the firings that are missing or far too late, when they were due; else NaN."""

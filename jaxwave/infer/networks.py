@@ -126,7 +126,8 @@ class NetworkPolisher(Polisher):
                 break
             best = self.polish(objective.changed(weights=objective.weights * ~aside), point)
             if np.array_equal(jumped(point := best.point), aside):
-                return best
+                lacking = np.isnan(point.values[objective.weights > 0]).any()
+                return best._replace(converged=best.converged and not lacking)
         return super().robustly(objective, point, loss, has_errors, known)
 
     def _through_jumps(self, objective: Objective, point: Point) -> Point:
@@ -134,7 +135,7 @@ class NetworkPolisher(Polisher):
         best = self._descended(_Search(self, objective, robust=True), point)[0]
         for _ in range(_RESCUES):
             tolerance, point = Tolerance.at(objective, best.values), best
-            if not (tolerance.jumped(objective, best.values).any() or score(objective, best)[1]):
+            if not tolerance.jumped(objective, best.values).any():
                 break
             # A node that has missed its turn has no derivative to say what it lacks.
             if (x := stirred(self.trials, objective, tolerance, best.x, self.unknowns)) is not None:
@@ -226,10 +227,12 @@ class _Search:
                 self.damping = least
                 continue
             trial = point._replace(x=new, values=polisher.values(objective, new))
-            after, spoilt = measure(trial), tolerance.spoilt(objective, point.values, trial.values)
+            after, spoilt = measure(trial), np.isnan(trial.values) & ~np.isnan(point.values)
+            # A jump that a shorter step does not avoid may lie on the way. A lost firing does not.
+            if attempt < _RETRIES or after >= before:
+                spoilt |= tolerance.spoilt(objective, point.values, trial.values)
+            spoilt &= (objective.weights > 0) & (attempt < _TRIES // 2)
             culprits = model.jacobian.culprits(spoilt, new - x)
-            # A jump that shorter steps do not avoid may well lie on the way.
-            culprits &= attempt < (_RETRIES if after < before else _TRIES // 2)
             self.reach[culprits] = np.minimum(self.reach, np.abs(new - x) / room)[culprits] / 4
             if culprits.any():
                 continue
