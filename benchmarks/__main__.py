@@ -25,6 +25,7 @@ CORES = {
     "arithmetic": 1,
     "scaling": 2,
     "stores": 2,
+    "network": 2,
 }
 
 

@@ -7,20 +7,25 @@ import re
 import shlex
 
 import pytest
-from support import ROOT
+from support import OUTSIDE, ROOT
 
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.models import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"connectivity"}
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def example(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if blocks(page, "python")])
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -50,6 +55,8 @@ def test_command_examples(line, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if (OUTSIDE / "connectome-gw").exists():
+        (tmp_path / "connectome-gw").symlink_to(OUTSIDE / "connectome-gw")
     cells = json.loads(path.read_text())["cells"]
     names = {"__name__": __name__}
     for cell in (cell for cell in cells if cell["cell_type"] == "code"):
