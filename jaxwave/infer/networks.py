@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxwave.infer.adjoints import Adjoints
-from jaxwave.infer.jumps import Tolerance, stirred
+from jaxwave.infer.jumps import Tolerance, retimed
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.parts import is_graph
 from jaxwave.infer.points import Optimum, Point, residuals, score
@@ -25,7 +25,7 @@ _log = logging.getLogger("jaxwave")
 _TANGENT, _ADJOINT, _MATRIX_FREE = 2.5, 3.0, 20_000
 # A Jacobian is held several times over, and so is a normal matrix.
 BYTES_PER_ENTRY = 40
-_ITERATIONS, _TRIES, _RESCUES, _PULLS = 80, 10, 6, 6
+_ITERATIONS, _TRIES, _RESCUES = 80, 10, 6
 # A step that gains but spoils a firing is tried once more. A reach then grows back by this factor
 # at each step, from at least this.
 _RETRIES, _REGROWTH, _LEAST_REACH = 1, 3, 0.03
@@ -57,7 +57,6 @@ class NetworkPolisher(Polisher):
         self.trials = Trials(objective.predictor)
         self.on_graph, self._adjoints = is_graph(self.trials.model), Adjoints(self.trials)
         self.route = Route.TANGENTS if self.count <= MANY else None
-        self.damping = 1e-2
 
     def alive(self) -> np.ndarray:
         """The user's start, or the nearest multiple of it at which the waves get far enough."""
@@ -132,20 +131,15 @@ class NetworkPolisher(Polisher):
 
     def _through_jumps(self, objective: Objective, point: Point) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
-        best = self._descended(_Search(self, objective, robust=True), point)[0]
+        best = self._descended(objective, point, robust=True)[0]
         for _ in range(_RESCUES):
-            tolerance, point = Tolerance.at(objective, best.values), best
-            if not tolerance.jumped(objective, best.values).any():
+            tolerance = Tolerance.at(objective, best.values)
+            jumped = tolerance.jumped(objective, best.values)
+            x = retimed(self.trials, objective, jumped, best.x, self.unknowns)
+            if x is None:
                 break
-            # A node that has missed its turn has no derivative to say what it lacks.
-            if (x := stirred(self.trials, objective, tolerance, best.x, self.unknowns)) is not None:
-                point = self.at(objective, np.clip(x, self.lower, self.upper))
-            # One that fires too soon has, but under the Cauchy loss it pulls too weakly.
-            if (early := tolerance.early(objective, point.values)).any():
-                point = self._descended(_Search(self, objective, True, early), point, _PULLS)[0]
-            elif point is best:
-                break
-            point = self._descended(_Search(self, objective, robust=True), point)[0]
+            point = self.at(objective, np.clip(x, self.lower, self.upper))
+            point = self._descended(objective, point, robust=True)[0]
             gain = tolerance.cost(objective, best) - tolerance.cost(objective, point)
             best = point if gain > 0 else best
             if gain < tolerance.scale**2:
@@ -155,16 +149,14 @@ class NetworkPolisher(Polisher):
     def polish(self, objective: Objective, point: Point, known: Sequence[Optimum] = ()) -> Optimum:
         if self.route == Route.TANGENTS and not (self.on_graph and self.count > MANY):
             return super().polish(objective, point, known)
-        point, at_rest = self._descended(_Search(self, objective, robust=False), point)
+        point, at_rest = self._descended(objective, point, robust=False)
         cost, missing = score(objective, point)
         return Optimum(point, objective, cost, missing, at_rest and not missing)
 
-    def _descended(
-        self, search: "_Search", point: Point, most: int = _ITERATIONS
-    ) -> tuple[Point, bool]:
+    def _descended(self, objective: Objective, point: Point, robust: bool) -> tuple[Point, bool]:
         """The last point, and whether a further step would gain next to nothing."""
-        objective, robust, slow = search.objective, search.robust, 0
-        for _ in range(most):
+        search, slow = _Search(self, objective, robust), 0
+        for _ in range(_ITERATIONS):
             self.tracker.note(point)
             x, gain = search.step(point)
             if x is None:
@@ -184,22 +176,14 @@ class _Search:
     for its sake, so only the links that spoil it are held back.
     """
 
-    def __init__(
-        self,
-        polisher: NetworkPolisher,
-        objective: Objective,
-        robust: bool,
-        heeded: np.ndarray | bool = False,
-    ) -> None:
+    def __init__(self, polisher: NetworkPolisher, objective: Objective, robust: bool) -> None:
         self.polisher, self.objective, self.robust = polisher, objective, robust
-        self.heeded, self.reach = heeded, np.ones(polisher.count)
-        # Only the first search starts far away.
-        self.damping, polisher.damping = polisher.damping, 1e-6
+        self.damping, self.reach = 1e-6, np.ones(polisher.count)
 
     def step(self, point: Point) -> tuple[np.ndarray | None, float]:
         """A better point or None; and the gain, made or expected, in units of a slight one."""
         polisher, objective, x = self.polisher, self.objective, point.x
-        tolerance = Tolerance.at(objective, point.values, self.heeded)
+        tolerance = Tolerance.at(objective, point.values)
         scales = polisher.scales(objective, x)
         weighed = tolerance.weighing(objective, point.values) if self.robust else objective
 
