@@ -184,10 +184,10 @@ def test_the_sparse_jacobian_is_that_of_finite_differences(case, monkeypatch):
 
 @pytest.mark.slow
 def test_territories_widen_where_influence_reaches_far():
-    model = Own(logs=np.zeros(288), gain=1.0, duration=0.06)
+    model = Own(logs=np.zeros(288))
     sites = np.arange(0, 96, 12)
-    times = sweep(model.replace(stimulus=jw.Bump(height=0)), {"site": sites}).first_firing.values
-    table = table_of(sites, times, until=0.05).rename(columns={"source": "site"})
+    times = sweep(model, {"site": sites}).first_firing.values
+    table = table_of(sites, times, until=0.15).rename(columns={"source": "site"})
     trials, x = trials_of(model, table, ["logs"])
     route = adjoints.Adjoints(trials)
     route.reach = 1

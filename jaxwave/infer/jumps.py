@@ -13,7 +13,9 @@ from jaxwave.infer.unknowns import Unknowns
 
 # The Cauchy loss has this many median residuals for its scale. Without a floor, of this share of
 # the times' spread, a few links that are still wrong would count as outliers for ever.
-_MEDIANS, _FLOOR = 3.0, 0.008
+_MEDIANS, FLOOR = 3.0, 0.008
+# For a last look at data with next to no noise. It is still above the solver's error.
+LOWER_FLOOR = 1e-4
 # Beyond this many scales, a residual is no noise: about six standard deviations.
 _JUMP = 3.0
 # A node that does not fire costs as much as one that is this many spreads late.
@@ -37,13 +39,13 @@ class Tolerance(NamedTuple):
     noise: float
 
     @classmethod
-    def at(cls, objective: Objective, values: np.ndarray) -> Self:
+    def at(cls, objective: Objective, values: np.ndarray, floor: float = FLOOR) -> Self:
         counted = objective.weights > 0
         signal = objective.weights * objective.centred(objective.observed, objective.weights)
         spread = float(np.sqrt(np.mean(signal[counted] ** 2))) or 1.0
         sizes = np.abs(_misses(objective, values))[counted]
         median = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else spread
-        scale = max(_MEDIANS * float(median), _FLOOR * spread)
+        scale = max(_MEDIANS * float(median), floor * spread)
         return cls(scale, spread, 1.4826 * float(median))
 
     def _residuals(self, objective: Objective, values: np.ndarray) -> np.ndarray:

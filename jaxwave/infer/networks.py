@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxwave.infer.adjoints import Adjoints
-from jaxwave.infer.jumps import Tolerance, retimed
+from jaxwave.infer.jumps import FLOOR, LOWER_FLOOR, Tolerance, retimed
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.parts import is_graph
 from jaxwave.infer.points import Optimum, Point, residuals, score
@@ -29,6 +29,7 @@ _ITERATIONS, _TRIES, _RESCUES = 80, 10, 6
 # A step that gains but spoils a firing is tried once more. A reach then grows back by this factor
 # at each step, from at least this.
 _RETRIES, _REGROWTH, _LEAST_REACH = 1, 3, 0.03
+_CRAWL = 0.005
 # One step changes an unknown by at most this factor, or by this share of its parameter's size.
 _FACTOR, _SHARE = 2.0, 0.3
 # Steps hardly follow a direction whose standard error is more than this share of the parameter's
@@ -114,12 +115,29 @@ class NetworkPolisher(Polisher):
         has_errors: bool,
         known: Sequence[Optimum],
     ) -> Optimum:
+        if not self.on_graph:
+            return super().robustly(objective, point, loss, has_errors, known)
+        point = self._through_jumps(objective, point, FLOOR)
+        if loss != "squares":
+            return super().robustly(objective, point, loss, has_errors, known)
+        best = self._without_jumps(objective, point, known)
+        # A firing that comes by the wrong way may miss by little, yet by far more than the noise.
+        fine = Tolerance.at(best.objective, best.point.values, LOWER_FLOOR)
+        if self.count <= MANY or not fine.jumped(best.objective, best.point.values).any():
+            return best
+        point = self._through_jumps(best.objective, best.point, LOWER_FLOOR)
+        other = self.polish(best.objective, point)
+        return min(best, other, key=lambda each: (each.missing, each.cost))
+
+    def _without_jumps(
+        self, objective: Objective, point: Point, known: Sequence[Optimum]
+    ) -> Optimum:
+        """Least squares would bend every link near a jump towards a time that it cannot reach."""
+
         def jumped(point: Point) -> np.ndarray:
             return Tolerance.at(objective, point.values).jumped(objective, point.values)
 
-        point = self._through_jumps(objective, point) if self.on_graph else point
-        # Least squares would bend every link near a jump towards a time that it cannot reach.
-        for _ in range(3 if self.on_graph and loss == "squares" else 0):
+        for _ in range(3):
             aside = jumped(point)
             if not 0 < aside.sum() <= _ASIDE * np.count_nonzero(objective.weights):
                 break
@@ -127,19 +145,19 @@ class NetworkPolisher(Polisher):
             if np.array_equal(jumped(point := best.point), aside):
                 lacking = np.isnan(point.values[objective.weights > 0]).any()
                 return best._replace(converged=best.converged and not lacking)
-        return super().robustly(objective, point, loss, has_errors, known)
+        return self.polish(objective, point, known)
 
-    def _through_jumps(self, objective: Objective, point: Point) -> Point:
+    def _through_jumps(self, objective: Objective, point: Point, floor: float) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
-        best = self._descended(objective, point, robust=True)[0]
+        best = self._descended(objective, point, floor)[0]
         for _ in range(_RESCUES):
-            tolerance = Tolerance.at(objective, best.values)
+            tolerance = Tolerance.at(objective, best.values, floor)
             jumped = tolerance.jumped(objective, best.values)
             x = retimed(self.trials, objective, jumped, best.x, self.unknowns)
             if x is None:
                 break
             point = self.at(objective, np.clip(x, self.lower, self.upper))
-            point = self._descended(objective, point, robust=True)[0]
+            point = self._descended(objective, point, floor)[0]
             gain = tolerance.cost(objective, best) - tolerance.cost(objective, point)
             best = point if gain > 0 else best
             if gain < tolerance.scale**2:
@@ -149,21 +167,26 @@ class NetworkPolisher(Polisher):
     def polish(self, objective: Objective, point: Point, known: Sequence[Optimum] = ()) -> Optimum:
         if self.route == Route.TANGENTS and not (self.on_graph and self.count > MANY):
             return super().polish(objective, point, known)
-        point, at_rest = self._descended(objective, point, robust=False)
+        point, at_rest = self._descended(objective, point, None)
         cost, missing = score(objective, point)
         return Optimum(point, objective, cost, missing, at_rest and not missing)
 
-    def _descended(self, objective: Objective, point: Point, robust: bool) -> tuple[Point, bool]:
-        """The last point, and whether a further step would gain next to nothing."""
-        search, slow = _Search(self, objective, robust), 0
+    def _descended(
+        self, objective: Objective, point: Point, floor: float | None
+    ) -> tuple[Point, bool]:
+        """The last point, and whether a further step would gain next to nothing.
+
+        `floor` is that of the Cauchy loss, or None for least squares.
+        """
+        search, slow = _Search(self, objective, floor), 0
         for _ in range(_ITERATIONS):
             self.tracker.note(point)
             x, gain = search.step(point)
             if x is None:
                 return point, gain <= 1
             point, slow = self.at(objective, x), slow + 1 if gain < 1 else 0
-            met = robust and Tolerance.at(objective, point.values).is_met(objective, point.values)
-            if met or slow >= 2:
+            tolerance = Tolerance.at(objective, point.values, search.floor)
+            if slow >= 2 or (search.robust and tolerance.is_met(objective, point.values)):
                 self.tracker.note(point)
                 return point, True
         return point, False
@@ -176,14 +199,17 @@ class _Search:
     for its sake, so only the links that spoil it are held back.
     """
 
-    def __init__(self, polisher: NetworkPolisher, objective: Objective, robust: bool) -> None:
-        self.polisher, self.objective, self.robust = polisher, objective, robust
+    def __init__(
+        self, polisher: NetworkPolisher, objective: Objective, floor: float | None
+    ) -> None:
+        self.polisher, self.objective = polisher, objective
+        self.robust, self.floor = floor is not None, floor or FLOOR
         self.damping, self.reach = 1e-6, np.ones(polisher.count)
 
     def step(self, point: Point) -> tuple[np.ndarray | None, float]:
         """A better point or None; and the gain, made or expected, in units of a slight one."""
         polisher, objective, x = self.polisher, self.objective, point.x
-        tolerance = Tolerance.at(objective, point.values)
+        tolerance = Tolerance.at(objective, point.values, self.floor)
         scales = polisher.scales(objective, x)
         weighed = tolerance.weighing(objective, point.values) if self.robust else objective
 
@@ -223,6 +249,8 @@ class _Search:
             if after < before:
                 self.damping *= 0.1 if before[1] - after[1] > 0.5 * gain else 1.0
                 self.reach = np.clip(_REGROWTH * self.reach, _LEAST_REACH, 1.0)
+                # Under the Cauchy loss a search can crawl for long, where retiming would be quick.
+                slight = max(slight, _CRAWL * before[1] * self.robust)
                 return new, np.inf if after[0] < before[0] else (before[1] - after[1]) / slight
             self.damping = 30 * max(self.damping, 1e-8)
         return None, gain / slight
