@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxwave.infer.adjoints import Adjoints
+from jaxwave.infer.descent import Descent
 from jaxwave.infer.jumps import FLOOR, LOWER_FLOOR, Tolerance, retimed
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.parts import is_graph
-from jaxwave.infer.points import Optimum, Point, residuals, score
+from jaxwave.infer.points import Optimum, Point, score
 from jaxwave.infer.polish import MANY, Polisher
 from jaxwave.infer.prediction import Predictor
-from jaxwave.infer.quadratic import Quadratic
 from jaxwave.infer.tracking import Tracker
 from jaxwave.infer.trials import Trials, are_trials
 from jaxwave.infer.unknowns import Unknowns
@@ -25,16 +25,7 @@ _log = logging.getLogger("jaxwave")
 _TANGENT, _ADJOINT, _MATRIX_FREE = 2.5, 3.0, 20_000
 # A Jacobian is held several times over, and so is a normal matrix.
 BYTES_PER_ENTRY = 40
-_ITERATIONS, _TRIES, _RESCUES = 80, 10, 6
-# A step that gains but spoils a firing is tried once more. A reach then grows back by this factor
-# at each step, from at least this.
-_RETRIES, _REGROWTH, _LEAST_REACH = 1, 3, 0.03
-_CRAWL = 0.005
-# One step changes an unknown by at most this factor, or by this share of its parameter's size.
-_FACTOR, _SHARE = 2.0, 0.3
-# Steps hardly follow a direction whose standard error is more than this share of the parameter's
-# size, first under the Cauchy loss and then under least squares. It is not linear so far.
-_LOOSE_AT_FIRST, _LOOSE = 0.3, 2.0
+_RESCUES = 6
 # At most this share of the observations is set aside, as firings that have jumped.
 _ASIDE = 0.02
 # A start at which more of them are missing is tried again, times these.
@@ -149,7 +140,7 @@ class NetworkPolisher(Polisher):
 
     def _through_jumps(self, objective: Objective, point: Point, floor: float) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
-        best = self._descended(objective, point, floor)[0]
+        best = Descent(self, objective, floor, careful=floor < FLOOR).run(point)[0]
         for _ in range(_RESCUES):
             tolerance = Tolerance.at(objective, best.values, floor)
             jumped = tolerance.jumped(objective, best.values)
@@ -157,7 +148,7 @@ class NetworkPolisher(Polisher):
             if x is None:
                 break
             point = self.at(objective, np.clip(x, self.lower, self.upper))
-            point = self._descended(objective, point, floor)[0]
+            point = Descent(self, objective, floor).run(point)[0]
             gain = tolerance.cost(objective, best) - tolerance.cost(objective, point)
             best = point if gain > 0 else best
             if gain < tolerance.scale**2:
@@ -167,90 +158,6 @@ class NetworkPolisher(Polisher):
     def polish(self, objective: Objective, point: Point, known: Sequence[Optimum] = ()) -> Optimum:
         if self.route == Route.TANGENTS and not (self.on_graph and self.count > MANY):
             return super().polish(objective, point, known)
-        point, at_rest = self._descended(objective, point, None)
+        point, at_rest = Descent(self, objective, None).run(point)
         cost, missing = score(objective, point)
         return Optimum(point, objective, cost, missing, at_rest and not missing)
-
-    def _descended(
-        self, objective: Objective, point: Point, floor: float | None
-    ) -> tuple[Point, bool]:
-        """The last point, and whether a further step would gain next to nothing.
-
-        `floor` is that of the Cauchy loss, or None for least squares.
-        """
-        search, slow = _Search(self, objective, floor), 0
-        for _ in range(_ITERATIONS):
-            self.tracker.note(point)
-            x, gain = search.step(point)
-            if x is None:
-                return point, gain <= 1
-            point, slow = self.at(objective, x), slow + 1 if gain < 1 else 0
-            tolerance = Tolerance.at(objective, point.values, search.floor)
-            if slow >= 2 or (search.robust and tolerance.is_met(objective, point.values)):
-                self.tracker.note(point)
-                return point, True
-        return point, False
-
-
-class _Search:
-    """Steps, with one damping for all the unknowns and a reach for each.
-
-    In a large network some node is always about to miss its turn. Damping would stop every link
-    for its sake, so only the links that spoil it are held back.
-    """
-
-    def __init__(
-        self, polisher: NetworkPolisher, objective: Objective, floor: float | None
-    ) -> None:
-        self.polisher, self.objective = polisher, objective
-        self.robust, self.floor = floor is not None, floor or FLOOR
-        self.damping, self.reach = 1e-6, np.ones(polisher.count)
-
-    def step(self, point: Point) -> tuple[np.ndarray | None, float]:
-        """A better point or None; and the gain, made or expected, in units of a slight one."""
-        polisher, objective, x = self.polisher, self.objective, point.x
-        tolerance = Tolerance.at(objective, point.values, self.floor)
-        scales = polisher.scales(objective, x)
-        weighed = tolerance.weighing(objective, point.values) if self.robust else objective
-
-        def measure(point: Point) -> tuple[int, float]:
-            cost, missing = score(objective, point)
-            return (0, tolerance.cost(objective, point)) if self.robust else (missing, cost)
-
-        model, before, count = Quadratic(weighed, point), measure(point), len(objective.observed)
-        squares = np.sum(residuals(weighed, point)[:count] ** 2)
-        noise = min(squares / max(count - len(x), 0.2 * count), 3 * tolerance.noise**2) + 1e-300
-        # Then each unknown is within about a tenth of its standard error from the minimum.
-        slight = (0.5 + 0.01 * len(x)) * noise
-        typical = model.normal.typical(scales)
-        least = max(noise / (_LOOSE_AT_FIRST if self.robust else _LOOSE) ** 2 / typical, 1e-12)
-        room = np.maximum(_SHARE * scales, np.abs(x) * (1 - 1 / _FACTOR))
-        for attempt in range(_TRIES):
-            self.damping, reach = max(self.damping, least), self.reach * room
-            lower = np.maximum(polisher.lower, x - reach * np.where(x < 0, _FACTOR, 1))
-            upper = np.minimum(polisher.upper, x + reach * np.where(x > 0, _FACTOR, 1))
-            new = model.step(objective.sparsity, self.damping * typical / scales**2, lower, upper)
-            gain = model.gain(objective.sparsity, new)
-            if gain <= slight or np.abs((new - x) / scales).max() < polisher.resolution:
-                if attempt or self.damping == least:
-                    return None, 0.0
-                self.damping = least
-                continue
-            trial = point._replace(x=new, values=polisher.values(objective, new))
-            after, spoilt = measure(trial), np.isnan(trial.values) & ~np.isnan(point.values)
-            # A jump that a shorter step does not avoid may lie on the way. A lost firing does not.
-            if attempt < _RETRIES or after >= before:
-                spoilt |= tolerance.spoilt(objective, point.values, trial.values)
-            spoilt &= (objective.weights > 0) & (attempt < _TRIES // 2)
-            culprits = model.jacobian.culprits(spoilt, new - x)
-            self.reach[culprits] = np.minimum(self.reach, np.abs(new - x) / room)[culprits] / 4
-            if culprits.any():
-                continue
-            if after < before:
-                self.damping *= 0.1 if before[1] - after[1] > 0.5 * gain else 1.0
-                self.reach = np.clip(_REGROWTH * self.reach, _LEAST_REACH, 1.0)
-                # Under the Cauchy loss a search can crawl for long, where retiming would be quick.
-                slight = max(slight, _CRAWL * before[1] * self.robust)
-                return new, np.inf if after[0] < before[0] else (before[1] - after[1]) / slight
-            self.damping = 30 * max(self.damping, 1e-8)
-        return None, gain / slight

@@ -1,5 +1,7 @@
 """The cost near a point, as its Jacobian predicts it."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -18,8 +20,18 @@ class Quadratic:
         )
         self.slopes = self.jacobian.weighed(weights, objective.clocks)
         self.normal = self.slopes.normal(penalty)
-        self._slope = self.slopes.pull(weights * np.nan_to_num(own))
-        self._slope += penalty.T @ (penalty @ point.x)
+        self._objective, self._weights, self._penalty = objective, weights, penalty
+        self._slope = self._slope_at(point)
+
+    def _slope_at(self, point: Point) -> np.ndarray:
+        rows = self._weights * np.nan_to_num(errors(self._objective, point))
+        return self.slopes.pull(rows) + self._penalty.T @ (self._penalty @ point.x)
+
+    def moved_to(self, point: Point) -> "Quadratic":
+        """With the residuals of another point, and the same Jacobian."""
+        moved = copy.copy(self)
+        moved.x, moved._slope = point.x, self._slope_at(point)
+        return moved
 
     def step(
         self, sparsity: np.ndarray, ridge: np.ndarray, lower: np.ndarray, upper: np.ndarray
