@@ -174,7 +174,7 @@ def test_the_sparse_jacobian_is_that_of_finite_differences(case, monkeypatch):
     assert (len(packs) == 8) == (case in ("unlike", "driven"))
     move = rng.normal(size=len(x)) * np.abs(x).clip(0.005, 0.2)
     slope = (trials.at(x + 1e-5 * move).values - trials.at(x - 1e-5 * move).values) / 2e-5
-    jacobian, error = route.checked(x)
+    jacobian, error = route.checked(x, np.abs(move))
     assert error < 1e-4 and sum(block.slopes.size for block in jacobian.blocks) < len(table) * len(
         x
     )
@@ -191,7 +191,7 @@ def test_territories_widen_where_influence_reaches_far():
     trials, x = trials_of(model, table, ["logs"])
     route = adjoints.Adjoints(trials)
     route.reach = 1
-    assert route.checked(x)[1] < 1e-4 and route.reach > 1
+    assert route.checked(x, np.ones(288))[1] < 1e-4 and route.reach > 1
 
 
 @pytest.mark.slow

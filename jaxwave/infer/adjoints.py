@@ -113,12 +113,12 @@ class Adjoints:
         """How many numbers its Jacobian has."""
         return int(np.diff(layout.met.indptr) @ np.array([len(rows) for rows in self._rows]))
 
-    def checked(self, x: np.ndarray) -> tuple[Blocks, float]:
+    def checked(self, x: np.ndarray, scales: np.ndarray) -> tuple[Blocks, float]:
         """At the usual step, with territories so wide that it agrees with an exact tangent.
 
         Also by what share it misses that.
         """
-        move = np.random.default_rng(0).uniform(-1, 1, len(x)) * (np.abs(x) + np.abs(x).mean())
+        move = np.random.default_rng(0).uniform(-1, 1, len(x)) * scales
         exact = self.trials.products(x).push(move)
         while True:
             slopes, widest = self.jacobian(x, rough=False), self.reach > 8 * _REACH

@@ -112,9 +112,8 @@ class Descent:
         self, tolerance: Tolerance, point: Point, trial: Point, attempt: int, gained: bool
     ) -> np.ndarray:
         """The firings for whose sake the step is to be tried again."""
-        spoilt = np.isnan(trial.values) & ~np.isnan(point.values)
-        # A jump that one shorter step does not avoid may lie on the way. A lost firing does not.
-        if not (attempt and gained):
-            spoilt |= tolerance.spoilt(self.objective, point.values, trial.values)
+        spoilt, thrown = tolerance.spoilt(self.objective, point.values, trial.values)
+        # What one shorter step does not avoid may lie on the way. A missed turn does not.
+        spoilt |= thrown & (not (attempt and gained))
         matters = attempt < _TRIES // 2 and (self.careful or not gained)
         return spoilt & (self.objective.weights > 0) & matters

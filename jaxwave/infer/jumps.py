@@ -4,10 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxwave.infer.objective import Objective
-from jaxwave.infer.points import Point
-from jaxwave.infer.territories import stirring
+from jaxwave.infer.points import Point, score
+from jaxwave.infer.territories import neighbours, stirring, surveyed, widened
 from jaxwave.infer.trials import Trials
 from jaxwave.infer.unknowns import Unknowns
 
@@ -20,8 +21,9 @@ LOWER_FLOOR = 1e-4
 _JUMP = 3.0
 # A node that does not fire costs as much as one that is this many spreads late.
 _NEVER = 4.0
-# The links into a node that has jumped change by up to this share, in so many halvings.
-_RETIMING, _HALVINGS = 0.7, 10
+# The links into a node that has jumped change by these shares until that is too much, and are then
+# bisected so often.
+_LADDER, _HALVINGS = (0.05, 0.2, 0.45, 0.8, 1.5), 7
 
 
 def _misses(objective: Objective, values: np.ndarray) -> np.ndarray:
@@ -65,6 +67,9 @@ class Tolerance(NamedTuple):
         cost = self.scale**2 * np.log1p(z**2) @ (objective.weights > 0)
         return float(cost) + objective.penalty(point.x)
 
+    def rank(self, objective: Objective, point: Point) -> tuple[int, float]:
+        return score(objective, point)[1], self.cost(objective, point)
+
     def weighing(self, objective: Objective, values: np.ndarray) -> Objective:
         """The least squares that have the same gradient."""
         z = np.nan_to_num(self._residuals(objective, values))
@@ -74,14 +79,30 @@ class Tolerance(NamedTuple):
         """The firings that are far from where they were observed, or missing."""
         return ~(np.abs(self._residuals(objective, values)) <= _JUMP) & (objective.weights > 0)
 
-    def spoilt(self, objective: Objective, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The firings that a step has taken far from where they were observed."""
-        old, new = (np.abs(self._residuals(objective, values)) for values in (before, after))
-        return (old <= _JUMP) & (new > np.maximum(_JUMP, 2 * old))
+    def spoilt(
+        self, objective: Objective, before: np.ndarray, after: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The firings that a step has made miss their turn, and those that it has thrown off."""
+        old, new = (self._residuals(objective, values) for values in (before, after))
+        missed = (old <= _JUMP) & ~(new <= np.maximum(self.spread / self.scale, np.abs(old)))
+        missed |= np.isnan(new) & ~np.isnan(old)
+        return missed, (np.abs(old) <= _JUMP) & (np.abs(new) > np.maximum(_JUMP, 2 * np.abs(old)))
 
     def is_met(self, objective: Objective, values: np.ndarray) -> bool:
         """Whether every residual is so small that the loss is as good as least squares."""
         return bool((np.abs(self._residuals(objective, values)) < 0.3)[objective.weights > 0].all())
+
+
+def restarted(trials: Trials, jumped: np.ndarray, x: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """`x` with its `start` again near the firings that have `jumped`.
+
+    While those did not count, the links there have drifted in ways that no other firing shows.
+    """
+    nodes = np.isin(np.arange(trials.model.node_count()), trials.node[jumped])
+    near = widened(sparse.csr_array(nodes[None]), neighbours(trials.model), 1).toarray()
+    points = np.asarray(trials.part.points)[:1]
+    survey = surveyed(trials.part.family, trials.predictor.placement, x, points, near)
+    return np.where(survey.met[0], start, x)
 
 
 def retimed(
@@ -92,7 +113,7 @@ def retimed(
     Derivatives cannot say what such a node lacks. So the links from the senders that have fired
     before it are raised or lowered together, by bisection.
     """
-    arrivals, sizes = trials.at(x), np.maximum(np.abs(x), 0.3 * unknowns.scales(x))
+    arrivals, sizes = trials.at(x), np.maximum(np.abs(x), unknowns.scales(x))
     origins = pd.Series(arrivals.values - objective.observed).groupby(objective.clocks)
     due = objective.observed + np.nan_to_num(origins.transform("median").to_numpy())
     sooner = pd.Series(np.fmin(arrivals.values, due))[jumped]
@@ -117,7 +138,13 @@ def retimed(
         return np.nan_to_num(trials.at(x).values - due, nan=np.inf)[owners]
 
     before = lateness(x)
-    late, early = np.where(before > 0, [[0.0], [_RETIMING]], [[-_RETIMING], [0.0]])
+    near, far, found = np.zeros(len(x)), np.zeros(len(x)), owners < 0
+    # From small changes up, since a link that is too strong drains its sender.
+    for share in _LADDER:
+        near, far = np.where(found, [near, far], [far, share * np.where(before > 0, 1, -0.6)])
+        if (found := found | ((lateness(moved(far)) > 0) != (before > 0))).all():
+            break
+    late, early = np.sort([near, far], axis=0) * found
     for _ in range(_HALVINGS):
         middle = (late + early) / 2
         late, early = np.where(lateness(moved(middle)) > 0, [middle, early], [late, middle])

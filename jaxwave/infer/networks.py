@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwave.infer.adjoints import Adjoints
 from jaxwave.infer.descent import Descent
-from jaxwave.infer.jumps import FLOOR, LOWER_FLOOR, Tolerance, retimed
+from jaxwave.infer.jumps import FLOOR, LOWER_FLOOR, Tolerance, restarted, retimed
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.parts import is_graph
 from jaxwave.infer.points import Optimum, Point, score
@@ -95,7 +95,8 @@ class NetworkPolisher(Polisher):
     def exactly(self, best: Optimum) -> tuple[Optimum, float]:
         if self.route != Route.ADJOINTS or best.missing:
             return best, 0.0
-        jacobian, error = self._adjoints.checked(best.point.x)
+        x = best.point.x
+        jacobian, error = self._adjoints.checked(x, self.scales(best.objective, x))
         return best._replace(point=best.point._replace(jacobian=jacobian)), error
 
     def robustly(
@@ -140,12 +141,22 @@ class NetworkPolisher(Polisher):
 
     def _through_jumps(self, objective: Objective, point: Point, floor: float) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
-        best = Descent(self, objective, floor, careful=floor < FLOOR).run(point)[0]
+        start, first = point.x, floor == FLOOR
+        best = Descent(self, objective, floor, careful=not first).run(point)[0]
+        tolerance = Tolerance.at(objective, best.values, floor)
+        point = self._retimed(objective, best, floor)
+        jumped = tolerance.jumped(objective, point.values)
+        if first and jumped.any() and self.count > MANY:
+            again = self.at(objective, restarted(self.trials, jumped, point.x, start))
+            again = self._retimed(objective, Descent(self, objective, floor).run(again)[0], floor)
+            point = min(point, again, key=lambda each: tolerance.rank(objective, each))
+        return point
+
+    def _retimed(self, objective: Objective, best: Point, floor: float) -> Point:
         for _ in range(_RESCUES):
             tolerance = Tolerance.at(objective, best.values, floor)
             jumped = tolerance.jumped(objective, best.values)
-            x = retimed(self.trials, objective, jumped, best.x, self.unknowns)
-            if x is None:
+            if (x := retimed(self.trials, objective, jumped, best.x, self.unknowns)) is None:
                 break
             point = self.at(objective, np.clip(x, self.lower, self.upper))
             point = Descent(self, objective, floor).run(point)[0]

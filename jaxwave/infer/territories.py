@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from jaxwave.engine.xla.lattice.system import System
@@ -123,7 +123,9 @@ def stirring(family: Family, placement: Placement, x: Array, points: Array, role
     def drive(x: Array, point: Array, role: Array) -> Array:
         system, zero = System.of(at_point(family, placement, x, point), 0), jnp.zeros(())
         rest = jnp.stack(system.initial)
-        state = rest.at[0].set(jnp.where(role > 0, system.model.threshold, rest[0]))
+        # On its way up, a node also loses what it sends.
+        risen = jnp.select([role > 0, role < 0], [1.0, 0.3])
+        state = rest.at[0].add(risen * lax.stop_gradient(system.model.threshold - rest[0]))
         return system.field(zero, zero, state)[0] @ (role < 0)
 
     return jax.grad(lambda x: jax.vmap(drive, (None, 0, 0))(x, points, roles).sum())(x)
