@@ -16,7 +16,7 @@ from support import ROOT, scipy_first_firings, sweep
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.engine.settings import Choices
-from jaxwave.infer import adjoints, covariance, networks, parts, problem
+from jaxwave.infer import adjoints, covariance, networks, packed, parts, problem
 from jaxwave.infer.observations import Reading, read_observations
 from jaxwave.infer.tracking import Tracker
 from jaxwave.infer.trials import Trials
@@ -293,6 +293,27 @@ def test_intervals_hold_the_truth():
         ]
         held.append((low <= truth.weights.weights) & (truth.weights.weights <= high))
     assert 0.92 < np.mean(held) < 0.98
+
+
+@pytest.mark.slow
+def test_trials_that_share_runs_on_the_way(monkeypatch):
+    monkeypatch.setattr(networks, "_CROWDED", 1)
+    truth = ring_like(120, 0, duration=0.25)
+    table = own_arrivals(truth, every=2, until=0.15)
+    trials, x = trials_of(truth, table, ["weights"])
+    last, exact = trials.at(0.97 * x), trials.at(x)
+    layout = adjoints.Adjoints(trials).layout(last, np.arange(60))
+    values, first = packed.packed(trials, layout, x, last, 0.2)
+    np.testing.assert_allclose(values, exact.values, atol=1e-7)
+    np.testing.assert_allclose(
+        first.multiply(exact.fired > 0).toarray(), exact.fired.toarray(), 1e-5
+    )
+    monkeypatch.setattr(packed, "_FURTHER", (0, 1))
+    assert packed.packed(trials, layout, x, last, 0.25) is None
+    monkeypatch.setattr(packed, "_FURTHER", (0, 5))
+    found = fit(level(truth), table)
+    assert found.converged and found.fits
+    assert np.mean(np.abs(found.estimate["weights"] / x - 1) < 1e-3) > 0.95
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ them. Their territories lie apart, so each entry of its gradient belongs to one 
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,18 +15,16 @@ from jax import Array
 from scipy import sparse
 
 from jaxwave.engine import door
-from jaxwave.infer.parts import Rows, in_batches
+from jaxwave.infer.parts import Rows, in_batches, raised_by
 from jaxwave.infer.slopes import Block, Blocks
-from jaxwave.infer.territories import at_point, neighbours, packs_of, surveyed, widened
+from jaxwave.infer.territories import at_point, packs_of, surveyed, widened
 from jaxwave.infer.trials import Arrivals, Trials
 from jaxwave.infer.unknowns import Placement
-from jaxwave.media.fields import Number, parameter
 from jaxwave.media.record import Plan
-from jaxwave.media.stimuli import Bump
 from jaxwave.runs.family import Family
 
 # How many links a territory first reaches beyond the nodes that have fired.
-_REACH = 2
+REACH = 2
 # A batch has about so many nodes, within these numbers of members.
 _CELLS, _FEWEST, _MOST = 2**17, 16, 256
 # As shares of the time that the trials take: how far the firings of a pack may be from those of
@@ -35,15 +32,6 @@ _CELLS, _FEWEST, _MOST = 2**17, 16, 256
 _ROUGH, _FINE, _MARGIN = 2e-3, 2e-5, 0.01
 # The error that a product with the final Jacobian may have, as a share of it.
 _FAITHFUL = 1e-4
-
-
-class _Raised(Bump):
-    """The bumps of the other trials of a pack."""
-
-    heights: Number = parameter(0.0, shape="array")
-
-    def profile(self, nodes: int, periodic: bool) -> Array:
-        return self.heights
 
 
 class _Members(NamedTuple):
@@ -63,11 +51,13 @@ class Layout(NamedTuple):
     raised: sparse.csr_array
     # The unknowns that several trials of a pack depend on. They need a tangent each.
     shared: np.ndarray
+    # Runs of one kind differ in their bumps alone.
+    kinds: np.ndarray
 
 
 class Adjoints:
     def __init__(self, trials: Trials) -> None:
-        self.trials, self.reach, model = trials, _REACH, trials.model
+        self.trials, self.reach, model = trials, REACH, trials.model
         self._family, self._placement = in_batches(trials.part.family), trials.predictor.placement
         self._points = np.asarray(trials.part.points)
         self._batch = int(np.clip(_CELLS // model.node_count(), _FEWEST, _MOST)) // 16 * 16
@@ -76,13 +66,9 @@ class Adjoints:
         order = np.argsort(trials.run, kind="stable")
         self._rows = np.split(order, np.cumsum(np.bincount(trials.run, None, trials.count))[:-1])
 
-    @functools.cached_property
-    def _joined(self) -> sparse.csr_array:
-        return neighbours(self.trials.model)
-
     def layout(self, arrivals: Arrivals, runs: np.ndarray, alone: bool = False) -> Layout:
         """With `alone`, each has the whole network to itself."""
-        territories = widened(arrivals.fired[runs] > 0, self._joined, self.reach)
+        territories = widened(arrivals.fired[runs] > 0, self.trials.joined, self.reach)
         met, raised, signatures = [], [], []
         size = min(self._batch, self.trials.count)
         for start in range(0, len(runs), size):
@@ -93,9 +79,9 @@ class Adjoints:
             met.append(sparse.csr_array(survey.met[: len(runs) - start]))
             raised.append(sparse.csr_array(survey.raised[: len(runs) - start]))
             signatures.append(survey.signature[: len(runs) - start])
-        packs = [[k] for k in range(len(runs))]
+        packs, kinds = [[k] for k in range(len(runs))], _kinds(np.concatenate(signatures))
         if self._packs and not alone:
-            packs = packs_of(territories, self._joined, _kinds(np.concatenate(signatures)))
+            packs = packs_of(territories, self.trials.joined, kinds)
         each = sparse.vstack(met, "csr")
         shared = np.zeros(len(arrivals.x), bool)
         for pack in (pack for pack in packs if len(pack) > 1):
@@ -103,7 +89,7 @@ class Adjoints:
         # One number may also act through a signal, a reset or the threshold.
         for block in (block for block in self._placement.blocks if not block.shape):
             shared[block.span] = True
-        return Layout(packs, each, sparse.vstack(raised, "csr"), np.flatnonzero(shared))
+        return Layout(packs, each, sparse.vstack(raised, "csr"), np.flatnonzero(shared), kinds)
 
     def passes(self, layout: Layout) -> int:
         """How many adjoints a layout of all the runs takes."""
@@ -121,7 +107,7 @@ class Adjoints:
         move = np.random.default_rng(0).uniform(-1, 1, len(x)) * scales
         exact = self.trials.products(x).push(move)
         while True:
-            slopes, widest = self.jacobian(x, rough=False), self.reach > 8 * _REACH
+            slopes, widest = self.jacobian(x, rough=False), self.reach > 8 * REACH
             miss = np.linalg.norm(slopes.push(move) - exact)
             error = float(miss / (np.linalg.norm(exact) or 1.0))
             if error <= _FAITHFUL or widest:
@@ -132,7 +118,7 @@ class Adjoints:
         arrivals, runs = self.trials.at(x), np.arange(self.trials.count)
         found, shared = dict[int, Block](), np.zeros(0, int)
         # A run whose firings come out otherwise than they should is tried again, more exactly.
-        attempts = [(_ROUGH, False)] * rough + [(_FINE, False)] * (self.reach <= 8 * _REACH)
+        attempts = [(_ROUGH, False)] * rough + [(_FINE, False)] * (self.reach <= 8 * REACH)
         for slack, alone in [*attempts, (np.inf, True)]:
             if len(runs):
                 layout = self.layout(arrivals, runs, alone)
@@ -219,9 +205,7 @@ def _gradients(
 
     def total(x: Array, member: _Members) -> tuple[Array, Array]:
         model = at_point(family, placement, x, jnp.asarray(member.point))
-        if packed:
-            others = _Raised(height=0.0, heights=member.raised)
-            model = model.replace_unchecked(stimulus=(*model.stimulus, others))
+        model = raised_by(model, member.raised) if packed else model
         short = dataclasses.replace(plan, until=jnp.asarray(member.until))
         firings = door.run(model, family.settings, short, jnp.zeros((), int)).firings
         assert firings is not None

@@ -26,8 +26,6 @@ from jaxwave.media.model import Model, require_model
 from jaxwave.progress import progress_bar
 from jaxwave.waves.wave import Wave
 
-_SMALL = 2000
-
 
 def fit(
     model: Model,
@@ -113,8 +111,8 @@ def fit(
 
     stages = 2 + bool(effort.steps) + effort.polished + selects + bootstrap
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
-    # On small matrices the threads of BLAS gain nothing, and spin while the runs need the cores.
-    threads = threadpool_limits(1 if len(unknowns.start) <= _SMALL else None, "blas")
+    # The threads of BLAS gain little here, and spin while the runs need the cores.
+    threads = threadpool_limits(1, "blas")
     with threads, door.placed(backend), scope(settings.identity), bar as advance:
         fitting = Fitting(unknowns, everything, objective, settings, wave, loss, rng, advance)
         chosen, stopped = None if wave else fitting.backend(), False

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.points import Point, score
-from jaxwave.infer.territories import neighbours, stirring, surveyed, widened
+from jaxwave.infer.territories import stirring, surveyed, widened
 from jaxwave.infer.trials import Trials
 from jaxwave.infer.unknowns import Unknowns
 
@@ -99,7 +99,7 @@ def restarted(trials: Trials, jumped: np.ndarray, x: np.ndarray, start: np.ndarr
     While those did not count, the links there have drifted in ways that no other firing shows.
     """
     nodes = np.isin(np.arange(trials.model.node_count()), trials.node[jumped])
-    near = widened(sparse.csr_array(nodes[None]), neighbours(trials.model), 1).toarray()
+    near = widened(sparse.csr_array(nodes[None]), trials.joined, 1).toarray()
     points = np.asarray(trials.part.points)[:1]
     survey = surveyed(trials.part.family, trials.predictor.placement, x, points, near)
     return np.where(survey.met[0], start, x)

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt for a lattice's firings, of which there may be many, and which may jump."""
 
 import enum
+import functools
 import logging
 from collections.abc import Sequence
 
@@ -10,12 +11,13 @@ from jaxwave.infer.adjoints import Adjoints
 from jaxwave.infer.descent import Descent
 from jaxwave.infer.jumps import FLOOR, LOWER_FLOOR, Tolerance, restarted, retimed
 from jaxwave.infer.objective import Objective
+from jaxwave.infer.packed import packed
 from jaxwave.infer.parts import is_graph
 from jaxwave.infer.points import Optimum, Point, score
 from jaxwave.infer.polish import MANY, Polisher
 from jaxwave.infer.prediction import Predictor
 from jaxwave.infer.tracking import Tracker
-from jaxwave.infer.trials import Trials, are_trials
+from jaxwave.infer.trials import Shortcut, Trials, are_trials
 from jaxwave.infer.unknowns import Unknowns
 from jaxwave.limits import memory_budget
 
@@ -26,6 +28,8 @@ _TANGENT, _ADJOINT, _MATRIX_FREE = 2.5, 3.0, 20_000
 # A Jacobian is held several times over, and so is a normal matrix.
 BYTES_PER_ENTRY = 40
 _RESCUES = 6
+# With so many trials to a pack, the search for a way through the jumps runs them together too.
+_CROWDED = 8
 # At most this share of the observations is set aside, as firings that have jumped.
 _ASIDE = 0.02
 # A start at which more of them are missing is tried again, times these.
@@ -49,6 +53,7 @@ class NetworkPolisher(Polisher):
         self.trials = Trials(objective.predictor)
         self.on_graph, self._adjoints = is_graph(self.trials.model), Adjoints(self.trials)
         self.route = Route.TANGENTS if self.count <= MANY else None
+        self._shortcut: Shortcut | None = None
 
     def alive(self) -> np.ndarray:
         """The user's start, or the nearest multiple of it at which the waves get far enough."""
@@ -76,6 +81,8 @@ class NetworkPolisher(Polisher):
             costs[Route.ADJOINTS] = _ADJOINT * self._adjoints.passes(layout)
             costs[Route.ADJOINTS] += _TANGENT * len(layout.shared) * runs
         route = min(costs, key=costs.__getitem__)
+        if _CROWDED * len(layout.packs) <= runs and not len(layout.shared):
+            self._shortcut = functools.partial(packed, self.trials, layout)
         _log.info("The fit's steps come from %s", route.value)
         return route
 
@@ -115,11 +122,12 @@ class NetworkPolisher(Polisher):
         best = self._without_jumps(objective, point, known)
         # A firing that comes by the wrong way may miss by little, yet by far more than the noise.
         fine = Tolerance.at(best.objective, best.point.values, LOWER_FLOOR)
-        if self.count <= MANY or not fine.jumped(best.objective, best.point.values).any():
-            return best
-        point = self._through_jumps(best.objective, best.point, LOWER_FLOOR)
-        other = self.polish(best.objective, point)
-        return min(best, other, key=lambda each: (each.missing, each.cost))
+        if self.count > MANY and fine.jumped(best.objective, best.point.values).any():
+            point = self._through_jumps(best.objective, best.point, LOWER_FLOOR)
+            other = self.polish(best.objective, point)
+            best = min(best, other, key=lambda each: (each.missing, each.cost))
+        lacking = np.isnan(best.point.values[objective.weights > 0]).any()
+        return best._replace(converged=best.converged and not lacking)
 
     def _without_jumps(
         self, objective: Objective, point: Point, known: Sequence[Optimum]
@@ -135,12 +143,18 @@ class NetworkPolisher(Polisher):
                 break
             best = self.polish(objective.changed(weights=objective.weights * ~aside), point)
             if np.array_equal(jumped(point := best.point), aside):
-                lacking = np.isnan(point.values[objective.weights > 0]).any()
-                return best._replace(converged=best.converged and not lacking)
+                return best
         return self.polish(objective, point, known)
 
     def _through_jumps(self, objective: Objective, point: Point, floor: float) -> Point:
         """Under a Cauchy loss, to which a firing that has jumped is only one more outlier."""
+        if self._shortcut is None:
+            return self._under_cauchy(objective, point, floor)
+        with self.trials.taking(self._shortcut):
+            point = self._under_cauchy(objective, point, floor)
+        return point._replace(values=self.values(objective, point.x))
+
+    def _under_cauchy(self, objective: Objective, point: Point, floor: float) -> Point:
         start, first = point.x, floor == FLOOR
         best = Descent(self, objective, floor, careful=not first).run(point)[0]
         tolerance = Tolerance.at(objective, best.values, floor)

@@ -15,9 +15,11 @@ from jaxwave.engine import door
 from jaxwave.media.cable import Cable
 from jaxwave.media.couplings import Chain, Lone, Mesh, Ring
 from jaxwave.media.events import EventLine
+from jaxwave.media.fields import Number, parameter
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan
 from jaxwave.media.status import Status
+from jaxwave.media.stimuli import Bump
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
 
@@ -27,6 +29,19 @@ T = TypeVar("T")
 
 # Runs go in batches of at most so many nodes in all.
 _CELLS = 2**20
+
+
+class _Raised(Bump):
+    heights: Number = parameter(0.0, shape="array")
+
+    def profile(self, nodes: int, periodic: bool) -> Array:
+        return self.heights
+
+
+def raised_by(model: Lattice, heights: Rows) -> Lattice:
+    """With the bumps of other trials too."""
+    others = _Raised(height=0.0, heights=heights)
+    return model.replace_unchecked(stimulus=(*model.stimulus, others))
 
 
 class Part(eqx.Module):
@@ -55,6 +70,8 @@ class Firings(Part):
     kept: int = eqx.field(static=True)
     # For each of a lattice's runs, a time by which the observed firings have come.
     until: Rows | None
+    # [runs, nodes]: the bumps of the other trials that share each run, if any do.
+    raised: Rows | None = None
 
     def plan(self) -> Plan:
         return Plan(self.kept + 1, earliest=True)
@@ -65,10 +82,14 @@ class Firings(Part):
     def with_first_firings(self, family: Family, x: Array) -> tuple[Array, Array]:
         """The values, and those of every node in every run."""
 
-        def of_run(point: Array, launch: Array | None, until: Array | None) -> tuple[Array, ...]:
+        def of_run(
+            point: Array, launch: Array | None, until: Array | None, raised: Array | None
+        ) -> tuple[Array, ...]:
             model = family.at(point)
             if isinstance(model, EventLine) and launch is not None:
                 model = model.launched_at(launch)
+            if isinstance(model, Lattice) and raised is not None:
+                model = raised_by(model, raised)
             plan = dataclasses.replace(self.plan(), until=until)
             record = door.run(model, family.settings, plan, jnp.zeros((), int))
             assert record.firings is not None
@@ -80,7 +101,9 @@ class Firings(Part):
         if launches is not None and self.corrections is not None:
             launches += jnp.append(x, 0.0)[self.corrections]
         most = max(_CELLS // family.model.node_count(), 1)
-        times, spacing, status = _in_turns(of_run, most, self.points, launches, self.until)
+        times, spacing, status = _in_turns(
+            of_run, most, self.points, launches, self.until, self.raised
+        )
         values = self._at_places(times, spacing)
         if self.presence:
             values = jnp.where(status[self.run] == Status.OK, jnp.isfinite(values), jnp.nan)

@@ -1,7 +1,9 @@
 """A lattice's trials as one batch, each run only as long as its observed firings take."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from scipy import sparse
 from jaxwave.infer.parts import Firings
 from jaxwave.infer.prediction import Predictor
 from jaxwave.infer.slopes import Products
+from jaxwave.infer.territories import neighbours
 from jaxwave.media.lattice import Lattice
 
 # A run first lasts this many times as long as its firings took at the point before.
@@ -30,6 +33,10 @@ class Arrivals(NamedTuple):
     # For each run, a time just after its last value, and the first firings up to the last such.
     ends: np.ndarray
     fired: sparse.csr_array
+
+
+# From a point, the last arrivals and a time to run until: the values and first firings, if it can.
+Shortcut = Callable[[np.ndarray, Arrivals, float], tuple[np.ndarray, sparse.csr_array] | None]
 
 
 def are_trials(predictor: Predictor) -> bool:
@@ -51,27 +58,51 @@ class Trials:
         # For each row of the table.
         self.run, self.node = (np.asarray(rows)[predictor.order] for rows in (part.run, part.place))
         self._recent: list[Arrivals] = []
+        self._last: Arrivals | None = None
+        self._shortcut: Shortcut | None = None
+
+    @functools.cached_property
+    def joined(self) -> sparse.csr_array:
+        return neighbours(self.model)
+
+    @contextlib.contextmanager
+    def taking(self, shortcut: Shortcut) -> Iterator[None]:
+        """What it gives is not remembered afterwards."""
+        self._shortcut = shortcut
+        try:
+            yield
+        finally:
+            self._shortcut, self._recent = None, []
 
     def at(self, x: np.ndarray) -> Arrivals:
         for known in self._recent:
             if np.array_equal(known.x, x):
                 return known
-        until = np.full(self.count, np.inf)
-        if self._recent and not self._lacking(self._recent[0].values).any():
-            until[:] = _LEEWAY * self._recent[0].ends.max()
-        values, first = map(np.array, _arrivals(self.ending(until), x))
-        again = self._lacking(values) & (until < np.inf)
-        if again.any():
-            later, longer = _arrivals(self.ending(np.where(again, np.inf, 0.0)), x)
-            values = np.where(again[self.run], later, values)
-            first[again] = np.asarray(longer)[again]
+        last, found = self._last, None
+        if self._shortcut and last:
+            found = self._shortcut(x, last, _LEEWAY * last.ends.max())
+        values, first = found or self._one_by_one(x, last)
         ends = np.zeros(self.count)
         np.fmax.at(ends, self.run, _MARGIN * values)
-        # A firing at time 0 needs an entry too.
-        fired = sparse.csr_array(np.where(first <= ends.max(), np.maximum(first, 1e-30), 0))
-        found = Arrivals(x.copy(), values, ends, fired)
-        self._recent = [found, *self._recent[:7]]
-        return found
+        first.data[first.data > ends.max()] = 0
+        first.eliminate_zeros()
+        self._last = Arrivals(x.copy(), values, ends, first)
+        self._recent = [self._last, *self._recent[:7]]
+        return self._last
+
+    def _one_by_one(
+        self, x: np.ndarray, last: Arrivals | None
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        until = np.full(self.count, np.inf)
+        if last and not self._lacking(last.values).any():
+            until[:] = _LEEWAY * last.ends.max()
+        values, first = map(np.array, firings(self.ending(until), x))
+        again = self._lacking(values) & (until < np.inf)
+        if again.any():
+            later, longer = firings(self.ending(np.where(again, np.inf, 0.0)), x)
+            values = np.where(again[self.run], later, values)
+            first[again] = np.asarray(longer)[again]
+        return values, sparse.csr_array(first)
 
     def _lacking(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.run, np.isnan(values), self.count) > 0
@@ -101,11 +132,12 @@ class Trials:
 
 
 @jax.jit
-def _arrivals(predictor: Predictor, x: Array) -> tuple[Array, Array]:
+def firings(predictor: Predictor, x: Array) -> tuple[Array, Array]:
+    """The values, and each run's first firings: 0 for none, and just after 0 for one at 0."""
     (part,) = predictor.parts
     assert isinstance(part, Firings)
     values, first = part.with_first_firings(predictor.fitted(part, x), x)
-    return values[predictor.order], first.astype(jnp.float32)
+    return values[predictor.order], jnp.nan_to_num(jnp.maximum(first, 1e-30)).astype(jnp.float32)
 
 
 @jax.jit
