@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,17 @@ from jaxwave.engine.native.traced import TracedRun, traced_run
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Settings
-from jaxwave.errors import NativeUnavailableError
+from jaxwave.errors import InputError, NativeUnavailableError
 from jaxwave.media.model import Model
 from jaxwave.media.precision import in_single
 from jaxwave.media.record import Plan, Record
 
 _log = logging.getLogger("jaxwave")
 _JUMPS = "the model's rates jump at a switch, and only XLA locates those"
+_FOR_SWEEPS = (
+    "The opencl backend is for sweeps, since one run cannot fill a GPU. Use `sweep`, or leave the "
+    "backend out."
+)
 
 
 class Backend(NamedTuple):
@@ -31,6 +36,8 @@ class Backend(NamedTuple):
 
 def run(model: Model, settings: Settings, plan: Plan, realization: Array) -> Record:
     """One run, which JAX can batch and differentiate."""
+    if settings.backend == "opencl":
+        return _opencl(settings).run(model, settings, plan, realization)
     backend, traced = _chosen(model, settings, plan, realization)
     if traced is None:
         _log.info("%s runs on xla: %s", model.title(), backend.reason)
@@ -45,14 +52,28 @@ def choose(model: Model, settings: Settings, plan: Plan, mode: Mode = Mode.VALUE
     if settings.backend == "native" and _platform() != "cpu":
         return _without_native("native", primitive.NOT_A_CPU)
     with scope(settings.identity):
+        if settings.backend == "opencl":
+            _opencl(settings).require(model, settings, plan, jnp.zeros((), int), mode)
+            return Backend("opencl", "requested")
         return _chosen(model, settings, plan, jnp.zeros((), int), mode)[0]
 
 
 def placed(backend: str) -> contextlib.AbstractContextManager:
-    """Makes the CPU the default device, if `backend` runs nowhere else."""
+    """Makes the CPU the default device, if `backend` runs nowhere else. Not for sweeps."""
+    if backend == "opencl":
+        raise InputError(_FOR_SWEEPS)
     if backend == "native" and _platform() != "cpu":
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()
+
+
+def _opencl(settings: Settings) -> ModuleType:
+    if settings.stop_flag is None:
+        raise InputError(_FOR_SWEEPS)
+    # A first answer on another backend does not wait for this to load.
+    from jaxwave.engine.opencl import calling
+
+    return calling
 
 
 def _chosen(

@@ -32,7 +32,7 @@ _LONGER_DELAY, _LONGER_RUN, _MORE_STEPS = 8, 100, 16
 # A finer run's step and tolerance. Its steps seldom end where the others do, and are stable on
 # cells of half the length.
 FINER_STEP, FINER_TOLERANCE = 0.243, 0.005
-BACKENDS = ("auto", "xla", "native")
+BACKENDS = ("auto", "xla", "native", "opencl")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
 Demand = tuple[ArrayLike, Callable[[], str]]
@@ -85,7 +85,8 @@ class Settings(eqx.Module):
     in_batches: bool = eqx.field(static=True, default=False, kw_only=True)
     # A digest of the model's program, so that an edit compiles anew; "" for jaxwave's own.
     identity: str = eqx.field(static=True, default="", kw_only=True)
-    # The address of an int32 that ends a compiled loop when it is set. The caller keeps it alive.
+    # The address of an int32 that ends a C loop when it is set, which the caller keeps alive. For
+    # OpenCL, the ticket of an assignment, which has such a flag.
     stop_flag: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod

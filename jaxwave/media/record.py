@@ -44,8 +44,11 @@ class Plan(eqx.Module):
     tallied: bool = eqx.field(static=True, default=False)
     # Whether to keep `Firings.vigour`.
     vigour: bool = eqx.field(static=True, default=False)
-    # A time at which a lattice's run ends, if it has not by then.
+    # A time at which a run in steps ends, if it has not by then.
     until: Array | None = None
+
+    def ending(self, end: Array | float) -> Array:
+        return jnp.asarray(end if self.until is None else jnp.fmin(end, self.until), float)
 
 
 class Firings(eqx.Module):

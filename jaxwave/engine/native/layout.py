@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwave.engine.native.loop import braced
-from jaxwave.engine.native.wiring import Wiring
+from jaxwave.engine.schemes.scheme import braced
+from jaxwave.engine.schemes.wiring import Wiring
 
 # A stretch of plain rows is tiled if it is this many times the stencil's reach.
 _TILED_REACHES = 96

@@ -100,7 +100,7 @@ class Arrays(Scalars):
             rows = np.moveaxis(x, params["axis"], 0)[order]
             totals = list(itertools.accumulate(rows, combining(_FOLDS[name[3:]])))
             return np.stack([np.asarray(total, object) for total in totals[order]], params["axis"])
-        if name == "dot_general" and dtype == np.float64 and x.flat[0].kind == "float":
+        if name == "dot_general" and dtype.kind == "f" and x.flat[0].kind == "float":
             terms = combining("mul")(*_aligned(x, arrays[1], params["dimension_numbers"]))
             return functools.reduce(combining("add"), np.moveaxis(terms, -1, 0))
         if name in ("argmax", "argmin"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwave.errors import NativeUnavailableError
 
-# A 64-bit float, an integer of any width, or a truth value.
+# A float of the run's precision, an integer of any width, or a truth value.
 Kind = Literal["float", "whole", "truth"]
 
 # Beyond this, a C compiler takes minutes.

@@ -1,7 +1,7 @@
 """The operations on single numbers that can be printed, and their C.
 
-A float is a `vec`, a vector of doubles. Integers and truth values are a `mask`, a vector of 64-bit
-integers. Most names are those of JAX's primitives.
+A float is a `vec`. Integers and truth values are a `mask` of 64 bits, in which truth is `ALL`. In C
+both are vectors, and in OpenCL single numbers. Most names are those of JAX's primitives.
 """
 
 from jaxwave.engine.program.expressions import Kind
@@ -13,7 +13,7 @@ _LIBRARY = {
 }
 _BY_LANE = {1: "ceil fabs floor rint round sqrt", 2: "fmod"}
 
-# The lines that define `v_exp` and its like, with the macros of vectors.h.
+# The lines that define `v_exp` and its like, with the macros of a backend's header.
 DEFINITIONS = [
     f"{macro}{arity}({name})"
     for macro, table in (("LIBRARY", _LIBRARY), ("BY_LANE", _BY_LANE))
@@ -36,7 +36,7 @@ _NUMBERS = _ANY | {
     "gt": "{0} > {1}",
     "ge": "{0} >= {1}",
 }
-_BITS = _ANY | {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}"}
+_BITS = _ANY | {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}"}
 
 # By the kind of the last operand. A `detail` is a tuple of numbers.
 SPELLINGS: dict[Kind, dict[str, str]] = {
@@ -53,9 +53,9 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
         "round": "v_round({0})",
         "round_to_even": "v_rint({0})",
         "sqrt": "v_sqrt({0})",
-        "rsqrt": "1.0 / v_sqrt({0})",
-        "logistic": "1.0 / (1.0 + v_exp(-{0}))",
-        "is_finite": "{0} - {0} == 0.0",
+        "rsqrt": "splat(1) / v_sqrt({0})",
+        "logistic": "splat(1) / (splat(1) + v_exp(-{0}))",
+        "is_finite": "{0} - {0} == splat(0)",
         "lt_to": "sort_key({0}) < sort_key({1})",
         "le_to": "sort_key({0}) <= sort_key({1})",
         "eq_to": "sort_key({0}) == sort_key({1})",
@@ -71,7 +71,8 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
         "div": "whole_quotient({0}, {1})",
         "rem": "{0} - {1} * whole_quotient({0}, {1})",
         "abs": "CHOOSE({0} < 0, -{0}, {0})",
-        "sign": "({0} < 0) - ({0} > 0)",
+        "sign": "(({0} > 0) & 1) - (({0} < 0) & 1)",
+        "not": "~{0}",
         "max": "CHOOSE({0} > {1}, {0}, {1})",
         "min": "CHOOSE({0} < {1}, {0}, {1})",
         "lt_to": "{0} < {1}",
@@ -88,7 +89,8 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
         "max": "{0} | {1}",
         "min": "{0} & {1}",
         "to_float": "CHOOSE({0}, splat(1), splat(0))",
-        "to_whole": "-{0}",
+        "to_whole": "{0} & 1",
+        "not": "{0} ^ ALL",
     },
 }
 

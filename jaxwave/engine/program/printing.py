@@ -1,4 +1,4 @@
-"""Spelling expressions as C.
+"""Spelling expressions as C, which is OpenCL C too. The headers of each give the words a meaning.
 
 Every name in the output is made here and every number is printed in hexadecimal, so no text of the
 user's reaches the source.
@@ -31,9 +31,8 @@ class Printer:
 
     def prologue(self) -> str:
         """To be printed after all functions, and put before them."""
-        filling = [Statement(f"p[{k}] = (vec){{}};", [e]) for e, k in self.hoisted.items()]
-        signature = "RARE void prologue(vec *restrict p, const struct table *tables)"
-        return self._function(signature, filling, hoisting=False)
+        filling = [Statement(f"HOLD({_type(e)}, {k}, {{}});", [e]) for e, k in self.hoisted.items()]
+        return self._function("RARE void prologue(PROLOGUE)", filling, hoisting=False)
 
     def _function(self, signature: str, statements: Sequence[Statement], hoisting: bool) -> str:
         names: dict[Expression, str] = {}
@@ -58,14 +57,14 @@ class Printer:
 
         lines = []
         for expression in needed_by(results, awaited):
-            ctype = "vec" if expression.kind == "float" else "mask"
+            ctype = _type(expression)
             if expression in names:
                 continue
             if expression.operation == "literal":
                 names[expression] = _literal(expression)
             elif hoisting and expression.steady:
                 slot = self.hoisted.setdefault(expression, len(self.hoisted))
-                names[expression] = f"({ctype})p[{slot}]"
+                names[expression] = f"HELD({ctype}, {slot})"
             elif expression.operation == "branch":
                 # It is computed only if some lane takes it.
                 test, yes, no = expression.operands
@@ -78,6 +77,10 @@ class Printer:
                 names[expression] = f"v{expression.number}"
                 lines.append(f"const {ctype} {names[expression]} = {_spelt(expression, names)};")
         return lines
+
+
+def _type(expression: Expression) -> str:
+    return "vec" if expression.kind == "float" else "mask"
 
 
 def _literal(expression: Expression) -> str:
@@ -95,8 +98,7 @@ def _spelt(expression: Expression, names: dict[Expression, str]) -> str:
         return str(detail)
     numbers = detail if isinstance(detail, tuple) else ()
     if expression.operation == "lookup":
-        cast = "" if expression.kind == "float" else "(mask)"
         part = "twins" if numbers[1] else "values"
-        return f"{cast}lookup(tables[{numbers[0]}].{part}, {operands[0]})"
+        return f"LOOKUP({_type(expression)}, {numbers[0]}, {part}, {operands[0]})"
     template = SPELLINGS[expression.operands[-1].kind][expression.operation]
     return template.format(*operands, detail=", ".join(map(str, numbers)))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxwave.engine.program.expressions import Expression, Expressions, Kind
 from jaxwave.engine.program.operations import SPELLINGS
 from jaxwave.errors import NativeUnavailableError
+from jaxwave.media.precision import in_single
 
 # These can leave the range of a narrow integer type.
 _OVERFLOWING = {"add", "sub", "mul", "neg", "abs", "div", "not"}
@@ -18,8 +19,9 @@ _OVERFLOWING = {"add", "sub", "mul", "neg", "abs", "div", "not"}
 def kind_of(dtype: np.dtype) -> Kind:
     if isinstance(dtype, np.dtype) and dtype.kind in "biu" and dtype != np.uint64:
         return "truth" if dtype.kind == "b" else "whole"
-    if dtype != np.float64:
-        raise NativeUnavailableError(f"the model computes with {dtype}, not with 64-bit floats")
+    bits = 32 if in_single() else 64
+    if dtype not in (np.float64, f"float{bits}"):
+        raise NativeUnavailableError(f"the model computes with {dtype}, not with {bits}-bit floats")
     return "float"
 
 

@@ -38,7 +38,13 @@ class Moving(NamedTuple):
     still: Collection[str] = ()
 
 
-def printed(program: Program, mode: Mode, moving: Moving) -> str:
+class Printed(NamedTuple):
+    text: str
+    # How many numbers its prologue works out.
+    hoisted: int
+
+
+def printed(program: Program, mode: Mode, moving: Moving) -> Printed:
     writer = _Writer(moving)
     drafts = [draft for f in program.functions.values() for draft in writer.drafts(f, mode)]
     if mode == Mode.ADJOINT:
@@ -49,8 +55,9 @@ def printed(program: Program, mode: Mode, moving: Moving) -> str:
         printer.function(signature, [Statement(text, [new[x] for x in xs]) for text, xs in body])
         for signature, body in drafts
     ]
-    sizes = f"enum {{ HOISTED = {len(printer.hoisted) + 1}, SUMS = {len(writer.sums) + 1} }};"
-    return "\n".join([sizes, printer.prologue(), *functions])
+    hoisted = len(printer.hoisted) + 1
+    sizes = f"enum {{ HOISTED = {hoisted}, SUMS = {len(writer.sums) + 1} }};"
+    return Printed("\n".join([sizes, printer.prologue(), *functions]), hoisted)
 
 
 _Draft = tuple[str, list[Statement]]

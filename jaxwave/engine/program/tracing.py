@@ -15,6 +15,7 @@ from jaxwave.engine.program.expressions import Table
 from jaxwave.engine.program.hoisting import require_pure
 from jaxwave.engine.program.scalars import kind_of
 from jaxwave.errors import NativeUnavailableError
+from jaxwave.media.precision import in_single
 
 NUMBER = jax.ShapeDtypeStruct((), np.float64)
 
@@ -115,9 +116,13 @@ class Program:
         return self._closed_over[id(array)]
 
     def take_arrays(self) -> list[Array]:
-        """All tables, flat and in 64 bits. They may be tracers, so the program lets go of them."""
+        """All tables, flat. They may be tracers, so the program lets go of them."""
         arrays, self._arrays, self._closed_over = self._arrays, [], {}
-        return [
-            jnp.asarray(array, float if jnp.result_type(array).kind == "f" else int).ravel()
-            for array in arrays
-        ]
+        return [_widened(array).ravel() for array in arrays]
+
+
+def _widened(array: ArrayLike) -> Array:
+    if jnp.result_type(array).kind == "f":
+        return jnp.asarray(array, float)
+    # JAX's widest integer then has 32 bits and a sign, and would not hold a random key.
+    return jnp.asarray(array) if in_single() else jnp.asarray(array, int)

@@ -3,11 +3,12 @@
 import collections
 import contextlib
 import threading
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 
+from jaxwave.engine.opencl import devices as opencl
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import memory_budget
 
@@ -20,7 +21,12 @@ _INSTALL = {
 # A batch on a CPU stays within this, and on an accelerator that does not tell its memory.
 _CPU_BYTES, _ASSUMED_BYTES = 2**27, 2**31
 
-_busy: collections.Counter[jax.Device] = collections.Counter()
+# While one thread's batch is on an OpenCL device, another prepares or reads its own.
+OPENCL_THREADS = 2
+
+_Device = TypeVar("_Device", bound=Hashable)
+
+_busy: collections.Counter[Hashable] = collections.Counter()
 _lock = threading.Lock()
 
 
@@ -32,6 +38,8 @@ class Hardware(NamedTuple):
 
     @classmethod
     def here(cls, wanted: str | None) -> "Hardware":
+        if str(wanted).startswith(opencl.PREFIX):
+            raise InputError(f'The device {wanted!r} needs backend="opencl".')
         if wanted is not None and wanted not in _PLATFORMS:
             raise unknown("device", wanted, _PLATFORMS)
         try:
@@ -45,6 +53,16 @@ class Hardware(NamedTuple):
         on_cpu = min(_CPU_BYTES, memory_budget() // 2)
         room = on_cpu if first.platform == "cpu" else min(map(_room, devices))
         return cls(first.platform, first.device_kind, len(devices), room)
+
+    @classmethod
+    def of_opencl(cls, devices: Sequence[opencl.Device]) -> "Hardware":
+        """A batch passes through the host's memory too."""
+        room = memory_budget() // (2 * OPENCL_THREADS * len(devices))
+        for device in devices:
+            own = _CPU_BYTES if device.kind == "cpu" else device.global_bytes // 2
+            room = min(room, own, device.buffer_bytes)
+        kind = " and ".join(dict.fromkeys(device.name for device in devices))
+        return cls("opencl", kind, len(devices), room)
 
 
 def _room(device: jax.Device) -> int:
@@ -62,12 +80,20 @@ def least_busy(platform: str) -> Iterator[jax.Device]:
     Each device has batches of its own. One program sharded over all of them would wait, at every
     step of a loop, for its slowest member.
     """
+    # What JAX does around an OpenCL kernel, it does on the CPU.
+    devices = jax.local_devices(backend="cpu" if platform == "opencl" else platform)
+    with claimed(devices) as device, jax.default_device(device):
+        yield device
+
+
+@contextlib.contextmanager
+def claimed(devices: Sequence[_Device]) -> Iterator[_Device]:
+    """The one with the fewest batches, which has one more for the time being."""
     with _lock:
-        device = min(jax.local_devices(backend=platform), key=_busy.__getitem__)
+        device = min(devices, key=_busy.__getitem__)
         _busy[device] += 1
     try:
-        with jax.default_device(device):
-            yield device
+        yield device
     finally:
         with _lock:
             _busy[device] -= 1

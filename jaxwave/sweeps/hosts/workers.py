@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxwave.limits import memory_budget, usable_cores
+from jaxwave.sweeps.hosts.devices import OPENCL_THREADS
 from jaxwave.sweeps.hosts.job import Arrays, Job, Units
 
 # Tasks handed out for each thread, so that none idles while results are written.
@@ -54,7 +55,7 @@ class Threads(Workers):
 
     def start(self, jobs: Sequence[Job]) -> None:
         hardware, cores = jobs[0].hardware, usable_cores()
-        self.count = hardware.count
+        self.count = hardware.count * (OPENCL_THREADS if hardware.platform == "opencl" else 1)
         if hardware.platform == "cpu":
             # A spare thread keeps the cores busy while another pauses.
             wanted = cores + (cores > 1) if jobs[0].pauses else max(cores, self.count)

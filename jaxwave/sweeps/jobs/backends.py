@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxwave.engine import door
+from jaxwave.engine.opencl import devices as opencl
 from jaxwave.engine.program.source import Mode
 from jaxwave.media.record import Values
 from jaxwave.observe import readout_of
@@ -20,6 +21,8 @@ _LANES = 8
 # A GPU wants this many cells at once.
 _ACCELERATOR_CELLS = 2**22
 _LARGEST_NATIVE_BATCH = 256
+# An OpenCL device wants so many for each compute unit: several turns of all that it holds at once.
+_UNIT_CELLS = 2**13
 # On CPUs, sizes do not depend on the number of cores or workers, so neither does a result's last
 # bit. A sweep has at least this many batches, if it can, so that they end together.
 _NATIVE_BATCHES, _XLA_BATCHES = 128, 4
@@ -42,6 +45,9 @@ class Backend(NamedTuple):
     precision: str
     # How many workers have such hardware.
     machines: int = 1
+    # For OpenCL: the devices as the user named them, and the compute units of one.
+    device: str | None = None
+    compute_units: int = 0
 
     @property
     def lanes(self) -> int:
@@ -53,15 +59,16 @@ class Backend(NamedTuple):
             return min(power_of_two(members // _NATIVE_BATCHES), _LARGEST_NATIVE_BATCH)
         size, parts = family.settings.cpu_batch_size(family.model), _XLA_BATCHES
         if self.hardware.platform != "cpu":
-            size = _ACCELERATOR_CELLS // family.model.node_count()
+            cells = _UNIT_CELLS * self.compute_units or _ACCELERATOR_CELLS
+            size = max(cells // family.model.node_count(), 2 * self.compute_units)
             parts = self.hardware.count * self.machines
         size = min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
         streams = self.hardware.platform == "cpu" and not family.settings.takes_steps
         return size + _STAGGER if streams and size >= _CROWDED else size
 
-    def assigned(self, family: Family, cancelled: np.ndarray) -> Family:
-        """The family, set to run on this backend until `cancelled[0]` is set."""
-        return _in_batches(family, self.name, cancelled)
+    def opencl_devices(self) -> list[opencl.Device]:
+        """Those of the machine that calls this."""
+        return opencl.chosen(self.device, self.precision == "double")
 
 
 def power_of_two(at_most: int) -> int:
@@ -72,21 +79,27 @@ def choose(
     wanted: str, families: list[Family], device: str | None, precision: str, gradient: bool
 ) -> Backend:
     """The backend for all families, on the machine that calls this."""
-    hardware = Hardware.here("cpu" if wanted == "native" and device is None else device)
+    units = 0
+    if wanted == "opencl":
+        devices = opencl.chosen(device, precision == "double")
+        hardware, units = Hardware.of_opencl(devices), devices[0].compute_units
+    else:
+        hardware = Hardware.here("cpu" if wanted == "native" and device is None else device)
     with in_precision(precision), least_busy(hardware.platform):
         for family in families:
-            settings = _in_batches(family, wanted, np.zeros(1, np.int32)).settings
+            settings = in_batches(family, wanted, stop_flag=0).settings
             mode = Mode.TANGENT if gradient else Mode.VALUE
             name, reason = door.choose(
                 family.model, settings, readout_of(family.model).plan(), mode
             )
             if name == "xla":
                 break
-    return Backend(name, reason, hardware, precision)
+    return Backend(name, reason, hardware, precision, device=device, compute_units=units)
 
 
-def _in_batches(family: Family, backend: str, cancelled: np.ndarray) -> Family:
-    flag = None if backend == "xla" else np.asarray(cancelled.ctypes.data, float)
+def in_batches(family: Family, backend: str, stop_flag: int) -> Family:
+    """The family, set to run on a backend; see `Settings.stop_flag`."""
+    flag = None if backend == "xla" else np.asarray(stop_flag, float)
     settings = dataclasses.replace(
         family.settings, backend=backend, in_batches=True, stop_flag=flag
     )

@@ -1,6 +1,7 @@
 """What is computed at each point of one family. A job can travel to another process."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ from jax import Array
 from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError, ran_out_of_memory
 from jaxwave.limits import require_memory
+from jaxwave.media.paths import Path
 from jaxwave.media.record import Values
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
@@ -22,7 +24,7 @@ from jaxwave.runs.identity.program import Program, traced, tracer
 from jaxwave.runs.measure import combine
 from jaxwave.sweeps.hosts.devices import Hardware, in_precision, least_busy
 from jaxwave.sweeps.hosts.job import Arrays, Units
-from jaxwave.sweeps.jobs.backends import Backend, Members, power_of_two, values_of
+from jaxwave.sweeps.jobs.backends import Backend, Members, in_batches, power_of_two, values_of
 
 # Light work on whole points goes in chunks of one size, which compile once.
 _CHUNK = 256
@@ -42,6 +44,9 @@ def require_room(family: Family) -> int:
 class Measuring:
     """`measure` at each point. A *unit* is what a batch holds one of: here, a member."""
 
+    # The parameters in which it differentiates.
+    paths: tuple[Path, ...] = ()
+
     def __init__(self, family: Family, backend: Backend, points: int, size: int | None) -> None:
         self.family, self.backend = family, backend
         # In another process, and until it is checked: the sender's tracer and program.
@@ -53,7 +58,7 @@ class Measuring:
             size = min(backend.batch_size(members, family), fits)
         self.size = backend.lanes * math.ceil(min(size, 2 * members) / backend.lanes)
         self.bytes = each * self.size
-        if backend.hardware.platform == "cpu":
+        if backend.hardware.platform in ("cpu", "opencl"):
             require_memory(
                 self.bytes,
                 f"A batch of {self.size}",
@@ -140,24 +145,36 @@ class Measuring:
 
     def values(self, members: Members, cancelled: np.ndarray) -> Arrays:
         """In batches. A member that had too many events is run again with more room."""
-        family = self.backend.assigned(self.family, cancelled)
-        values = self._within_memory(family, members)
+        if self.backend.name == "opencl":
+            return self._on_opencl(members, cancelled)
+        family = in_batches(self.family, self.backend.name, cancelled.ctypes.data)
+        values = self._within_memory(functools.partial(self.batch, family), members)
         while (crowded := np.flatnonzero(values["status"] == Status.TOO_MANY_EVENTS)).size:
             if (larger := enlarged(family.model)) is None:
                 break
             family = dataclasses.replace(family, model=larger)
             again = Members(*(column[crowded] for column in members))
-            for name, new in self._within_memory(family, again, _RETRY_BATCH).items():
+            batch = functools.partial(self.batch, family)
+            for name, new in self._within_memory(batch, again, _RETRY_BATCH).items():
                 values[name][crowded] = new
         return values
 
-    def _within_memory(self, family: Family, members: Members, most: int | None = None) -> Arrays:
+    def _on_opencl(self, members: Members, cancelled: np.ndarray) -> Arrays:
+        # Other sweeps do not wait for this to load.
+        from jaxwave.sweeps.jobs import checking
+
+        with checking.on_a_device(self.backend, self.family, self.paths, cancelled) as checked:
+            return self._within_memory(functools.partial(checked, self.batch), members)
+
+    def _within_memory(
+        self, batch: Callable[[Members], Values], members: Members, most: int | None = None
+    ) -> Arrays:
         lanes = self.backend.lanes
         while True:
             size = min(self.size, most or self.size)
             try:
-                with scope(family.settings.identity):
-                    return in_chunks(lambda one: self.batch(family, one), size, members)
+                with scope(self.family.settings.identity):
+                    return in_chunks(batch, size, members)
             except Exception as error:
                 if not ran_out_of_memory(error):
                     raise

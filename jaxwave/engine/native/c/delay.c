@@ -1,6 +1,6 @@
 /* A delay equation's run, as in xla/delay/integrate.py.
  *
- * delay.py traces the functions and gives the macros in capitals. A *row* holds a step's values at
+ * schemes/delay.py traces the functions and gives the macros. A *row* holds a step's values at
  * its start and its three stages, and step k is in row k of a ring.
  */
 

@@ -1,7 +1,7 @@
 /* One RK4 step of a lattice, as in xla/lattice/rk4.py.
  *
  * A *row* has a node in each lane: WIDTH numbers, which are its variables and what else it emits.
- * lattice.py traces the functions and gives the macros in capitals, and layout.py explains rows.
+ * schemes/lattice.py traces the functions and gives most macros, and layout.py explains rows.
  */
 
 enum { FOLD = FOLDED ? LANES : 1, ROW_DOUBLES = WIDTH * PARTS * LANES, PLAIN = -1, BLOCK = 32 };

@@ -39,6 +39,10 @@ struct table {
 
 /* What every printed function takes: what was computed before the loop, and the tables. */
 #define CONSTANTS const vec *restrict p, const struct table *tables
+#define PROLOGUE vec *restrict p, const struct table *tables
+#define HOLD(type, k, x) p[k] = (vec)(x)
+#define HELD(type, k) (type)p[k]
+#define LOOKUP(type, table, part, at) (type)lookup(tables[table].part, at)
 
 INLINE vec lookup(double *const *rows, mask at) {
 #define F(lane) rows[lane][at[lane]]

@@ -51,7 +51,7 @@ class _Run(NamedTuple):
 
 def integrate(model: Delay, plan: Plan, given: Start) -> Record:
     equation, schedule, status, buffer = given
-    end = jnp.asarray(model.end_time(), float)
+    end = plan.ending(model.end_time())
     steps = (schedule.containing(end) + 1).astype(int)
     nothing = jnp.full((1, max(plan.firings, 1)), jnp.nan)
     firings = Firings(
@@ -208,11 +208,12 @@ def _locate(block: _Block, carry: tuple, differentiated: bool) -> tuple[Array, F
         before = jnp.nan_to_num(lax.stop_gradient(firings.latest)).max()
         unsure = drifts_too_far(len(curve) * abs(curve[-1]), curve, block.h[k], time, before)
         time = first_order_where(unsure, time)
-    fired = waiting[k] & (time <= block.model.end_time())
+    end = block.plan.ending(block.model.end_time())
+    fired = waiting[k] & (time <= end)
     firings = _noted(block.plan, firings, fired, time, block.swept[k] + swept)
     if firings.vigour is not None:
         slope = radau.first_slope(block.rises[k], block.h[k], lateness)
-        added = vigour_of(fired, time, slope, block.model.end_time())
+        added = vigour_of(fired, time, slope, end)
         firings = dataclasses.replace(firings, vigour=firings.vigour + added)
     return waiting & (jnp.arange(BLOCK) != k), firings, jnp.where(fired, lateness, last)
 
@@ -247,9 +248,8 @@ def _sample(args: tuple, carry: tuple, differentiated: bool) -> tuple[Array, Arr
     numbers = taken + jnp.arange(BLOCK)
     times, due = _due(args, numbers)
     # Time 0 belongs to the first step, not to the history, and the end to the last step.
-    near = jnp.clip(
-        times, 1e-4 * job.schedule.step(jnp.zeros(()))[1], jnp.minimum(until, job.model.end_time())
-    )
+    end = job.plan.ending(job.model.end_time())
+    near = jnp.clip(times, 1e-4 * job.schedule.step(jnp.zeros(()))[1], jnp.minimum(until, end))
     values = jax.vmap(job.schedule.read, (None, 0, 0))(buffer, times - offset, near)
     rows = jnp.where(due, numbers, len(samples))
     return samples.at[rows].set(values, mode="drop"), taken + due.sum()

@@ -1,16 +1,15 @@
-"""A delay equation's Radau step, traced for the loop in c/delay.c."""
+"""A delay equation's Radau step, traced for a compiled loop."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwave.engine.native.loop import Loop, Output
 from jaxwave.engine.program.hoisting import hoisted
 from jaxwave.engine.program.tracing import NUMBER, Numbers
+from jaxwave.engine.schemes.scheme import Output, Scheme
 from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.delay import radau
 from jaxwave.engine.xla.delay.collocation import Collocation
@@ -27,20 +26,15 @@ from jaxwave.media.record import Firings, Plan, Record, Sampling
 _MOST_VARIABLES = 6
 
 
-class DelayLoop(Loop):
-    files: ClassVar[tuple[str, ...]] = ("delay.c",)
-    adjoint_files: ClassVar[tuple[str, ...]] = ("delay_adjoint.c",)
-
-    def __init__(
-        self, model: Delay, settings: Settings, plan: Plan, realization: Array, lanes: int
-    ) -> None:
+class DelayScheme(Scheme):
+    def __init__(self, model: Delay, settings: Settings, plan: Plan, realization: Array) -> None:
         assert isinstance(settings, Collocation)
         size, room, kept = len(model.variables), settings.room, max(plan.firings, 1)
         if size > _MOST_VARIABLES:
             raise NativeUnavailableError(f"it takes up to {_MOST_VARIABLES} delayed variables")
         equation, schedule, status, buffer = settings.start(model, realization)
-        super().__init__(plan, status, settings.stop_flag, lanes)
-        end = jnp.asarray(model.end_time(), float)
+        super().__init__(plan, status)
+        end = plan.ending(model.end_time())
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
         steps, threshold = schedule.containing(end) + 1, jnp.asarray(model.threshold, float)
         delays = len(schedule.delays)

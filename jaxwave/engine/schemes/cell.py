@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine.native.wiring import Wiring
+from jaxwave.engine.schemes.wiring import Wiring
 from jaxwave.engine.program.hoisting import Hoisted, hoisted
 from jaxwave.engine.program.tracing import NUMBER, Numbers
 from jaxwave.engine.xla.lattice.system import System

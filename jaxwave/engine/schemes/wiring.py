@@ -1,4 +1,4 @@
-"""A coupling in the form that the C loop takes.
+"""A coupling in the form that a compiled loop takes.
 
 On a narrow stencil a node hears each band's sender apart, and weighs them itself. On a graph the
 loop hands it their weighted sum.

@@ -1,4 +1,4 @@
-"""A lattice with delayed links, traced for the loop in c/lattice.c and its part in c/links.h."""
+"""A lattice with delayed links, traced for a compiled loop."""
 
 from collections.abc import Collection
 from typing import ClassVar
@@ -7,26 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwave.engine.native.cell import Cell
-from jaxwave.engine.native.lattice import KNOTS, LatticeLoop, between
 from jaxwave.engine.program.tracing import Numbers
+from jaxwave.engine.schemes.cell import Cell
+from jaxwave.engine.schemes.lattice import KNOTS, LatticeScheme, between
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.links import reading
 from jaxwave.engine.xla.links.network import SPARE_CELLS, DelayedLinks, lags_of
 from jaxwave.limits import memory_budget
 
 
-class DelayedLoop(LatticeLoop):
-    files: ClassVar[tuple[str, ...]] = (
-        "links_calls.h",
-        "lattice_step.h",
-        "lattice_events.h",
-        "links_past.h",
-        "links.h",
-        "links_start.h",
-        "lattice.c",
-    )
-    adjoint_files: ClassVar[tuple[str, ...]] = ("lattice_adjoint.c", "links_adjoint.h")
+class LinksScheme(LatticeScheme):
     delayed: ClassVar[bool] = True
 
     def still(self, moving: Collection[int]) -> Collection[str]:
