@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-opencl test-slow lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxwave demo --force
@@ -10,6 +10,9 @@ demo: $(VENV)/.has-core
 # Work stealing keeps neighbouring tests together, so that they share what they compile.
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-opencl: $(VENV)/.has-dev
+	$(BIN)/pytest -m kernels -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/.has-dev
 	$(BIN)/pytest -m slow -n auto --maxprocesses 4 --dist worksteal

@@ -23,6 +23,7 @@ CORES = {
     "waves": 1,
     "precision": 1,
     "arithmetic": 1,
+    "opencl": 1,
     "scaling": 2,
     "stores": 2,
     "network": 2,

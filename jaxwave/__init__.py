@@ -48,6 +48,7 @@ _HOMES = {
     "runs.backend": ["backend_for"],
     "runs.measure": ["measure"],
     "runs.simulate": ["simulate"],
+    "sweeps.hosts.listing": ["devices"],
     "sweeps.points.samples": ["sobol"],
     "sweeps.sweep": ["sweep"],
     "waves.branch": ["follow"],
@@ -82,6 +83,7 @@ if TYPE_CHECKING:
     from jaxwave.runs.backend import backend_for
     from jaxwave.runs.measure import measure
     from jaxwave.runs.simulate import simulate
+    from jaxwave.sweeps.hosts.listing import devices
     from jaxwave.sweeps.points.samples import sobol
     from jaxwave.sweeps.sweep import sweep
     from jaxwave.waves.branch import follow

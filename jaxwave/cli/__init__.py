@@ -8,6 +8,7 @@ import typer
 from jaxwave.cli import (
     bench,
     demo,
+    devices,
     export,
     fit,
     follow,
@@ -55,6 +56,7 @@ for module in (
     speeds,
     read,
     reproduce,
+    devices,
     bench,
     demo,
 ):

@@ -68,7 +68,10 @@ def command(
     ] = None,
     plot: options.Picture = None,
     show: options.Shown = None,
-    device: options.Device = None,
+    device: Annotated[
+        str | None,
+        Option(help="cpu, gpu or tpu; or with --backend opencl, one from `jaxwave devices`."),
+    ] = None,
     precision: Annotated[str | None, Option(help="double or single.")] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
@@ -76,7 +79,13 @@ def command(
     workers: Annotated[
         int | None, Option(min=1, help="Run on a new local cluster of so many processes.")
     ] = None,
-    backend: options.Backend = "auto",
+    backend: Annotated[
+        str,
+        Option(
+            help="native (compiled C, on a CPU), xla, auto for the faster of these that can run, "
+            "or opencl."
+        ),
+    ] = "auto",
     batch_size: Annotated[int | None, Option(help="Runs computed together.")] = None,
     solver: options.Solver = None,
     dt: options.Step = None,

@@ -1,5 +1,8 @@
 /* A stretch of a lattice's run, as in xla/lattice/integrate.py. */
 
+/* A reset, and the slope that a firing's tangent needs, involve other items' nodes. */
+enum { CROSS_TOGETHER = RESETS || (TANGENT && FIRINGS) };
+
 /* Each of a member's items works this out for itself, and they all find the same. */
 struct progress {
     real t, stop;
@@ -32,8 +35,7 @@ INLINE void take_step(CONTEXT, const struct constants *c, struct progress *now, 
     if ((FIRINGS || RESETS) && span.active)
         EACH_NODE crossed |= ROSE(c->threshold) | FELL(c->threshold);
     struct cut cut = {plain(1), 0};
-    /* A reset, and the slope that a firing's tangent needs, involve other items' nodes. */
-    if (RESETS || (TANGENT && FIRINGS) ? anyone(m, CROSSING_BALLOT, number, crossed) : crossed) {
+    if (CROSS_TOGETHER ? anyone(m, CROSSING_BALLOT, number, crossed) : crossed) {
 #if TANGENT && FIRINGS
         start_following(WITH, span);
         FOR(s, 4) follow_stage(WITH, span, s);
@@ -42,6 +44,8 @@ INLINE void take_step(CONTEXT, const struct constants *c, struct progress *now, 
         cut = first_firing(WITH, span);
 #endif
         if (FIRINGS && crossed) now->trouble |= note_crossings(WITH, span, c->threshold);
+        /* No data needs this. PoCL 3.1 would otherwise send all items the way of the first. */
+        if (CROSS_TOGETHER) MEET(CLK_LOCAL_MEM_FENCE);
     }
     if (!span.active) return;
 #if RESETS

@@ -1,0 +1,100 @@
+"""The kernels in Oclgrind, which simulates a device and objects to what a real one may get wrong."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from kernels import posing, records
+from test_loops import SIGNALS, Spiking, TwoDelays, dense, sparse
+
+import jaxwave as jw
+from jaxwave.engine.opencl import kernels, launching
+
+LIBRARY = Path("/usr/lib/oclgrind/liboclgrind-rt-icd.so")
+pytestmark = [pytest.mark.opencl, pytest.mark.skipif(not LIBRARY.exists(), reason="no Oclgrind")]
+
+# Three members fill no group, and 7 or 11 nodes fill no member's items.
+TWO_TO_A_GROUP, SEVERAL_NODES = {"group_items": 16}, {"group_items": 4}
+GLOBAL_MEMORY = {"group_items": 4, "local_bytes": 1700}
+SHAPES = [TWO_TO_A_GROUP, SEVERAL_NODES, GLOBAL_MEMORY]
+
+
+def spiking():
+    noise = jw.Noise(std=0.3, interval=0.37, nodes=[1, 6])
+    return Spiking(nodes=7, current=2.5, duration=0.8, stimulus=noise), {"dt": 0.02}
+
+
+# Each gives a model with its options, and has shapes to run in.
+CASES = {
+    "ring": (lambda: (jw.FHNRing(nodes=7, duration=0.15, eps=0.02, height=3.5), {}), SHAPES),
+    "resets": (spiking, SHAPES[:2]),
+    "delay": (lambda: (jw.FHNDelay(duration=1.5, tau=0.6, eps=0.04), {}), [{"group_items": 2}]),
+    "cable": (lambda: (jw.McKean(nodes=11, length=6, duration=3), {}), SHAPES),
+    "dense": (lambda: (dense(7).replace(duration=0.2), {}), SHAPES),
+    "sparse": (lambda: (sparse(7).replace(duration=0.2, stimulus=SIGNALS[:1]), {}), SHAPES),
+    "two delays": (lambda: (TwoDelays(duration=11), {"dt": 0.1}), [{"group_items": 2}]),
+}
+
+
+def simulate(name, tangents, shapes):
+    model, options = CASES[name][0]()
+    for reports in shapes:
+        found, _ = records(model, posing(**reports), tangents=tangents, **options)
+        assert not found.status.any() and found.firings.count.any()
+
+
+def clean(*runs):
+    for name, tangents in runs:
+        simulate(name, tangents, CASES[name][1])
+
+
+def with_each_barrier_removed():
+    texts = {name: kernels._text_of(name) for name in ("numbers.h", "tables.h")}
+    texts |= {name: kernels._text_of(name) for name in kernels.LatticeKernel.files}
+    for name, text in texts.items():
+        for barrier in re.finditer(r"(?m)^ +MEET\(.*\);", text):
+            broken = texts | {name: text[: barrier.start()] + text[barrier.end() :]}
+            kernels._text_of = broken.get
+            launching._built.cache_clear()
+            print(f"REMOVED {name} {barrier.start()}", file=sys.stderr, flush=True)
+            model, options = spiking()
+            records(model, posing(**TWO_TO_A_GROUP), durations=[0.5], **options)
+
+
+def objections(call, folder):
+    (folder / "oclgrind.icd").write_text(f"{LIBRARY}\n")
+    checks = {f"OCLGRIND_{check}": "1" for check in ("DATA_RACES", "UNINITIALIZED", "CHECK_API")}
+    checks |= {"OCLGRIND_UNIFORM_WRITES": "1", "OCLGRIND_MAX_ERRORS": str(10**9)}
+    # Launches end within blocks of steps, however slow the simulation is.
+    program = f"from {__name__} import *; launching.next_length = lambda *_: 25; {call}"
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        env=os.environ | checks | {"OCL_ICD_VENDORS": str(folder), "PYTHONPATH": paths},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stderr
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        pytest.param([("ring", 0), ("resets", 1), ("delay", 0)], marks=pytest.mark.kernels),
+        pytest.param([("ring", 1), ("cable", 0), ("dense", 1)], marks=pytest.mark.slow),
+        pytest.param([("sparse", 1), ("delay", 1), ("two delays", 1)], marks=pytest.mark.slow),
+    ],
+)
+def test_no_race_divergent_barrier_uninitialised_value_or_stray_access(runs, tmp_path):
+    assert objections(f"clean(*{runs})", tmp_path)[:3000] == ""
+
+
+@pytest.mark.kernels
+def test_it_objects_to_the_loss_of_any_barrier(tmp_path):
+    _, *reports = objections("with_each_barrier_removed()", tmp_path).split("REMOVED")
+    assert len(reports) == 5
+    assert ["data race" in report for report in reports] == [True] * 5
