@@ -52,7 +52,9 @@ def _records(model, settings, tangent, durations, plan_of):
     return jax.vmap(member)(durations)
 
 
-def records(model, device, *, tangents=False, durations=(1, 0.61, 0.83), plan_of=plan_for, **choices):
+def records(
+    model, device, *, tangents=False, durations=(1, 0.61, 0.83), plan_of=plan_for, **choices
+):
     """Values and tangents of members that last for these shares of the model's duration.
 
     With no device, from the native path.
@@ -81,7 +83,9 @@ def assert_as_native(model, *posed, **options):
         for value, true in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
             assert_close(value[ok], true[ok], 1e-9)
         if slopes is not None:
-            for parts in zip(*map(jax.tree.leaves, (expected, slopes, expected_slopes)), strict=True):
+            for parts in zip(
+                *map(jax.tree.leaves, (expected, slopes, expected_slopes)), strict=True
+            ):
                 value, slope, true = (part[ok] for part in parts)
                 assert_close(slope[np.isfinite(value)], true[np.isfinite(value)], 1e-7)
     return expected

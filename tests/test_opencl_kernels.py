@@ -100,7 +100,9 @@ def test_a_member_runs_out_of_steps_at_the_edges_of_its_signals():
     assert status.tolist() == [jw.Status.OUT_OF_STEPS, 0]
 
 
-@pytest.mark.parametrize("name", [in_ci_if(True, "resets and signals"), in_ci_if(True, "one delay")])
+@pytest.mark.parametrize(
+    "name", [in_ci_if(True, "resets and signals"), in_ci_if(True, "one delay")]
+)
 def test_no_bit_depends_on_where_the_launches_end(name, monkeypatch):
     model, found = FORMS[name](), []
     for length in (7, 10**6):

@@ -67,7 +67,7 @@ class DelayKernel(Kernel):
 
     def __init__(self, scheme: Scheme, inputs: int, moving: Sequence[int] | None) -> None:
         super().__init__(scheme, inputs, moving)
-        self._macros["PAST_ROWS"] = scheme.outputs["PAST"].shape[0]
+        self._macros |= {"PAST_ROWS": scheme.outputs["PAST"].shape[0], "HELD_IN": "__private"}
 
     def needs(self) -> Needs:
         return Needs()
@@ -95,6 +95,7 @@ class LatticeKernel(Kernel):
         self._lines = 2 * channels * (self._nodes + 2 * ghosts)
         weights_move = scheme.program.names["WEIGHTS"] in self.moving
         self._macros |= {"NODE_ROOM": self._slots, "WEIGHTS_MOVE": int(weights_move)}
+        self._macros["HELD_IN"] = "__local"
 
     @staticmethod
     def prepare(scheme: Scheme) -> None:

@@ -10,30 +10,27 @@ struct progress {
 };
 FITS(struct progress);
 
-INLINE int unfinished(const struct progress *now, vec end) {
-    return now->status == OK && now->t.value < end;
+INLINE int unfinished(const struct member *m, const struct progress *now) {
+    return now->status == OK && now->t.value < m->constants->end;
 }
 
-INLINE struct span next_span(CONTEXT, const struct constants *c, struct progress *now, int number) {
-    struct span span = {now->t, now->t, now->t, unfinished(now, c->end) && number < c->most_steps};
-    if (!span.active) return span;
-    const int at_edge = now->t.value >= now->stop.value;
-    if (at_edge) {
-        RECALL_CONSTANTS;
-        now->stop = next_stop(p, tables, now->t);
-    }
-    span.reached = span.t1 = end_of_step(c->p, &m->tables, now->t, now->stop);
+INLINE struct span next_span(CONTEXT, struct progress *now, int number) {
+    const int active = unfinished(m, now) && number < m->constants->most_steps;
+    struct span span = {now->t, now->t, now->t, active};
+    const int at_edge = span.active && now->t.value >= now->stop.value;
+    if (at_edge) now->stop = next_stop(GIVEN, now->t);
+    if (span.active) span.reached = span.t1 = end_of_step(GIVEN, now->t, now->stop);
     if (SIGNALS) find_drives(WITH, span, plain(at_edge ? now->t.value : -1));
     return span;
 }
 
-INLINE void take_step(CONTEXT, const struct constants *c, struct progress *now, int number) {
-    struct span span = next_span(WITH, c, now, number);
-    FOR(s, 4) take_stage(WITH, c->p, span, s);
+INLINE void take_step(CONTEXT, struct progress *now, int number) {
+    struct span span = next_span(WITH, now, number);
+    FOR(s, 4) take_stage(WITH, span, s);
 
+    const vec threshold = m->constants->threshold;
     int crossed = 0;
-    if ((FIRINGS || RESETS) && span.active)
-        EACH_NODE crossed |= ROSE(c->threshold) | FELL(c->threshold);
+    if ((FIRINGS || RESETS) && span.active) EACH_NODE crossed |= ROSE(threshold) | FELL(threshold);
     struct cut cut = {plain(1), 0};
     if (CROSS_TOGETHER ? anyone(m, CROSSING_BALLOT, number, crossed) : crossed) {
 #if TANGENT && FIRINGS
@@ -43,13 +40,13 @@ INLINE void take_step(CONTEXT, const struct constants *c, struct progress *now, 
 #if RESETS
         cut = first_firing(WITH, span);
 #endif
-        if (FIRINGS && crossed) now->trouble |= note_crossings(WITH, span, c->threshold);
+        if (FIRINGS && crossed) now->trouble |= note_crossings(WITH, span);
         /* No data needs this. PoCL 3.1 would otherwise send all items the way of the first. */
         if (CROSS_TOGETHER) MEET(CLK_LOCAL_MEM_FENCE);
     }
     if (!span.active) return;
 #if RESETS
-    if (cut.ties > 0) span.reached = reached(c->p, &m->tables, span.t0, span.t1, cut.fraction);
+    if (cut.ties > 0) span.reached = reached(GIVEN, span.t0, span.t1, cut.fraction);
 #endif
     if (SAMPLES) now->taken = take_samples(WITH, span, now->taken);
 #if RESETS
@@ -61,9 +58,9 @@ INLINE void take_step(CONTEXT, const struct constants *c, struct progress *now, 
 }
 
 /* Settles the status, and says whether any member of the group has more to do. */
-INLINE int goes_on(CONTEXT, const struct constants *c, struct progress *now, int number) {
-    const int spent = number >= c->most_steps;
-    const int due = now->status == OK && (number % BLOCK == 0 || spent || !unfinished(now, c->end));
+INLINE int goes_on(CONTEXT, struct progress *now, int number) {
+    const int spent = number >= m->constants->most_steps;
+    const int due = now->status == OK && (number % BLOCK == 0 || spent || !unfinished(m, now));
     if (due) EACH_NODE FOR(v, VARIABLES) now->trouble |= is_finite(Y(0, v).value) ? 0 : BROKEN;
     if (ITEMS > 1) {
         if (now->trouble) atomic_or(m->trouble, now->trouble);
@@ -71,16 +68,17 @@ INLINE int goes_on(CONTEXT, const struct constants *c, struct progress *now, int
         now->trouble = *m->trouble;
     }
     if (due && now->trouble) now->status = now->trouble & WILD ? UNRESOLVED : DIVERGED;
-    if (spent && unfinished(now, c->end)) now->status = OUT_OF_STEPS;
-    return anyone(m, RUNNING_BALLOT, number, unfinished(now, c->end));
+    if (spent && unfinished(m, now)) now->status = OUT_OF_STEPS;
+    return anyone(m, RUNNING_BALLOT, number, unfinished(m, now));
 }
 
 INLINE void share_constants(const struct member *m) {
-    struct constants c = {0};
-    prologue(c.p, &m->tables);
-    c.threshold = entry(&m->tables, THRESHOLD, 0).value, c.end = entry(&m->tables, END, 0).value;
-    c.most_steps = to_whole(entry(&m->tables, MAX_STEPS, 0).value, 32, 1);
-    *m->constants = c, *m->trouble = 0;
+    const struct tables *tables = &m->tables;
+    __local struct constants *c = m->constants;
+    prologue(c->p, tables);
+    c->threshold = entry(tables, THRESHOLD, 0).value, c->end = entry(tables, END, 0).value;
+    c->most_steps = to_whole(entry(tables, MAX_STEPS, 0).value, 32, 1);
+    *m->trouble = 0;
 }
 
 #define KEPT_SLOT(j) kept[(mask)(j) * NODE_COUNT + n]
@@ -92,7 +90,6 @@ INLINE void load_nodes(CONTEXT, __global const real *kept, int starting) {
         FOR(j, LINKS) OWN(LINKS_AT + j) = entry(tables, LINK + j, n);
         FOR(j, SIGNALS) OWN(HEARS_AT + j) = plain(integers(tables, HEARS + j)[n]);
         if (SAMPLES) OWN(PROBE_AT) = plain(integers(tables, FIRST_PROBE)[n]);
-        DRIVE(0) = DRIVE(1) = ZERO;
         DRIVE(LAST_DRIVE) = starting || !SIGNALS ? ZERO : KEPT_SLOT(0);
         FOR(v, VARIABLES)
             Y(0, v) = starting ? entry(tables, INITIAL, (mask)v * NODE_COUNT + n) : KEPT_SLOT(1 + v);
@@ -128,23 +125,22 @@ KERNEL {
         item, lines, constants + place, cuts + RESETS * place * ITEMS, troubles + place, ballots};
     const struct member *m = &member;
 
+    if (!item) share_constants(m);
     struct progress now = {ZERO, ZERO, 0, 0, 0};
     if (from) now = saved[number_of_member];
     else now.status = entry(&m->tables, STATUS, 0).value;
     load_nodes(WITH, kept, !from);
-    if (!item) share_constants(m);
     if (!get_local_id(0)) ballots[CROSSING_BALLOT] = ballots[RUNNING_BALLOT] = 0;
     for (mask j = item; j < LINES_ROOM; j += ITEMS) lines[j] = ZERO;
     MEET(CLK_LOCAL_MEM_FENCE | CLK_GLOBAL_MEM_FENCE);
 
-    const struct constants c = *m->constants;
-    for (int number = from; goes_on(WITH, &c, &now, number) && number < to;) {
+    for (int number = from; goes_on(WITH, &now, number) && number < to;) {
         const int pause = min(to, (number / BLOCK + 1) * BLOCK);
-        do take_step(WITH, &c, &now, number);
+        do take_step(WITH, &now, number);
         while (++number < pause);
     }
 
-    const int done = !unfinished(&now, c.end);
+    const int done = !unfinished(m, &now);
     save_nodes(WITH, kept, done && now.status == OK);
     if (item) return;
     saved[number_of_member] = now;

@@ -24,12 +24,11 @@ INLINE int anyone(const struct member *m, int ballot, int turn, int says_so) {
 
 INLINE void start_following(CONTEXT, struct span span) {
     const real h = minus(span.t1, span.t0);
-    if (span.active) EACH_NODE {
-        RECALL_CONSTANTS;
+    EACH_NODE {
         COPIED(hears, SIGNALS, OWN(HEARS_AT + j));
         real rates[3] = {ZERO, ZERO, ZERO};
-        if (is_driven(own, k, n))
-            drive_along(p, tables, span.t0, span.t1, plain(n), hears, span.t0, ZERO, h, h, rates);
+        if (span.active && is_driven(own, k, n))
+            drive_along(GIVEN, span.t0, span.t1, plain(n), hears, span.t0, ZERO, h, h, rates);
         FOR(when, 3) DRIVE_ALONG(when) = rates[when];
         FOR(v, VARIABLES) ALONG(0, v) = scaled(2, minus(Y(1, v), Y(0, v)));
     }
@@ -38,19 +37,17 @@ INLINE void start_following(CONTEXT, struct span span) {
 /* The lines carry each stage value again, with its motion in the place of its tangent. */
 INLINE void follow_stage(CONTEXT, struct span span, int s) {
     const int sent[] = SENT_SLOTS;
-    if (span.active) EACH_NODE {
-        RECALL_CONSTANTS;
+    EACH_NODE {
         COPIED(row, VARIABLES, Y(s, j));
         COPIED(motion, VARIABLES, ALONG(s, j));
         COPIED(local, LOCALS, OWN(LOCALS_AT + j));
         real more[WIDTH];
-        emit_along(p, tables, row, local, motion, more);
+        emit_along(GIVEN, row, local, motion, more);
         FOR(j, WIDTH - VARIABLES) ALONG(s, VARIABLES + j) = more[j];
         FOR(c, CHANNELS) line(m, s, c)[n] = (real){Y(s, sent[c]).value, ALONG(s, sent[c]).value};
     }
     hand_over(m, s);
-    if (span.active) EACH_NODE {
-        RECALL_CONSTANTS;
+    EACH_NODE {
         COPIED(row, WIDTH, Y(s, j));
         COPIED(motion, WIDTH, ALONG(s, j));
         COPIED(local, LOCALS, OWN(LOCALS_AT + j));
@@ -58,7 +55,7 @@ INLINE void follow_stage(CONTEXT, struct span span, int s) {
         real heard[HEARD + 1], rises[VARIABLES];
         hear(m, s, n, 0, heard);
         COPIED(heard_motion, HEARD, plain(heard[j].tangent));
-        rise_along(p, tables, row, local, links, heard, DRIVE((s + 1) / 2), stage_length(span, s),
+        rise_along(GIVEN, row, local, links, heard, DRIVE((s + 1) / 2), stage_length(span, s),
                    motion, heard_motion, DRIVE_ALONG((s + 1) / 2), rises);
         FOR(v, VARIABLES)
             ALONG(s + 1, v) = s < 3 ? plus(ALONG(0, v), rises[v])
@@ -85,12 +82,12 @@ INLINE struct cut earlier(struct cut one, struct cut other) {
 
 /* Where the first of the member's nodes fires. It marks those that fire then. */
 INLINE struct cut first_firing(CONTEXT, struct span span) {
-    RECALL_CONSTANTS;
+    const vec threshold = m->constants->threshold;
     const struct cut none = {plain(1), 0};
     struct cut cut = none;
-    if (span.active) EACH_NODE if (ROSE(recalled.threshold)) {
+    if (span.active) EACH_NODE if (ROSE(threshold)) {
         COPIED(knots, 5, Y(j, 0));
-        const struct cut here = {root(p, tables, knots), 1};
+        const struct cut here = {root(GIVEN, knots), 1};
         OWN(ROOT_AT) = here.fraction, cut = earlier(cut, here);
     }
     m->cuts[m->item] = cut;
@@ -102,45 +99,45 @@ INLINE struct cut first_firing(CONTEXT, struct span span) {
 #endif
     if (span.active) EACH_NODE {
         COPIED(knots, 5, Y(j, 0));
-        OWN(FIRED_AT) = plain(ROSE(recalled.threshold) &&
+        OWN(FIRED_AT) = plain(ROSE(threshold) &&
                               (OWN(ROOT_AT).value == cut.fraction.value ||
-                               between(p, tables, knots, cut.fraction).value >= recalled.threshold));
+                               between(GIVEN, knots, cut.fraction).value >= threshold));
     }
     return cut;
 }
 
 INLINE void apply_cut(CONTEXT, struct cut cut) {
     EACH_NODE {
-        RECALL_CONSTANTS;
         COPIED(curves, 5 * VARIABLES, Y(j % 5, j / 5));
         COPIED(local, LOCALS, OWN(LOCALS_AT + j));
         real state[VARIABLES];
-        after_cut(p, tables, curves, local, cut.fraction, plain(1), OWN(FIRED_AT), state);
+        after_cut(GIVEN, curves, local, cut.fraction, plain(1), OWN(FIRED_AT), state);
         FOR(v, VARIABLES) Y(4, v) = state[v];
     }
 }
 #endif
 
 /* Returns WILD if a firing is the method's invention. */
-INLINE int note_crossings(CONTEXT, struct span span, vec threshold) {
+INLINE int note_crossings(CONTEXT, struct span span) {
+    const struct tables *tables = &m->tables;
+    const vec threshold = m->constants->threshold;
     int trouble = 0;
     EACH_NODE {
         const int fired = RESETS ? OWN(FIRED_AT).value != 0 : ROSE(threshold);
         const int falls = FELL(threshold) && isnan(floats(&m->tables, FIRST_FALL, 0)[n]);
         if (!fired && !falls) continue;
-        RECALL_CONSTANTS;
         COPIED(knots, 5, Y(j, 0));
         COPIED(slopes, 5, ALONG(j, 0));
-        const real time = crossing_time(p, tables, knots, slopes, plain(falls), span.t0, span.t1);
+        const real time = crossing_time(GIVEN, knots, slopes, plain(falls), span.t0, span.t1);
         if (falls) {
             put(tables, FIRST_FALL, n, time);
             continue;
         }
         note_firing(tables, n, time);
-        if (!RESETS && wild(p, tables, knots).value != 0) trouble = WILD;
+        if (!RESETS && wild(GIVEN, knots).value != 0) trouble = WILD;
         if (RUN_PARTS) {
-            const real slope = crossing_slope(p, tables, knots, time, span.t0, span.t1);
-            note_vigour(tables, m->item, time.value, slope.value, recalled.end);
+            const real slope = crossing_slope(GIVEN, knots, time, span.t0, span.t1);
+            note_vigour(tables, m->item, time.value, slope.value, m->constants->end);
         }
     }
     return trouble;
@@ -148,17 +145,17 @@ INLINE int note_crossings(CONTEXT, struct span span, vec threshold) {
 
 /* Returns how many have been taken then. */
 INLINE int take_samples(CONTEXT, struct span span, int taken) {
+    const struct tables *tables = &m->tables;
     for (; taken < SAMPLE_COUNT; taken++) {
-        RECALL_CONSTANTS;
         /* Rounding may put the last sample just past the end. */
-        const vec time = sample_time(p, tables, plain(taken)).value;
-        if (!(time <= span.reached.value || span.reached.value >= recalled.end)) break;
-        const real fraction = sample_fraction(p, tables, plain(taken), span.t0, span.t1);
+        const vec time = sample_time(GIVEN, plain(taken)).value;
+        if (!(time <= span.reached.value || span.reached.value >= m->constants->end)) break;
+        const real fraction = sample_fraction(GIVEN, plain(taken), span.t0, span.t1);
         EACH_NODE for (int probe = OWN(PROBE_AT).value; probe >= 0;) {
             FOR(v, SAMPLED_VARIABLES) {
                 COPIED(knots, 5, Y(j, v));
                 const mask at = ((mask)taken * SAMPLED_VARIABLES + v) * PROBE_COUNT + probe;
-                put(tables, SAMPLED, at, between(p, tables, knots, fraction));
+                put(tables, SAMPLED, at, between(GIVEN, knots, fraction));
             }
             probe = PROBES_REPEAT ? integers(tables, NEXT_PROBE)[probe] : -1;
         }

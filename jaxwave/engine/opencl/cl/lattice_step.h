@@ -89,11 +89,8 @@ struct span {
 
 #define CONTEXT const struct member *m, storage own
 #define WITH m, own
-/* The compiler loads only those that are used, so what is seldom needed takes no register. */
-#define RECALL_CONSTANTS \
-    const struct constants recalled = *m->constants; \
-    const union held *p = recalled.p; \
-    const struct tables *tables = &m->tables
+/* For the printed functions. Reading constants from local memory each time saves 20 registers. */
+#define GIVEN m->constants->p, &m->tables
 
 INLINE SHARED real *line(const struct member *m, int s, int channel) {
     return m->lines + (mask)(s % 2 * CHANNELS + channel) * LINE + GHOSTS;
@@ -103,11 +100,11 @@ INLINE SHARED real *line(const struct member *m, int s, int channel) {
  * end on a cable, and otherwise zeros. An item copies only what it has written itself. */
 INLINE void hand_over(const struct member *m, int s) {
     const int last = m->item + (NODE_COUNT - 1 - m->item) / ITEMS * ITEMS;
-    FOR(c, WRAPS || MIRRORS ? CHANNELS : 0) {
+    for (int skipped = 0; skipped < (WRAPS + MIRRORS) * GHOSTS; skipped += ITEMS) FOR(c, CHANNELS) {
         SHARED real *sent = line(m, s, c);
-        for (int n = m->item; n < GHOSTS; n += ITEMS) sent[WRAPS ? n + NODE_COUNT : -1] = sent[n];
-        for (int n = last; n >= NODE_COUNT - GHOSTS; n -= ITEMS)
-            sent[WRAPS ? n - NODE_COUNT : NODE_COUNT] = sent[n];
+        const int low = m->item + skipped, high = last - skipped;
+        if (low < GHOSTS) sent[WRAPS ? low + NODE_COUNT : -1] = sent[low];
+        if (high >= NODE_COUNT - GHOSTS) sent[WRAPS ? high - NODE_COUNT : NODE_COUNT] = sent[high];
     }
     MEET(FENCE);
 }
@@ -144,11 +141,12 @@ INLINE int is_driven(storage own, int k, int n) {
 
 /* Except at an `edge`, a step starts with the drive that the one before ended with. */
 INLINE void find_drives(CONTEXT, struct span span, real edge) {
-    EACH_NODE if (is_driven(own, k, n)) {
-        RECALL_CONSTANTS;
+    EACH_NODE {
+        DRIVE(0) = DRIVE(1) = ZERO;
+        if (!span.active || !is_driven(own, k, n)) continue;
         COPIED(hears, SIGNALS, OWN(HEARS_AT + j));
         real values[3];
-        drive(p, tables, span.t0, span.t1, plain(n), hears, edge, DRIVE(LAST_DRIVE), values);
+        drive(GIVEN, span.t0, span.t1, plain(n), hears, edge, DRIVE(LAST_DRIVE), values);
         FOR(when, 3) DRIVE(when) = values[when];
     }
 }
@@ -166,25 +164,27 @@ INLINE real finish(real first, real second, real third, real fourth, real last_r
     return PARTWISE(FINISHED);
 }
 
-INLINE void take_stage(CONTEXT, const union held *p, struct span span, int s) {
+/* A member that is not active takes it too, and ignores the result. Otherwise the last step's stage
+ * values would have to keep their registers. */
+INLINE void take_stage(CONTEXT, struct span span, int s) {
     const int sent[] = SENT_SLOTS;
-    if (span.active) EACH_NODE {
+    EACH_NODE {
         COPIED(row, VARIABLES, Y(s, j));
         COPIED(local, LOCALS, OWN(LOCALS_AT + j));
         real more[WIDTH];
-        emit(p, &m->tables, row, local, more);
+        emit(GIVEN, row, local, more);
         FOR(j, WIDTH - VARIABLES) Y(s, VARIABLES + j) = more[j];
         FOR(c, CHANNELS) line(m, s, c)[n] = Y(s, sent[c]);
     }
     hand_over(m, s);
-    if (span.active) EACH_NODE {
+    EACH_NODE {
         COPIED(row, WIDTH, Y(s, j));
         COPIED(local, LOCALS, OWN(LOCALS_AT + j));
         COPIED(links, LINKS, OWN(LINKS_AT + j));
         real heard[HEARD + 1], rises[VARIABLES];
         hear(m, s, n, WEIGHTS_MOVE, heard);
         const real driven = SIGNALS ? DRIVE((s + 1) / 2) : ZERO;
-        rise(p, &m->tables, row, local, links, heard, driven, stage_length(span, s), rises);
+        rise(GIVEN, row, local, links, heard, driven, stage_length(span, s), rises);
         FOR(v, VARIABLES)
             Y(s + 1, v) = s < 3 ? plus(Y(0, v), rises[v])
                                 : finish(Y(0, v), Y(1, v), Y(2, v), Y(3, v), rises[v]);

@@ -3,6 +3,11 @@
  * These are the words of the printed functions, which native/c/vectors.h defines for vectors.
  */
 
+/* Macros make many conditions constant, and not every driver heeds the option for no warnings. */
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Weverything"
+#endif
+
 #if SINGLE
 typedef float vec;
 typedef int pattern;

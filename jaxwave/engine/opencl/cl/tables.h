@@ -74,8 +74,8 @@ union held {
     vec as_vec;
     mask as_mask;
 };
-#define CONSTANTS const union held *p, const struct tables *tables
-#define PROLOGUE union held *p, const struct tables *tables
+#define CONSTANTS const HELD_IN union held *p, const struct tables *tables
+#define PROLOGUE HELD_IN union held *p, const struct tables *tables
 #define HOLD(type, k, x) p[k].as_##type = (x)
 #define HELD(type, k) p[k].as_##type
 #define LOOKUP(type, table, part, at) type##_##part(table)[at]
