@@ -54,7 +54,7 @@ def cell_steps(model, over) -> float:
 @contextlib.contextmanager
 def as_on_a_gpu() -> Iterator[None]:
     posing = [device._replace(**A_GPU) for device in devices.chosen(None, doubles=True)[:1]]
-    with mock.patch.object(devices, "chosen", lambda *_: posing):
+    with mock.patch.object(devices, "chosen", return_value=posing):
         yield
 
 
@@ -64,9 +64,9 @@ def sweep_as_on_a_gpu(model, over, **options):
 
 
 def count(name: str) -> None:
-    """Run under Oclgrind, which prints the instructions of each launch: of one step, then the rest."""
+    """Under Oclgrind, which prints the instructions of each launch: one step, then the rest."""
     model, over = COUNTED[name]
-    with mock.patch.object(launching, "next_length", lambda *_: 10**6):
+    with mock.patch.object(launching, "next_length", return_value=10**6):
         grid = sweep_as_on_a_gpu(model, over, batch_size=members_of(model, over))
     assert (grid.status == 0).all()
     print(json.dumps(cell_steps(model, over)))
@@ -140,5 +140,5 @@ if __name__ == "__main__":
     # PoCL would start a thread for each core of the machine, though this process has one.
     os.environ["POCL_MAX_PTHREAD_COUNT"] = "1"
     # The check against XLA is no part of what is counted or timed.
-    with mock.patch.object(assignment, "_is_trusted", lambda digest: True):
+    with mock.patch.object(assignment, "_is_trusted", return_value=True):
         count(sys.argv[1]) if sys.argv[1:] else main()

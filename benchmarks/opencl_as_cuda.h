@@ -1,4 +1,4 @@
-/* Enough of OpenCL C, in CUDA's words, for nvcc to compile the kernels and count their registers. */
+/* Enough of OpenCL C, in CUDA's words, for nvcc to compile a kernel and count its registers. */
 
 #include <float.h>
 #include <limits.h>

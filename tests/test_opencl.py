@@ -10,7 +10,7 @@ import threading
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernels import needs_a_device
+from kernels import needs_a_device, posing
 from support import Integrator, assert_identical, assert_same, sweep
 from test_delayed_links import leaky
 from test_printing import timer
@@ -94,7 +94,7 @@ def test_choosing_devices(monkeypatch):
 
 def test_a_gpu_with_no_doubles_is_not_passed_over(monkeypatch):
     having(monkeypatch, {"kind": "cpu"}, {"doubles": False})
-    with pytest.raises(jw.InputError, match='Card has no 64-bit floats. Use precision="single"'):
+    with pytest.raises(jw.InputError, match=r'Card has no 64-bit floats. Use precision="single"'):
         sweep(Integrator(), backend="opencl")
 
 
@@ -122,7 +122,7 @@ def test_without_a_platform(monkeypatch):
 
     monkeypatch.setattr(cl, "get_platforms", none)
     monkeypatch.setattr(devices, "_found", devices._found.__wrapped__)
-    with pytest.raises(jw.InputError, match="install your GPU's driver.*pocl-opencl-icd"):
+    with pytest.raises(jw.InputError, match=r"install your GPU's driver.*pocl-opencl-icd"):
         sweep(Integrator(), backend="opencl")
 
 
@@ -178,10 +178,15 @@ def untried(monkeypatch, tmp_path):
     launching._built.cache_clear()
 
 
+@pytest.fixture
+def builds(monkeypatch):
+    used, build = [], launching.build
+    monkeypatch.setattr(launching, "build", lambda *a: used.append(build(*a)) or build(*a))
+    return used
+
+
 @on_a_device
-def test_a_sweep_is_checked_once_and_agrees(untried, monkeypatch):
-    digests, build = set(), launching.build
-    monkeypatch.setattr(launching, "build", lambda *a: digests.add(build(*a).digest) or build(*a))
+def test_a_sweep_is_checked_once_and_agrees(untried, builds):
     grid = sweep(RING, OVER, backend="opencl")
     assert_same(grid, sweep(RING, OVER, backend="native"))
     assert grid.status.values.tolist() == [0, 0, 4, 0, 0] and grid.propagates.any()
@@ -190,7 +195,7 @@ def test_a_sweep_is_checked_once_and_agrees(untried, monkeypatch):
     # The check ran the very build that the sweep did, and another process need not repeat it.
     assignment._trusted.clear()
     assert_identical(sweep(RING, OVER, backend="opencl"), grid)
-    assert len(untried) == len(digests) == 1
+    assert len(untried) == len({built.digest for built in builds}) == 1
 
 
 def miscompiled(monkeypatch, right, wrong):
@@ -224,6 +229,16 @@ def test_a_batch_is_halved_until_it_fits_and_one_member_is_refused_with_the_limi
     small[0] = small[0]._replace(buffer_bytes=1000)
     with pytest.raises(jw.InputError, match=r"bytes in one buffer, and .* allows 1,000"):
         sweep(RING, OVER, backend="opencl", batch_size=2)
+
+
+@on_a_device
+@pytest.mark.kernels
+def test_a_kernel_that_allows_only_small_groups_is_built_again(untried, builds, monkeypatch):
+    device = posing()
+    monkeypatch.setattr(devices, "chosen", lambda *_: [device])
+    monkeypatch.setattr("pyopencl.Kernel.get_work_group_info", lambda *_: 16)
+    assert_same(sweep(RING, OVER, backend="opencl"), sweep(RING, OVER, backend="native"))
+    assert {built.division for built in builds} == {(1, 15, 2, True)}
 
 
 @on_a_device
@@ -266,7 +281,7 @@ from jaxwave.engine.opencl import launching
 from test_opencl import OVER, RING, assert_same, sweep
 
 used, run = collections.Counter(), launching.run
-launching.run = lambda kernel, device, *rest: used.update([device.label]) or run(kernel, device, *rest)
+launching.run = lambda *given: used.update([given[1].label]) or run(*given)
 both = sweep(RING, OVER, backend="opencl", device="cpu", batch_size=1)
 assert len(used) == 2, used
 second = max(used)

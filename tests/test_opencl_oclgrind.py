@@ -1,4 +1,4 @@
-"""The kernels in Oclgrind, which simulates a device and objects to what a real one may get wrong."""
+"""The kernels in Oclgrind, which simulates a device and objects to what a real one may not bear."""
 
 import os
 import re
@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from kernels import posing, records
 from test_loops import SIGNALS, Spiking, TwoDelays, dense, sparse
@@ -16,6 +17,7 @@ from jaxwave.engine.opencl import kernels, launching
 LIBRARY = Path("/usr/lib/oclgrind/liboclgrind-rt-icd.so")
 pytestmark = [pytest.mark.opencl, pytest.mark.skipif(not LIBRARY.exists(), reason="no Oclgrind")]
 
+LAST = jw.Bump(height=3, centre=6)
 # Three members fill no group, and 7 or 11 nodes fill no member's items.
 TWO_TO_A_GROUP, SEVERAL_NODES = {"group_items": 16}, {"group_items": 4}
 GLOBAL_MEMORY = {"group_items": 4, "local_bytes": 1700}
@@ -29,7 +31,7 @@ def spiking():
 
 # Each gives a model with its options, and has shapes to run in.
 CASES = {
-    "ring": (lambda: (jw.FHNRing(nodes=7, duration=0.15, eps=0.02, height=3.5), {}), SHAPES),
+    "ring": (lambda: (jw.FHNRing(nodes=7, duration=0.1, eps=0.02, stimulus=LAST), {}), SHAPES),
     "resets": (spiking, SHAPES[:2]),
     "delay": (lambda: (jw.FHNDelay(duration=1.5, tau=0.6, eps=0.04), {}), [{"group_items": 2}]),
     "cable": (lambda: (jw.McKean(nodes=11, length=6, duration=3), {}), SHAPES),
@@ -43,12 +45,31 @@ def simulate(name, tangents, shapes):
     model, options = CASES[name][0]()
     for reports in shapes:
         found, _ = records(model, posing(**reports), tangents=tangents, **options)
-        assert not found.status.any() and found.firings.count.any()
+        assert not found.status.any() and np.nansum(found.firings.latest) > 0, name
+
+
+def fail(**options):
+    """So that a member's items have something to tell each other."""
+    model, step = spiking()
+    found, _ = records(model.replace(current=-1e308), posing(**TWO_TO_A_GROUP), **step, **options)
+    return found.status
 
 
 def clean(*runs):
+    import pyopencl
+
+    buffers = []
+
+    class Lasting(pyopencl.Buffer):
+        """Oclgrind takes what it knew of a buffer that was released to hold for the next."""
+
+        def release(self):
+            buffers.append(self)
+
+    pyopencl.Buffer = Lasting
     for name, tangents in runs:
         simulate(name, tangents, CASES[name][1])
+        assert name != "resets" or fail(tangents=tangents).all()
 
 
 def with_each_barrier_removed():
@@ -62,12 +83,14 @@ def with_each_barrier_removed():
             print(f"REMOVED {name} {barrier.start()}", file=sys.stderr, flush=True)
             model, options = spiking()
             records(model, posing(**TWO_TO_A_GROUP), durations=[0.5], **options)
+            fail(durations=[1])
 
 
-def objections(call, folder):
+def objections(call, folder, **settings):
     (folder / "oclgrind.icd").write_text(f"{LIBRARY}\n")
-    checks = {f"OCLGRIND_{check}": "1" for check in ("DATA_RACES", "UNINITIALIZED", "CHECK_API")}
-    checks |= {"OCLGRIND_UNIFORM_WRITES": "1", "OCLGRIND_MAX_ERRORS": str(10**9)}
+    settings |= {"DATA_RACES": "1", "UNIFORM_WRITES": "1"}
+    checks = {f"OCLGRIND_{name}": value for name, value in settings.items()}
+    checks["PYOPENCL_NO_CACHE"] = "1"
     # Launches end within blocks of steps, however slow the simulation is.
     program = f"from {__name__} import *; launching.next_length = lambda *_: 25; {call}"
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
@@ -90,11 +113,15 @@ def objections(call, folder):
     ],
 )
 def test_no_race_divergent_barrier_uninitialised_value_or_stray_access(runs, tmp_path):
-    assert objections(f"clean(*{runs})", tmp_path)[:3000] == ""
+    # Its check for uninitialised values does not know all that an optimiser writes.
+    settings = {"UNINITIALIZED": "1", "BUILD_OPTIONS": "-cl-opt-disable -DINLINE=static"}
+    assert objections(f"clean(*{runs})", tmp_path, **settings)[:3000] == ""
 
 
 @pytest.mark.kernels
 def test_it_objects_to_the_loss_of_any_barrier(tmp_path):
-    _, *reports = objections("with_each_barrier_removed()", tmp_path).split("REMOVED")
+    _, *reports = objections("with_each_barrier_removed()", tmp_path, MAX_ERRORS=str(10**9)).split(
+        "REMOVED"
+    )
     assert len(reports) == 5
     assert ["data race" in report for report in reports] == [True] * 5

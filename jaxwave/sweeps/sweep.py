@@ -83,7 +83,7 @@ def sweep(
         store: a Zarr folder that takes the results as they come. The same call resumes it.
         client: a Dask client, whose workers do the work.
         device: "cpu", "gpu" or "tpu"; by default JAX's own choice. All of that kind are used.
-            With OpenCL also "opencl:0" or "opencl:0,2", from `devices()`; by default, its best GPUs.
+            With OpenCL also "opencl:0" or "opencl:0,2", from `devices()`; by default the best.
         precision: "double" or "single".
         backend: "native" (compiled C, on a CPU), "xla", "auto" for the faster of these that can
             run, or "opencl".

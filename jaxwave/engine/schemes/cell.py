@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine.schemes.wiring import Wiring
 from jaxwave.engine.program.hoisting import Hoisted, hoisted
 from jaxwave.engine.program.tracing import NUMBER, Numbers
+from jaxwave.engine.schemes.wiring import Wiring
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.media.couplings import Mesh
 

@@ -1,4 +1,4 @@
-"""Batches on an OpenCL device, once it has computed what XLA does for a stretch of a few members."""
+"""Batches on an OpenCL device, once it has computed what XLA does for a few short members."""
 
 import contextlib
 import dataclasses
@@ -28,7 +28,7 @@ _MEMBERS = 3
 # The stretch has so many cells times steps, within these numbers of steps.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 2**19, 32, 2**14
 # A difference is allowed if it is this share of the largest number of its kind, by the float's
-# bytes; or up to so many times what XLA's own result moves if all parameters move by some roundings.
+# bytes; or up to so many times what XLA's result moves if all parameters move by some roundings.
 _TOLERANCE = {8: 1e-7, 4: 1e-3}
 _MARGIN, _ROUNDINGS = 50, 8
 # Rounding may put a firing on either side of the stretch's end, but not of both of these.

@@ -188,7 +188,8 @@ KERNEL {
     const int steps = status == OK ? to_whole(entry(tables, STEPS, 0).value, 32, 1) : 0;
     const int depth = status == OK ? to_whole(entry(tables, DEPTH, 0).value, 32, 1) : 0;
     const vec threshold = entry(tables, THRESHOLD, 0).value;
-    const struct ring ring = {scratch + member, room / ROW, depth, PAST_ROWS ? PAST_ROWS : depth + 2};
+    const int window = PAST_ROWS ? PAST_ROWS : depth + 2;
+    const struct ring ring = {scratch + member, room / ROW, depth, window};
     union held p[HOISTED];
     prologue(p, tables);
 

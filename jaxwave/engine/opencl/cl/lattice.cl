@@ -81,7 +81,7 @@ INLINE void share_constants(const struct member *m) {
     *m->trouble = 0;
 }
 
-#define KEPT_SLOT(j) kept[(mask)(j) * NODE_COUNT + n]
+#define OF_NODE(j) ((mask)(j) * NODE_COUNT + n)
 
 INLINE void load_nodes(CONTEXT, __global const real *kept, int starting) {
     const struct tables *tables = &m->tables;
@@ -90,18 +90,18 @@ INLINE void load_nodes(CONTEXT, __global const real *kept, int starting) {
         FOR(j, LINKS) OWN(LINKS_AT + j) = entry(tables, LINK + j, n);
         FOR(j, SIGNALS) OWN(HEARS_AT + j) = plain(integers(tables, HEARS + j)[n]);
         if (SAMPLES) OWN(PROBE_AT) = plain(integers(tables, FIRST_PROBE)[n]);
-        DRIVE(LAST_DRIVE) = starting || !SIGNALS ? ZERO : KEPT_SLOT(0);
+        DRIVE(LAST_DRIVE) = starting || !SIGNALS ? ZERO : kept[OF_NODE(0)];
         FOR(v, VARIABLES)
-            Y(0, v) = starting ? entry(tables, INITIAL, (mask)v * NODE_COUNT + n) : KEPT_SLOT(1 + v);
-        if (FIRINGS && starting && entry(tables, LIFTED, n).value != 0) note_firing(tables, n, ZERO);
+            Y(0, v) = starting ? entry(tables, INITIAL, OF_NODE(v)) : kept[OF_NODE(1 + v)];
+        if (FIRINGS && starting && entry(tables, LIFTED, n).value) note_firing(tables, n, ZERO);
     }
 }
 
 INLINE void save_nodes(CONTEXT, __global real *kept, int is_final) {
     EACH_NODE {
-        if (SIGNALS) KEPT_SLOT(0) = DRIVE(LAST_DRIVE);
-        FOR(v, VARIABLES) KEPT_SLOT(1 + v) = Y(0, v);
-        if (is_final) FOR(v, VARIABLES) put(&m->tables, FINAL, (mask)v * NODE_COUNT + n, Y(0, v));
+        if (SIGNALS) kept[OF_NODE(0)] = DRIVE(LAST_DRIVE);
+        FOR(v, VARIABLES) kept[OF_NODE(1 + v)] = Y(0, v);
+        if (is_final) FOR(v, VARIABLES) put(&m->tables, FINAL, OF_NODE(v), Y(0, v));
     }
 }
 
