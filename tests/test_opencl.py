@@ -266,7 +266,7 @@ def test_ctrl_c_stops_a_run_between_launches_and_the_store_resumes(request, monk
 @pytest.mark.kernels
 def test_a_wrong_derivative_stops_the_sweep(untried, monkeypatch):
     miscompiled(monkeypatch, "ALONG(0, v) = scaled(2,", "ALONG(0, v) = scaled(2.001,")
-    with pytest.raises(jw.InputError, match="the derivative of a first firing"):
+    with pytest.raises(jw.InputError, match="the derivative of a firing time"):
         sweep(RING, OVER, backend="opencl", gradient="speed")
     monkeypatch.undo()
     launching._built.cache_clear()

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from kernels import posing, records
 from test_loops import SIGNALS, Spiking, TwoDelays, dense, sparse
 
 import jaxwave as jw
-from jaxwave.engine.opencl import kernels, launching
+from jaxwave.engine.opencl import calling, kernels, launching
 
 LIBRARY = Path("/usr/lib/oclgrind/liboclgrind-rt-icd.so")
 pytestmark = [pytest.mark.opencl, pytest.mark.skipif(not LIBRARY.exists(), reason="no Oclgrind")]
@@ -26,18 +27,24 @@ SHAPES = [TWO_TO_A_GROUP, SEVERAL_NODES, GLOBAL_MEMORY]
 
 def spiking():
     noise = jw.Noise(std=0.3, interval=0.37, nodes=[1, 6])
-    return Spiking(nodes=7, current=2.5, duration=0.8, stimulus=noise), {"dt": 0.02}
+    return Spiking(nodes=7, current=2.5, duration=0.5, stimulus=noise), {"dt": 0.06}
 
 
 # Each gives a model with its options, and has shapes to run in.
 CASES = {
-    "ring": (lambda: (jw.FHNRing(nodes=7, duration=0.1, eps=0.02, stimulus=LAST), {}), SHAPES),
+    "ring": (
+        lambda: (jw.FHNRing(nodes=7, duration=0.1, eps=0.02, stimulus=LAST), {"dt": 0.005}),
+        SHAPES,
+    ),
     "resets": (spiking, SHAPES[:2]),
-    "delay": (lambda: (jw.FHNDelay(duration=1.5, tau=0.6, eps=0.04), {}), [{"group_items": 2}]),
-    "cable": (lambda: (jw.McKean(nodes=11, length=6, duration=3), {}), SHAPES),
-    "dense": (lambda: (dense(7).replace(duration=0.2), {}), SHAPES),
-    "sparse": (lambda: (sparse(7).replace(duration=0.2, stimulus=SIGNALS[:1]), {}), SHAPES),
-    "two delays": (lambda: (TwoDelays(duration=11), {"dt": 0.1}), [{"group_items": 2}]),
+    "delay": (
+        lambda: (jw.FHNDelay(duration=0.7, tau=0.6, eps=0.04), {"dt": 0.02}),
+        [{"group_items": 2}],
+    ),
+    "cable": (lambda: (jw.McKean(nodes=11, length=6, duration=2), {}), SHAPES),
+    "dense": (lambda: (dense(7).replace(duration=0.1), {}), SHAPES),
+    "sparse": (lambda: (sparse(7).replace(duration=0.1, stimulus=SIGNALS[:1]), {}), SHAPES),
+    "two delays": (lambda: (TwoDelays(duration=12, short=1.5), {"dt": 0.1}), [{"group_items": 2}]),
 }
 
 
@@ -51,7 +58,8 @@ def simulate(name, tangents, shapes):
 def fail(**options):
     """So that a member's items have something to tell each other."""
     model, step = spiking()
-    found, _ = records(model.replace(current=-1e308), posing(**TWO_TO_A_GROUP), **step, **options)
+    overflowing = model.replace(current=-1.7e308)
+    found, _ = records(overflowing, posing(**TWO_TO_A_GROUP), durations=[1], **step, **options)
     return found.status
 
 
@@ -67,6 +75,9 @@ def clean(*runs):
             buffers.append(self)
 
     pyopencl.Buffer = Lasting
+    # It also crashes unless all calls come from one thread.
+    thread, carry_out = ThreadPoolExecutor(1), calling.carry_out
+    calling.carry_out = lambda *given: thread.submit(carry_out, *given).result()
     for name, tangents in runs:
         simulate(name, tangents, CASES[name][1])
         assert name != "resets" or fail(tangents=tangents).all()
@@ -82,8 +93,8 @@ def with_each_barrier_removed():
             launching._built.cache_clear()
             print(f"REMOVED {name} {barrier.start()}", file=sys.stderr, flush=True)
             model, options = spiking()
-            records(model, posing(**TWO_TO_A_GROUP), durations=[0.5], **options)
-            fail(durations=[1])
+            records(model, posing(**TWO_TO_A_GROUP), durations=[1], **options)
+            fail()
 
 
 def objections(call, folder, **settings):
@@ -92,7 +103,7 @@ def objections(call, folder, **settings):
     checks = {f"OCLGRIND_{name}": value for name, value in settings.items()}
     checks["PYOPENCL_NO_CACHE"] = "1"
     # Launches end within blocks of steps, however slow the simulation is.
-    program = f"from {__name__} import *; launching.next_length = lambda *_: 25; {call}"
+    program = f"from {__name__} import *; launching.next_length = lambda *_: 7; {call}"
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     done = subprocess.run(
         [sys.executable, "-c", program],
