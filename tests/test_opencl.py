@@ -23,6 +23,7 @@ from jaxwave.sweeps.jobs import checking
 
 GPU = devices.Device(0, "Card", "gpu", "Maker 1.0", True, 80, 1024, 2**15, 2**33, 2**31, True)
 LOCAL_ROOM = 2**15 - 1024
+RING, OVER = jw.FHNRing(nodes=30, duration=3, eps=0.03), {"J": [0.01, 0.1, -1, 0.12, 0.15]}
 
 
 def on_a_device(test):
@@ -100,7 +101,7 @@ def test_a_gpu_with_no_doubles_is_not_passed_over(monkeypatch):
 
 def test_auto_never_looks_for_opencl(monkeypatch):
     monkeypatch.delattr(devices, "_found")
-    assert sweep(Integrator()).attrs["backend"] != "opencl"
+    assert sweep(RING, OVER).attrs["backend"] in ("native", "xla")
 
 
 def test_without_pyopencl(monkeypatch, capsys):
@@ -164,9 +165,6 @@ def test_it_is_for_sweeps(function):
         function(jw.FHNRing(nodes=20), backend="opencl")
 
 
-RING, OVER = jw.FHNRing(nodes=30, duration=3, eps=0.03), {"J": [0.01, 0.1, -1, 0.12, 0.15]}
-
-
 @pytest.fixture
 def untried(monkeypatch, tmp_path):
     """No build has been checked. Gives a list that gains an entry for each check."""
@@ -221,6 +219,7 @@ def test_a_compiler_that_fails_is_quoted(untried, monkeypatch):
 
 
 @on_a_device
+@pytest.mark.kernels
 def test_a_batch_is_halved_until_it_fits_and_one_member_is_refused_with_the_limit(monkeypatch):
     expected, chosen = sweep(RING, OVER, backend="opencl"), devices.chosen(None, True)[0]
     small = [chosen._replace(kind="cpu", buffer_bytes=10_000)]
@@ -264,15 +263,14 @@ def test_ctrl_c_stops_a_run_between_launches_and_the_store_resumes(request, monk
 
 @on_a_device
 @pytest.mark.kernels
-def test_a_wrong_derivative_stops_the_sweep(untried, monkeypatch):
-    miscompiled(monkeypatch, "ALONG(0, v) = scaled(2,", "ALONG(0, v) = scaled(2.001,")
-    with pytest.raises(jw.InputError, match="the derivative of a firing time"):
-        sweep(RING, OVER, backend="opencl", gradient="speed")
-    monkeypatch.undo()
-    launching._built.cache_clear()
+def test_derivatives_are_checked_too(untried, builds, monkeypatch):
     found, expected = (sweep(RING, OVER, backend=b, gradient="speed") for b in ("opencl", "native"))
     assert np.isfinite(found.dspeed_dJ).any()
     assert_same(found, expected, 1e-7)
+    assert len({built.digest for built in builds}) == 2
+    miscompiled(monkeypatch, "ALONG(0, v) = scaled(2,", "ALONG(0, v) = scaled(2.001,")
+    with pytest.raises(jw.InputError, match="the derivative of a firing time"):
+        sweep(RING, OVER, backend="opencl", gradient="speed")
 
 
 TWO_DEVICES = """

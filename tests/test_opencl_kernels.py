@@ -17,8 +17,8 @@ kernels, slow = pytest.mark.kernels, pytest.mark.slow
 SHAPES = {
     "a node for an item": {},
     "some nodes for an item": {"group_items": 24},
-    "many nodes for an item": {"group_items": 4},
-    "global memory": {"group_items": 24, "local_bytes": 1800},
+    "many nodes for an item": {"group_items": 10},
+    "global memory": {"group_items": 24, "local_bytes": 2000},
     "a cpu": {"kind": "cpu"},
 }
 FORMS = MODELS | {

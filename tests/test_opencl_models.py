@@ -1,6 +1,8 @@
 """Whole sweeps on OpenCL, each with its check against XLA: the built-in models and the manual's."""
 
 import ast
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from support import ROOT, Integrator, assert_same, sweep
 from test_project import blocks
 
 import jaxwave as jw
-from jaxwave.engine.opencl import devices
+from jaxwave.engine.opencl import devices, launching
+from jaxwave.engine.opencl.division import divided
 from jaxwave.models import MODELS
 
 pytestmark = needs_a_device
@@ -93,6 +96,23 @@ def test_single_precision(name, output, tolerance):
     found, expected = both(name, "xla", precision="single")
     assert found[output].dtype == np.float32 and np.isfinite(found[output]).any()
     np.testing.assert_allclose(found[output], expected[output], rtol=tolerance)
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="clang is not installed")
+@pytest.mark.parametrize(
+    "name", [pytest.param("fhn-chain", marks=kernels), pytest.param("fhn-delay", marks=slow)]
+)
+def test_single_precision_asks_nothing_of_a_device_but_opencl_1_2(name, monkeypatch):
+    def stop(kernel, device):
+        raise InterruptedError(kernel.source(divided(kernel.needs(), device)))
+
+    monkeypatch.setattr(launching, "build", stop)
+    with pytest.raises(InterruptedError) as source:
+        both(name, precision="single")
+    words = "clang -x cl -target spir64 -cl-std=CL1.2 -Xclang -cl-ext=-all -Xclang"
+    words += " -finclude-default-header -cl-single-precision-constant -S -emit-llvm -o - -"
+    code = subprocess.check_output(words.split(), input=str(source.value), text=True)
+    assert "@advance" in code and "double" not in code
 
 
 @slow

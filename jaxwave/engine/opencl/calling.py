@@ -52,7 +52,7 @@ def require(model: Model, settings: Settings, plan: Plan, realization: Array, mo
 
 def _with_an_end(plan: Plan) -> Plan:
     """So that a run that is cut short, as for a check, has the same kernel as a whole one."""
-    return dataclasses.replace(plan, until=np.inf if plan.until is None else plan.until)
+    return dataclasses.replace(plan, until=plan.ending(np.inf))
 
 
 @contextlib.contextmanager

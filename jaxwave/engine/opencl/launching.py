@@ -89,7 +89,7 @@ class _Packed:
         self.room = kernel.room(division, tables)
         self.scratch_bytes = self.padded * self.room * kernel.real_bytes
         inputs, outputs = len(tables) - len(kernel.moving), kernel.scheme.outputs
-        self.places = np.tile(np.int64([-1, 0]), (inputs + len(outputs), 2, 1))
+        self.places = np.tile(np.array([-1, 0], np.int64), (inputs + len(outputs), 2, 1))
         parts: dict[bool, list[np.ndarray]] = {True: [], False: [np.zeros(1, np.int64)]}
 
         def add(number: int, twin: int, rows: np.ndarray, shared: bool) -> None:
@@ -145,7 +145,7 @@ def _launch(
     try:
         while not cancelled():
             began, to = time.perf_counter(), min(done + steps, _LAST_STEP)
-            sizes = np.int64(packed.room), *np.int32([packed.members, done, to])
+            sizes = np.int64(packed.room), *map(np.int32, (packed.members, done, to))
             built.entry.set_args(*buffers, *sizes)
             group = built.division.members * items
             cl.enqueue_nd_range_kernel(queue, built.entry, (packed.padded * items,), (group,))
