@@ -31,9 +31,11 @@ _WORK, _FEWEST_STEPS, _MOST_STEPS = 2**19, 32, 2**14
 # bytes; or up to so many times what XLA's result moves if all parameters move by some roundings.
 _TOLERANCE = {8: 1e-7, 4: 1e-3}
 _MARGIN, _ROUNDINGS = 50, 8
+# The stretch is shortened until those roundings move the final state by less than this share.
+_SHORTENINGS, _CHAOS = (1.0, 1 / 4, 1 / 16, 1 / 64), 1e-3
 # Rounding may put a firing on either side of the stretch's end, but not of both of these.
 _SHARES = (1.0, 0.93)
-_DERIVATIVE = "the derivative of "
+_FINAL, _DERIVATIVE = "a final value", "the derivative of "
 
 _Batch = Callable[[Family, Members], Values]
 
@@ -79,19 +81,24 @@ def _passes(
     settings = dataclasses.replace(family.settings, backend="xla", stop_flag=None)
     on_xla, nudge = (
         dataclasses.replace(family, settings=settings),
-        _ROUNDINGS * jnp.finfo(float).eps,
+        _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps,
     )
 
     def stretches(family: Family, share: float, nudge: float) -> Arrays:
         found = _stretches(family, few, paths, share, float(nudge))
         return {name: np.asarray(values).reshape(_MEMBERS, -1) for name, values in found.items()}
 
+    @functools.cache
+    def references(share: float) -> list[Arrays]:
+        return [stretches(on_xla, share, by) for by in (0, nudge, -nudge)]
+
+    calm = next((s for s in _SHORTENINGS if not _is_chaotic(*references(s))), _SHORTENINGS[-1])
     for share in _SHARES:
-        found = stretches(family, share, 0)
+        found = stretches(family, calm * share, 0)
         assignment.raise_any_error()
         if assignment.cancelled[0]:
             return False
-        expected, *nearby = (stretches(on_xla, share, by) for by in (0, nudge, -nudge))
+        expected, *nearby = references(calm * share)
         if (difference := _difference(found, expected, nearby)) is None:
             return bool((expected["status"] == Status.OK).any())
     device = assignment.device
@@ -100,6 +107,15 @@ def _passes(
         f"{difference}. This kernel has not been used. Try another driver than {device.driver}, "
         'another device, or backend="xla".'
     )
+
+
+def _is_chaotic(expected: Arrays, *nearby: Arrays) -> bool:
+    final = expected[_FINAL]
+    for run in nearby:
+        ok = (run["status"] == Status.OK) & (expected["status"] == Status.OK)
+        if (ok & (_apart(run[_FINAL], final) > _CHAOS * np.abs(final).max(1, keepdims=True))).any():
+            return True
+    return False
 
 
 def _difference(found: Arrays, expected: Arrays, nearby: list[Arrays]) -> str | None:
@@ -176,7 +192,7 @@ def _shortened(model: Model, share: Array) -> Plan:
 
 
 def _named(record: Record) -> dict[str, Array]:
-    named = {"status": record.status, "a final value": record.final, "a sample": record.samples}
+    named = {"status": record.status, _FINAL: record.final, "a sample": record.samples}
     if (firings := record.firings) is not None:
         named |= {
             "a count of firings": firings.count,
