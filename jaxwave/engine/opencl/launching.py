@@ -145,8 +145,8 @@ def _launch(
     try:
         while not cancelled():
             began, to = time.perf_counter(), min(done + steps, _LAST_STEP)
-            sizes = np.int64(packed.room), *map(np.int32, (packed.members, done, to))
-            built.entry.set_args(*buffers, *sizes)
+            sizes = map(np.int32, (packed.members, done, to))
+            built.entry.set_args(*buffers, np.int64(packed.room), *sizes)
             group = built.division.members * items
             cl.enqueue_nd_range_kernel(queue, built.entry, (packed.padded * items,), (group,))
             cl.enqueue_copy(queue, pending, flag)
