@@ -42,8 +42,10 @@ def has_gpu():
 def batched(name, solver=None):
     """The outputs and one's gradient, over a batch of factors on the parameter."""
     values, parameter, output = CASES[name]
-    model = jw.model(name, **values)
+    return varying(jw.model(name, **values), parameter, output, solver)
 
+
+def varying(model, parameter, output, solver=None):
     def value(factor):
         varied = model.replace(**{parameter: factor * getattr(model, parameter)})
         outputs = jw.measure(varied, solver=solver)

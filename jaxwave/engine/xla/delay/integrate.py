@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.xla.delay import radau
+from jaxwave.engine.xla.delay import newton, radau
 from jaxwave.engine.xla.delay.equation import Equation, is_kinked, state_jumps
 from jaxwave.engine.xla.delay.schedule import BLOCK, Schedule
 from jaxwave.engine.xla.delay.start import Start, jumps_to_fire
@@ -95,13 +95,8 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     t, h = jax.vmap(schedule.step)(jnp.minimum(numbers, steps - 1))
     t, h = t + run.offset, jnp.where(active, h, 0.0)
     delayed = jax.vmap(lambda k: schedule.delayed(run.buffer, k))(jnp.minimum(numbers, steps - 1))
-
-    def advance(state: Array, inputs: tuple) -> tuple[Array, tuple]:
-        t, h, delayed = inputs
-        rises, converged = radau.solve(radau.Step(equation, t, h, state, delayed))
-        return state + rises[-1], (state, rises, converged)
-
-    state, (starts, rises, converged) = lax.scan(advance, run.state, (t, h, delayed))
+    block_steps = newton.Steps(equation, t, h, delayed)
+    state, (starts, rises, converged) = newton.solve(block_steps, run.state, differentiated)
     block = _Block(model, equation, plan, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
     failures = first_failure(
         Status.DIVERGED.when(~jnp.isfinite(rises).all(axis=(1, 2))),

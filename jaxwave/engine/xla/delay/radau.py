@@ -159,35 +159,3 @@ def node_slopes(values: Array) -> Array:
     """The slope of a step's cubic at each of its nodes, from the values there."""
     rises = values[1:] - values[0]
     return jnp.stack([_mixed(_CUBIC, rises)[0], *_mixed(_SLOPES, rises)])
-
-
-def solve(step: Step) -> tuple[Array, Array]:
-    """The rises [3, variables], and whether Newton's method converged."""
-    frozen = lax.stop_gradient(step)
-
-    def iterate(carry: tuple) -> tuple:
-        count, rises, size, _ = carry
-        return count + 1, *frozen.improve(rises, size)
-
-    def unfinished(carry: tuple) -> Array:
-        count, _, size, converged = carry
-        return ~converged & (count < ITERATIONS) & (size < jnp.inf)
-
-    start = (0, jnp.zeros((3, len(step.start))), jnp.zeros(()), jnp.zeros((), bool))
-    _, rises, _, converged = lax.while_loop(unfinished, iterate, start)
-    return _tied(step, rises), converged
-
-
-@eqx.filter_custom_jvp
-def _tied(step: Step, rises: Array) -> Array:
-    """`rises`, with the derivatives that they have as the solution of the step's equations."""
-    return rises
-
-
-@_tied.def_jvp
-def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    step, rises = primals[0], _tied(*primals)
-    _, push = eqx.filter_jvp(lambda step: step.residual(rises), (step,), tangents[:1])
-    if push is None:
-        return rises, jnp.zeros_like(rises)
-    return rises, jnp.linalg.solve(step.stage_matrix(rises), push.ravel()).reshape(rises.shape)

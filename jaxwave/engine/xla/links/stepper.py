@@ -19,6 +19,7 @@ from jaxwave.engine.xla.links import reading
 from jaxwave.engine.xla.links.network import DelayedLinks, lags_of, sent_by
 from jaxwave.engine.xla.loop import in_any_member
 from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.skipping import always_on_accelerators
 from jaxwave.media.status import Status
 
 # A link has room for a reset of its sender in each stretch of so many steps.
@@ -132,7 +133,7 @@ class DelayedRK4(RK4):
 
         start, end = read(phase - lags), read(last_phase - lags)
         earlier = [start[1], *[reading.midway(start, end, span)] * 2, end[1]]
-        any_short = in_any_member((lags < span).any())
+        any_short = always_on_accelerators(in_any_member((lags < span).any()))
 
         def arrived(stages: Sequence[State]) -> Array:
             stage, sent = len(stages) - 1, [sent_by(system, state) for state in stages]
