@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_same, sweep
+from test_delayed_links import mixed
 
 import jaxwave as jw
+from jaxwave.engine.xla.delay import newton
+from jaxwave.engine.xla.delay.equation import Equation
 from jaxwave.models import MODELS
 
 # For each built-in model: what makes it small, a parameter to vary, and an output.
@@ -33,6 +36,7 @@ CASES = {
 ALIKE = ("fhn-network", "pwl-adex", "pwl-adex-neuron", "ei-sigmoid")
 # Calls that XLA itself implements on every accelerator, or that jaxlib ships for CUDA.
 ON_THE_DEVICE = re.compile(r"cu(solver|sparse|blas)?_\w+|LuDecomposition|Sharding")
+QUIET = [jw.Bump(height=2.5, centre=0), jw.Noise(std=0.0)]
 
 
 def has_gpu():
@@ -88,6 +92,81 @@ def test_batched_values_and_gradients_lower_for_cuda_and_tpu(name, solver):
 def test_they_lower_in_single_precision_too(name):
     with jax.enable_x64(False):
         assert not foreign_calls(batched(name))
+
+
+def in_both_forms(function, batch):
+    """Its results as on a CPU, and as on an accelerator."""
+    usual, chosen = jax.jit(jax.vmap(function))(batch), []
+
+    def as_accelerator(*arguments, cpu, default):
+        chosen.append(default)
+        return default(*arguments)
+
+    # JAX keeps its traces apart by this setting, which changes nothing on a CPU.
+    with pytest.MonkeyPatch.context() as patch, jax.default_matmul_precision("highest"):
+        patch.setattr(jax.lax, "platform_dependent", as_accelerator)
+        other = jax.jit(jax.vmap(function))(batch)
+    assert chosen
+    return usual, other
+
+
+def solved_block(parameters, differentiated=False):
+    """Long steps of x' = cos t - cubic x^3 - relay sign(x), from x = 1."""
+    cubic, relay = parameters
+    rates = jax.tree_util.Partial(
+        lambda c, r, t, x, _: jnp.cos(t) - c * x**3 - r * jnp.sign(x), cubic, relay
+    )
+    t, h = 0.25 * jnp.arange(32), jnp.full(32, 0.25).at[-3:].set(0)
+    steps = newton.Steps(Equation(rates, jnp.zeros(()), None), t, h, jnp.zeros((32, 4, 1, 1)))
+    state, solved = newton.solve(steps, jnp.ones(1), differentiated)
+    return solved._asdict() | {"state": state}
+
+
+def test_slots_solve_the_steps_that_a_cpu_solves_and_no_others():
+    # From 2 iterations a step to all 50. A relay has no solution that slides along its switch.
+    cubics = np.append(0, 10 ** np.random.default_rng(0).uniform(-2, 4, 40))
+    batch = np.array([*((cubic, 0) for cubic in cubics), (0, 3), (np.nan, 0)])
+    usual, other = in_both_forms(solved_block, batch)
+    np.testing.assert_array_equal(other["converged"], usual["converged"])
+    whole = np.all(other["converged"], axis=1)
+    assert whole[:-2][cubics < 5].all()
+    assert not whole[-2:].any()
+    assert_same(*({k: v[whole] for k, v in form.items()} for form in (usual, other)), 1e-12)
+    assert other["state"][0, 0] == pytest.approx(1 + np.sin(7.25), abs=1e-8)
+
+
+def test_slots_give_the_gradients_of_a_cpu():
+    def end(parameters):
+        return solved_block(parameters, True)["state"][0]
+
+    usual, other = in_both_forms(jax.grad(end), np.array([(0.1, 0), (3, 0)]))
+    assert np.all(np.abs(usual) > 1e-3)
+    np.testing.assert_allclose(other, usual, rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "parameter", "values"),
+    [
+        (jw.FHNDelay(duration=4), "tau", [0.6, 1.0, 1.3]),
+        # No link is shorter than a step, and the noise is off: a CPU skips both.
+        (mixed(0).replace(delays=np.full((5, 5), 0.1), stimulus=QUIET), "duration", [1.0, 2.0]),
+    ],
+    ids=["one delay", "links"],
+)
+def test_a_run_in_an_accelerators_form_is_that_of_a_cpu(model, parameter, values):
+    def final(value):
+        run = jw.simulate(model.replace(**{parameter: value}), backend="xla")
+        return run.final[model.variables[0]], run.status
+
+    def with_slope(value):
+        state, slope, status = jax.jvp(final, (value,), (1.0,), has_aux=True)
+        return {"state": state, "slope": slope, "status": status}
+
+    usual, other = in_both_forms(with_slope, np.array(values))
+    assert not other["status"].any()
+    assert np.isfinite(other["slope"]).all()
+    assert_same(usual, other)
 
 
 def test_asking_for_a_missing_gpu_says_what_to_install():
