@@ -1,18 +1,23 @@
 """`jaxwave bench`: it times only right answers, and compares only what is comparable."""
 
+import dataclasses
 import json
 import os
+import types
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from support import reference_cases
+import xarray as xr
+from support import ROOT, reference_cases
 from test_cli import shell  # noqa: F401
 
-from jaxwave.bench import timing
+from jaxwave.bench import places, timing
 from jaxwave.bench.report import Machine, Report, Result, read
 from jaxwave.bench.workloads import WORKLOADS
+from jaxwave.engine.opencl import devices as opencl
+from jaxwave.sweeps.hosts.devices import Hardware
 
 pytestmark = pytest.mark.usefixtures("shell")
 
@@ -23,7 +28,12 @@ def bench(request):
 
 
 @pytest.fixture
-def small_event(monkeypatch):
+def no_opencl(monkeypatch):
+    monkeypatch.setattr(opencl, "obstacle", lambda: "install a driver")
+
+
+@pytest.fixture
+def small_event(monkeypatch, no_opencl):
     """Puts a changed event workload, at one small batch size, in place of the real one."""
     monkeypatch.setattr(timing, "QUICK", timing.Form(sizes=1, rounds=1))
     small = WORKLOADS["event"]._replace(smallest_batch=4)
@@ -48,12 +58,16 @@ def test_right_answers_are_timed_saved_and_drawn(bench, small_event):
     assert done.code == 0
     report = read(Path("a.json"))
     assert report.document() == done.json()
-    assert [(r.precision, r.outcome) for r in report.results] == [
-        ("double", "ok"),
-        ("single", "ok"),
+    native, double, single = report.results
+    assert [(r.backend, r.precision, r.outcome) for r in report.results] == [
+        ("native", "double", "refused"),
+        ("xla", "double", "ok"),
+        ("xla", "single", "ok"),
     ]
-    assert report.results[0].error < 1e-12 < report.results[1].error < 1e-4
-    assert report.results[0].runs == 4 * 8 * report.machine.count
+    assert "event map" in native.reason
+    assert report.missing == {"opencl": "OpenCL cannot run: install a driver."}
+    assert double.error < 1e-12 < single.error < 1e-4
+    assert double.runs == 4 * 8 * report.machine.count
     assert (report.machine.peak_of, report.machine.versions["jax"]) == ("process", jax.__version__)
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
@@ -66,7 +80,7 @@ def test_one_wrong_member_gives_no_time(bench, small_event):
         return points, np.append(answers[:-1], 1.001 * answers[-1])
 
     small_event(cases=last_is_off)
-    done = bench("--quick --only event --device cpu --out a.json")
+    done = bench("--quick --only event --device cpu --backend xla --out a.json")
     assert done.code == 1
     assert "wrong. 1 of " in done.out
     assert "wrong answers in event" in done.err
@@ -78,7 +92,92 @@ def test_a_refused_precision_is_shown_with_its_reason(bench, small_event, monkey
     small_event(model=WORKLOADS["event"].model.replace(nodes=300))
     done = bench("--quick --only event")
     assert done.code == 0
-    assert "event, xla, single: refused. Single precision is too coarse" in done.out
+    assert "event, xla: refused. Single precision is too coarse" in done.out
+    assert "opencl was not timed. OpenCL cannot run: install a driver." in done.out
+
+
+@pytest.fixture
+def gpu_owner(monkeypatch):
+    """A machine on which only OpenCL has a GPU, and sweeps that give the known answers."""
+    card = opencl.Device(0, "Card", "gpu", "Driver 1", False, 8, 256, 2**16, 2**32, 2**30, True)
+    monkeypatch.setattr(opencl, "obstacle", lambda: None)
+    monkeypatch.setattr(opencl, "listed", lambda: [card])
+    if Hardware.here(None).platform != "cpu":
+        pytest.skip("JAX has an accelerator")
+    clock, errors = [0.0], {"native": 0, "xla": 0, "opencl": 0}
+    monkeypatch.setattr(timing, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    def sweep(model, points, backend, device, precision, **_):
+        if backend == "opencl":
+            opencl.chosen(device, precision == "double")
+        runs = len(points["J"])
+        clock[0] += runs / {"native": 500, "xla": 100, "opencl": 9000}[backend]
+        speeds = WORKLOADS["lattice"].cases(runs)[1] * (1 + errors[backend])
+        return xr.Dataset({"speed": ("point", speeds), "status": ("point", np.zeros(runs, int))})
+
+    monkeypatch.setattr(timing, "sweep", sweep)
+    return errors
+
+
+def test_one_command_names_the_fastest_backend(bench, gpu_owner):
+    done = bench("--only lattice --out a.json --plot a.svg")
+    assert done.code == 0
+    assert [line.split() for line in done.out.splitlines()[-2:]] == [
+        ["lattice", "double", "500", "100", "-", "native"],
+        ["lattice", "single", "-", "100", "9,000", "opencl"],
+    ]
+    assert "lattice, opencl, double: refused. Card has no 64-bit floats" in done.out
+    assert read(Path("a.json")).other_devices() == {"opencl": "Card"}
+    assert "opencl on Card" in Path("a.svg").read_text()
+
+
+@pytest.mark.parametrize("backend", ["native", "xla", "opencl"])
+def test_a_backend_with_wrong_answers_is_never_the_fastest(bench, gpu_owner, backend):
+    gpu_owner[backend] = 2e-4
+    done = bench("--quick --only lattice --out a.json")
+    assert done.code == 1
+    assert {r.backend for r in read(Path("a.json")).results if r.outcome == "wrong"} == {backend}
+    assert backend not in done.out.partition("best batch size")[2]
+
+
+@pytest.mark.parametrize(
+    ("backends", "device", "expected"),
+    [
+        (None, None, {"native": "cpu", "xla": "cpu", "opencl": None}),
+        (None, "cpu", {"native": "cpu", "xla": "cpu"}),
+        (None, "gpu", {"opencl": "gpu"}),
+        (None, "opencl:0", {"native": "cpu", "xla": "cpu", "opencl": "opencl:0"}),
+        (["opencl"], None, {"opencl": None}),
+    ],
+)
+def test_a_device_leaves_the_backends_that_have_it(gpu_owner, backends, device, expected):
+    found = places.survey(backends, device)
+    assert {place.backend: place.device for place in found.places} == expected
+    assert {*found.missing, *expected} == {*(backends or ["native", "xla", "opencl"])}
+
+
+def test_the_native_path_is_timed_beside_xla_on_a_gpu(bench, gpu_owner, monkeypatch):
+    cpu, describe = Hardware.here("cpu"), places.describe
+    gpu = dataclasses.replace(describe(cpu), platform="gpu", device="Card", peak_of="device")
+    card = cpu._replace(platform="gpu")
+    monkeypatch.setattr(Hardware, "here", lambda wanted: cpu if wanted == "cpu" else card)
+    monkeypatch.setattr(places, "describe", lambda found: gpu if found is card else describe(found))
+    monkeypatch.setattr(timing, "peak_bytes", lambda machine: 1000)
+    results = bench("--quick --only lattice --json").json()["results"]
+    assert {(r["backend"], r["device"], r["peak_bytes"]) for r in results} == {
+        ("native", describe(cpu).device, None),
+        ("xla", None, 1000),
+        ("opencl", "Card", None),
+    }
+
+
+def test_a_released_report_opens_and_compares(bench):
+    old = ROOT / "tests" / "reference" / "bench-released.json"
+    saved("b.json", [timed("opencl", 8, 1e-6, "event")])
+    rows = bench(f"--compare {old} b.json --json --plot both.png").json()["rows"]
+    (fastest,) = (row for row in rows if row["backend"] == "fastest")
+    assert (fastest["a"]["backend"], fastest["b"]["backend"]) == ("xla", "opencl")
+    assert fastest["b_over_a"] == pytest.approx(8e6 / fastest["a"]["runs_per_second"])
 
 
 def test_both_caches_are_off_while_it_runs_and_come_back(small_event):
@@ -163,13 +262,18 @@ def test_compare_names_what_is_wrong_with_a_file(bench, change, message):
     [
         ("--only latice", "Did you mean 'lattice'"),
         ("--device quantum", "Unknown device"),
+        ("--backend opncl", "Did you mean 'opencl'"),
+        ("--backend xla,opencl", "install a driver"),
+        ("--device opencl:0", "install a driver"),
+        ("--backend native --device gpu", "only on a CPU"),
+        ("--compare a.json a.json --backend xla", "--compare runs nothing"),
         ("--out a.json", "--force"),
         ("--out a.csv", "must end in .json"),
         ("--compare a.json a.json --quick", "--compare runs nothing"),
         ("--compare a.json b.json", "There is no file b.json"),
     ],
 )
-def test_bad_options_are_refused_before_any_work(bench, line, message):
+def test_bad_options_are_refused_before_any_work(bench, no_opencl, line, message):
     saved("a.json", [timed("xla", 8, 0.5)])
     done = bench(line)
     assert done.code == 2
@@ -179,6 +283,9 @@ def test_bad_options_are_refused_before_any_work(bench, line, message):
 @pytest.mark.slow
 def test_the_quick_form_gets_every_answer_right(bench):
     assert bench("--quick --device cpu --out a.json").code == 0
-    results = read(Path("a.json")).results
-    assert {(r.workload, r.outcome) for r in results} == {(name, "ok") for name in WORKLOADS}
-    assert len({r.series for r in results}) == 13
+    report = read(Path("a.json"))
+    backends = {"native", "xla", "opencl"} - set(report.missing)
+    expected = {(name, backend, "ok") for name in WORKLOADS for backend in backends}
+    expected -= {("event", backend, "ok") for backend in backends - {"xla"}}
+    expected |= {("event", backend, "refused") for backend in backends - {"xla"}}
+    assert {(r.workload, r.backend, r.outcome) for r in report.results} == expected

@@ -1,4 +1,4 @@
-"""Two machines side by side, each at its best batch size."""
+"""Backends, or two machines, side by side: each at its best batch size."""
 
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,16 @@ def read_pair(first: Path, second: Path) -> tuple[Report, Report]:
     if not {r.workload for r in a.results} & {r.workload for r in b.results}:
         raise InputError(f"{first} and {second} have no workload in common.")
     return a, b
+
+
+def rankings(report: Report) -> dict[tuple[str, str], list[Result]]:
+    """For each workload and precision, the backends that were timed, the fastest first."""
+    found: dict[tuple[str, str], list[Result]] = {}
+    for (workload, _, precision), results in report.by_series().items():
+        best = _best(results)
+        if best is not None and best.outcome == "ok":
+            found.setdefault((workload, precision), []).append(best)
+    return {key: sorted(found[key], key=_rate, reverse=True) for key in found}
 
 
 def side_by_side(a: Report, b: Report) -> list[dict[str, Any]]:
@@ -48,4 +58,8 @@ def _best(results: list[Result]) -> Result | None:
 
 
 def _fastest(results: list[Result | None]) -> Result | None:
-    return max(filter(None, results), key=lambda r: r.runs_per_second or 0.0, default=None)
+    return max(filter(None, results), key=_rate, default=None)
+
+
+def _rate(result: Result) -> float:
+    return result.runs_per_second or 0.0

@@ -1,5 +1,6 @@
 """Throughput against batch size, with a panel for each workload."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from jaxwave.bench.report import Report
 from jaxwave.plots.style import COLOURS, DPI
 
 _COLUMNS = 3
+_KEY_WIDTH = 42
 _DASHES = ("-o", "--s")
 
 
@@ -19,7 +21,7 @@ def draw(reports: Sequence[Report], file: Path) -> Figure:
     """One machine, or two with the second dashed."""
     results = [result for report in reports for result in report.results]
     workloads = list(dict.fromkeys(result.workload for result in results))
-    ways = sorted({result.series[1:] for result in results})
+    ways = sorted({result.series[1:] for result in results if result.outcome == "ok"})
     colours = dict(zip(ways, COLOURS, strict=False))
     columns = min(_COLUMNS, len(workloads) + 1)
     rows = len(workloads) // columns + 1
@@ -31,7 +33,9 @@ def draw(reports: Sequence[Report], file: Path) -> Figure:
     key.axis("off")
     handles = [Line2D([], [], color=c, label=", ".join(way)) for way, c in colours.items()]
     for k, report in enumerate(reports):
-        label = f"{_letter(k, reports)}{report.machine.title()}".replace("$", r"\$")
+        others = [f"{backend} on {device}" for backend, device in report.other_devices().items()]
+        lines = [f"{_letter(k, reports)}{report.machine.title()}", *others]
+        label = "\n".join(textwrap.fill(line, _KEY_WIDTH) for line in lines).replace("$", r"\$")
         handles += key.plot([], [], _DASHES[k], color="0.4", label=label)
     key.legend(handles=handles, loc="center", frameon=False, handlelength=3, fontsize=9)
     figure.savefig(file, dpi=DPI)
@@ -52,8 +56,10 @@ def _panel(ax: Axes, workload: str, reports: Sequence[Report], colours: dict) ->
             if timed:
                 ax.loglog(*zip(*timed, strict=True), _DASHES[k], color=colours[series[1:]])
             sizes |= {batch for batch, _ in timed}
-            way = f"{_letter(k, reports)}{', '.join(series[1:])}"
-            notes += [f"{way}: {r.outcome}" for r in results if r.outcome != "ok"]
+        for outcome in ("wrong", "refused"):
+            untimed = report.untimed().items()
+            ways = [" ".join(s[1:]) for s, r in untimed if (s[0], r.outcome) == (workload, outcome)]
+            notes += [f"{_letter(k, reports)}{', '.join(ways)}: {outcome}"] * bool(ways)
     ticks = sorted(sizes)[:: 1 + len(sizes) // 6]
     ax.set_xticks(ticks, [f"{size:,}" for size in ticks])
     ax.xaxis.set_minor_locator(NullLocator())

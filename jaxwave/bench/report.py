@@ -12,12 +12,16 @@ from jaxwave.files.text import require_readable
 
 FORMAT = "jaxwave-bench"
 
+Backend = Literal["native", "xla", "opencl"]
+BACKENDS: tuple[Backend, ...] = typing.get_args(Backend)
 # A workload, a backend and a precision.
 Series = tuple[str, str, str]
 
 
 @dataclasses.dataclass(frozen=True)
 class Machine:
+    """As XLA uses it."""
+
     platform: str
     device: str
     count: int  # of accelerators, or of a CPU's usable cores
@@ -36,7 +40,7 @@ class Result:
     """One batch size of one series. Only a right answer has figures."""
 
     workload: str
-    backend: Literal["native", "xla"]
+    backend: Backend
     precision: Literal["double", "single"]
     batch: int
     runs: int
@@ -47,6 +51,7 @@ class Result:
     run_seconds: float | None = None
     runs_per_second: float | None = None
     peak_bytes: int | None = None
+    device: str | None = None  # OpenCL's, or any other that is not the machine's
 
     @property
     def series(self) -> Series:
@@ -59,6 +64,8 @@ class Report:
     quick: bool
     machine: Machine
     results: list[Result]
+    # For each backend that is not here, what to install or change.
+    missing: dict | None = None
 
     def document(self) -> dict[str, object]:
         return {"format": FORMAT, **dataclasses.asdict(self)}
@@ -69,6 +76,19 @@ class Report:
     def by_series(self) -> dict[Series, list[Result]]:
         keys = dict.fromkeys(result.series for result in self.results)
         return {key: [result for result in self.results if result.series == key] for key in keys}
+
+    def other_devices(self) -> dict[str, str]:
+        """Of the backends that did not run on the machine's own."""
+        return {result.backend: result.device for result in self.results if result.device}
+
+    def untimed(self) -> dict[tuple[str, ...], Result]:
+        """By series. The precision is left out if it makes no difference."""
+        found = {}
+        for result in (result for result in self.results if result.outcome != "ok"):
+            alike = (r for r in self.results if r.series[:2] == result.series[:2])
+            whole = all(r.reason == result.reason for r in alike)
+            found[result.series[: 2 if whole else 3]] = result
+        return found
 
 
 def read(path: Path) -> Report:

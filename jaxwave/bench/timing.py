@@ -15,15 +15,15 @@ import numpy as np
 import xarray as xr
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxwave.bench.machine import describe, peak_bytes
+from jaxwave.bench.machine import peak_bytes
+from jaxwave.bench.places import Place, survey
 from jaxwave.bench.report import Machine, Report, Result
 from jaxwave.bench.workloads import VERSION, WORKLOADS, Workload
 from jaxwave.engine.kinds import settings_for
 from jaxwave.errors import InputError, NativeUnavailableError, unknown
-from jaxwave.limits import memory_budget
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
-from jaxwave.sweeps.hosts.devices import PRECISIONS, Hardware, in_precision
+from jaxwave.sweeps.hosts.devices import PRECISIONS, in_precision
 from jaxwave.sweeps.sweep import sweep
 
 _GROWTH = 4
@@ -41,42 +41,47 @@ QUICK, FULL = Form(sizes=2, rounds=1), Form(sizes=10, rounds=3)
 
 
 def run(
-    names: Sequence[str] | None, device: str | None, quick: bool, tell: Callable[[Result], None]
+    names: Sequence[str] | None,
+    device: str | None,
+    quick: bool,
+    tell: Callable[[Result], None],
+    backends: Sequence[str] | None = None,
 ) -> Report:
     """`tell` gets each result as it comes."""
     for name in names or ():
         if name not in WORKLOADS:
             raise unknown("workload", name, WORKLOADS)
-    hardware = Hardware.here(device)
-    machine, results = describe(hardware), []
-    room = memory_budget() // (2 * machine.count) if machine.platform == "cpu" else hardware.room
+    results, form = [], QUICK if quick else FULL
+    # An OpenCL driver reads its settings when it is first asked for its devices.
     with _no_caches():
-        for name in dict.fromkeys(names or WORKLOADS):
-            for backend, precision in itertools.product(WORKLOADS[name].backends, PRECISIONS):
-                if backend == "native" and (machine.platform, precision) != ("cpu", "double"):
-                    continue
-                timed = functools.partial(_timed, name, backend, precision, machine)
-                for result in _rising(
-                    timed, _sizes(WORKLOADS[name], room), QUICK if quick else FULL
-                ):
-                    results.append(result)
-                    tell(result)
-    return Report(VERSION, quick, machine, results)
+        machine, places, missing = survey(backends, device)
+        every = itertools.product(dict.fromkeys(names or WORKLOADS), places, PRECISIONS)
+        for name, place, precision in every:
+            if place.backend == "native" and precision != "double":
+                continue
+            timed = functools.partial(_timed, name, place, precision, machine)
+            for result in _rising(timed, _sizes(WORKLOADS[name], place.room), form):
+                results.append(result)
+                tell(result)
+    return Report(VERSION, quick, machine, results, missing)
 
 
 @contextlib.contextmanager
 def _no_caches() -> Iterator[None]:
-    """Nothing that an earlier process compiled is used, whether by XLA or from C."""
-    enabled, folder = jax.config.values["jax_enable_compilation_cache"], os.getenv("XDG_CACHE_HOME")
+    """Nothing that an earlier process compiled is used, whether by XLA, from C or by a driver."""
+    enabled = jax.config.values["jax_enable_compilation_cache"]
     with tempfile.TemporaryDirectory() as empty:
-        os.environ["XDG_CACHE_HOME"] = empty
+        changes = {"XDG_CACHE_HOME": empty, "PYOPENCL_NO_CACHE": "1", "CUDA_CACHE_DISABLE": "1"}
+        before = {name: os.environ[name] for name in changes if name in os.environ}
+        os.environ.update(changes)
         jax.config.update("jax_enable_compilation_cache", False)
         compilation_cache.reset_cache()
         try:
             yield
         finally:
-            del os.environ["XDG_CACHE_HOME"]
-            os.environ.update({} if folder is None else {"XDG_CACHE_HOME": folder})
+            for name in changes:
+                del os.environ[name]
+            os.environ.update(before)
             jax.config.update("jax_enable_compilation_cache", enabled)
             compilation_cache.reset_cache()
 
@@ -106,21 +111,22 @@ def _rising(
 
 
 def _timed(
-    name: str, backend: Any, precision: Any, machine: Machine, batch: int, rounds: int
+    name: str, place: Place, precision: Any, machine: Machine, batch: int, rounds: int
 ) -> Result:
     workload = WORKLOADS[name]
-    runs = batch * workload.batches * machine.count
+    runs = batch * workload.batches * place.count
     points, answers = workload.cases(runs)
-    result = functools.partial(Result, name, backend, precision, batch, runs)
+    other = None if place.name == machine.device and place.backend != "opencl" else place.name
+    result = functools.partial(Result, name, place.backend, precision, batch, runs, device=other)
     times, worst = [], 0.0
     for _ in range(1 + rounds):
         start = time.perf_counter()
         try:
             grid = sweep(
-                workload.model, points=points, gradient=workload.gradient, backend=backend,
-                precision=precision, device=machine.platform, batch_size=batch, progress=False,
+                workload.model, points=points, gradient=workload.gradient, backend=place.backend,
+                precision=precision, device=place.device, batch_size=batch, progress=False,
             )  # fmt: skip
-        except (InputError, NativeUnavailableError, MemoryError) as refusal:
+        except (InputError, NativeUnavailableError, MemoryError, OSError) as refusal:
             return result("refused", reason=str(refusal))
         times.append(time.perf_counter() - start)
         errors = np.abs(grid[workload.checked].values / answers - 1)
@@ -134,7 +140,8 @@ def _timed(
         compile_seconds=max(0.0, times[0] - seconds),
         run_seconds=seconds,
         runs_per_second=runs / seconds,
-        peak_bytes=peak_bytes(machine),
+        # An accelerator's figure covers only what XLA holds.
+        peak_bytes=None if other and machine.peak_of == "device" else peak_bytes(machine),
     )
 
 

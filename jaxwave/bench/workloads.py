@@ -26,7 +26,6 @@ class Workload(NamedTuple):
     cases: Callable[[int], tuple[Columns, np.ndarray]]
     checked: str
     tolerance: float
-    backends: tuple[str, ...] = ("native", "xla")
     gradient: str | None = None
     smallest_batch: int = 8
     # For each core or accelerator.
@@ -103,6 +102,6 @@ WORKLOADS = {
     "lattice": Workload(_RING, _ring_speeds, "speed", 1e-4),
     "cable": Workload(_FRONT, _front_speeds, "speed", 1e-3),
     "delay": Workload(_ECHO, _delay_gaps, "gap", 2e-3),
-    "event": Workload(_LINE, _line_speeds, "speed", 2e-4, ("xla",), smallest_batch=512, batches=8),
-    "gradient": Workload(_FRONT, _front_slopes, "dspeed_dD", 1e-3, ("xla",), gradient="speed"),
+    "event": Workload(_LINE, _line_speeds, "speed", 2e-4, smallest_batch=512, batches=8),
+    "gradient": Workload(_FRONT, _front_slopes, "dspeed_dD", 1e-3, gradient="speed"),
 }

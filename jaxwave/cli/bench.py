@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 EXAMPLES = options.examples(
     "jaxwave bench --quick",
+    "jaxwave bench --backend xla,opencl --only lattice",
     "jaxwave bench --device gpu --out gpu.json --plot gpu.png",
     "jaxwave bench --compare cpu.json gpu.json",
 )
@@ -28,6 +29,10 @@ def command(
     only: Annotated[
         str | None, Option(metavar="NAMES", help="Some of lattice,cable,delay,event,gradient.")
     ] = None,
+    backend: Annotated[
+        str | None,
+        Option(metavar="NAMES", help="Some of native,xla,opencl. By default, all that are here."),
+    ] = None,
     compare: Annotated[
         tuple[Path, Path] | None,
         Option(metavar="A B", help="Run nothing, and set two saved results side by side."),
@@ -37,10 +42,10 @@ def command(
     plot: options.Picture = None,
     force: options.Force = False,
 ) -> None:
-    """Time a fixed set of workloads on this machine, and check their answers."""
-    if compare is not None and (quick or device or only is not None or out):
+    """Time fixed workloads on each backend of this machine, and check their answers."""
+    if compare is not None and (quick or device or out or only is not None or backend is not None):
         raise InputError(
-            "--compare runs nothing, so it takes no --quick, --device, --only or --out."
+            "--compare runs nothing, so it takes no --quick, --device, --backend, --only or --out."
         )
     destinations = Destinations(out, plot, force, (".json",))
     if compare is not None:
@@ -51,8 +56,7 @@ def command(
     from jaxwave.bench.timing import run
     from jaxwave.cli.printing import print_json
 
-    names = None if only is None else [name.strip() for name in only.split(",")]
-    report = run(names, device, quick, _tell)
+    report = run(_listed(only), device, quick, _tell, _listed(backend))
     try:
         destinations.save_table_with(Report.write, report)
     finally:
@@ -67,6 +71,10 @@ def command(
         raise typer.Exit(1)
 
 
+def _listed(names: str | None) -> list[str] | None:
+    return None if names is None else [name.strip() for name in names.split(",")]
+
+
 def _tell(result: "Result") -> None:
     print(f"{', '.join(result.series)}, batch {result.batch:,}: {result.outcome}", file=sys.stderr)
 
@@ -79,6 +87,8 @@ def _print_machine(report: "Report", label: str = "") -> None:
     machine, form = report.machine, "quick" if report.quick else "full"
     print(f"{label}{machine.title()}, {machine.system}; workloads v{report.version}, {form}")
     print(" " * len(label) + ", ".join(f"{k} {v}" for k, v in machine.versions.items()))
+    for backend, device in report.other_devices().items():
+        print(f"{' ' * len(label)}{backend} on {device}")
 
 
 def _print_report(report: "Report") -> None:
@@ -95,9 +105,29 @@ def _print_report(report: "Report") -> None:
     header = ["workload", "backend", "precision", "batch", "error", "compile s", "run s", "runs/s"]
     print_table([*header, "peak MB"], map(row, report.results), wrap=False)
     print(f"\nPeak memory is the {report.machine.peak_of}'s, since the benchmark began.")
-    for result in report.results:
-        if result.reason:
-            print(f"{', '.join(result.series)}: {result.outcome}. {result.reason}")
+    for series, result in report.untimed().items():
+        print(f"{', '.join(series)}: {result.outcome}. {result.reason}")
+    for backend, remedy in (report.missing or {}).items():
+        print(f"{backend} was not timed. {remedy}")
+    _print_fastest(report)
+
+
+def _print_fastest(report: "Report") -> None:
+    from jaxwave.bench.comparison import rankings
+    from jaxwave.cli.printing import print_table
+
+    ranked = rankings(report)
+    backends = list(dict.fromkeys(r.backend for results in ranked.values() for r in results))
+    if len(backends) < 2:
+        return
+    rows = []
+    for key, results in ranked.items():
+        rates = {result.backend: result.runs_per_second for result in results}
+        rows.append([*key, *(_figure(rates.get(name)) for name in backends), results[0].backend])
+    print("\nRuns per second, each at its best batch size:\n")
+    print_table(["workload", "precision", *backends, "fastest"], rows, wrap=False)
+    if report.quick:
+        print("\nThe batches of --quick are too small to fill a GPU. Leave it out to choose.")
 
 
 def _compare(paths: tuple[Path, Path], json: bool, destinations: Destinations) -> None:
