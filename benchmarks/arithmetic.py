@@ -11,6 +11,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from benchmarks.timing import print_table
 from jaxwave.bench.workloads import WORKLOADS, Workload
 from jaxwave.engine.kinds import settings_for
+from jaxwave.engine.settings import Choices
 from jaxwave.media.parameters import as_arrays
 from jaxwave.runs.measure import run_and_read
 
@@ -48,7 +49,7 @@ def innermost_scans(jaxpr: Any) -> Iterator[Any]:
 def row(name: str, workload: Workload) -> tuple:
     first = {key: column[0] for key, column in workload.cases(1)[0].items() if "." not in key}
     model = workload.model.replace(**first)
-    model, settings = as_arrays((model, settings_for(model)))
+    model, settings = as_arrays((model, settings_for(model, Choices(backend="xla"))))
 
     def value(varied: dict[str, Any]) -> Any:
         outputs = run_and_read(model.replace_unchecked(**varied), settings, 0)

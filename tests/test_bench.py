@@ -131,6 +131,12 @@ def test_one_command_names_the_fastest_backend(bench, gpu_owner):
     assert "opencl on Card" in Path("a.svg").read_text()
 
 
+def test_the_quick_form_has_opencl_in_doubles_only_if_it_is_named(bench, gpu_owner):
+    for option, expected in (("", {"single"}), ("--backend opencl", {"single", "double"})):
+        results = bench(f"--quick --only lattice --json {option}").json()["results"]
+        assert {r["precision"] for r in results if r["backend"] == "opencl"} == expected
+
+
 @pytest.mark.parametrize("backend", ["native", "xla", "opencl"])
 def test_a_backend_with_wrong_answers_is_never_the_fastest(bench, gpu_owner, backend):
     gpu_owner[backend] = 2e-4

@@ -52,12 +52,16 @@ def run(
         if name not in WORKLOADS:
             raise unknown("workload", name, WORKLOADS)
     results, form = [], QUICK if quick else FULL
+    left_out = {("native", "single")}
+    if quick and not backends:
+        # Each OpenCL kernel is first checked against XLA, and every device has 32-bit floats.
+        left_out.add(("opencl", "double"))
     # An OpenCL driver reads its settings when it is first asked for its devices.
     with _no_caches():
         machine, places, missing = survey(backends, device)
         every = itertools.product(dict.fromkeys(names or WORKLOADS), places, PRECISIONS)
         for name, place, precision in every:
-            if place.backend == "native" and precision != "double":
+            if (place.backend, precision) in left_out:
                 continue
             timed = functools.partial(_timed, name, place, precision, machine)
             for result in _rising(timed, _sizes(WORKLOADS[name], place.room), form):

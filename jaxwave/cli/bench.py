@@ -114,10 +114,12 @@ def _print_report(report: "Report") -> None:
 
 def _print_fastest(report: "Report") -> None:
     from jaxwave.bench.comparison import rankings
+    from jaxwave.bench.report import BACKENDS
     from jaxwave.cli.printing import print_table
 
     ranked = rankings(report)
-    backends = list(dict.fromkeys(r.backend for results in ranked.values() for r in results))
+    timed = {result.backend for results in ranked.values() for result in results}
+    backends = [name for name in BACKENDS if name in timed]
     if len(backends) < 2:
         return
     rows = []
@@ -127,7 +129,7 @@ def _print_fastest(report: "Report") -> None:
     print("\nRuns per second, each at its best batch size:\n")
     print_table(["workload", "precision", *backends, "fastest"], rows, wrap=False)
     if report.quick:
-        print("\nThe batches of --quick are too small to fill a GPU. Leave it out to choose.")
+        print("\n--quick does not fill a GPU, so leave it out to choose a backend for one.")
 
 
 def _compare(paths: tuple[Path, Path], json: bool, destinations: Destinations) -> None:
