@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_same, sweep
+from test_delay import Forced
 from test_delayed_links import mixed
 
 import jaxwave as jw
@@ -142,6 +143,23 @@ def test_slots_give_the_gradients_of_a_cpu():
     usual, other = in_both_forms(jax.grad(end), np.array([(0.1, 0), (3, 0)]))
     assert np.all(np.abs(usual) > 1e-3)
     np.testing.assert_allclose(other, usual, rtol=1e-11)
+
+
+def test_only_a_cpu_branches_around_a_noise():
+    rates = Equation.of(Forced(stimulus=jw.Noise(std=0.3)), 0, False).for_xla().rates
+
+    def rate(t):
+        return rates(t, jnp.sin(t)[None], jnp.sin(t - 1.3)[None, None])[0] - jnp.cos(t)
+
+    def branches(platform):
+        lowered = jax.jit(rate).trace(0.5).lower(lowering_platforms=(platform,))
+        return lowered.as_text().count("stablehlo.case")
+
+    # Both also have the choice of platform, which the compiler removes.
+    assert branches("cpu") == branches("cuda") + 1
+    usual, other = in_both_forms(rate, np.linspace(0.1, 1, 9))
+    assert np.std(usual) > 0.1
+    np.testing.assert_allclose(other, usual, rtol=1e-12)
 
 
 @pytest.mark.slow

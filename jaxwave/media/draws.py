@@ -9,7 +9,6 @@ from jax.extend.random import threefry2x32_p
 
 from jaxwave.media.precision import in_single
 from jaxwave.media.sine import sine
-from jaxwave.media.skipping import always_on_accelerators
 
 
 def realization_key(seed: Array | int, realization: Array | int) -> Array:
@@ -39,22 +38,18 @@ def _normal(key: Array, tick: Array, node: Array) -> Array:
     return jnp.sqrt(-2 * jnp.log(radius)) * sine(2 * jnp.pi * angle)
 
 
+@jax.custom_jvp
 def scaled_normal(std: Array, key: Array, tick: Array, node: Array) -> Array:
     """`std` times the standard normal draw of this tick and node; `key` is two raw words."""
     # Most runs have no noise, and then the draw is skipped.
-    return _scaled_normal(std, always_on_accelerators(std != 0), key, tick, node)
+    return std * lax.cond(std != 0, _normal, lambda *_: jnp.zeros(()), key, tick, node)
 
 
-@jax.custom_jvp
-def _scaled_normal(std: Array, drawn: Array, key: Array, tick: Array, node: Array) -> Array:
-    return std * lax.cond(drawn, _normal, lambda *_: jnp.zeros(()), key, tick, node)
-
-
-@_scaled_normal.defjvp
+@scaled_normal.defjvp
 def _scaled_normal_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     # The derivative at std = 0 still needs the draw.
-    std, _, *address = primals
+    std, *address = primals
     draw = _normal(*address)
     return std * draw, tangents[0] * draw

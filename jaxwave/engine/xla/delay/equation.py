@@ -1,5 +1,6 @@
 """A delay model with its drive and its clock, as a step sees it. Both backends work from this."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxwave.engine.xla.jumps import jumping
+from jaxwave.engine.xla.skipping import always_drawing
 from jaxwave.engine.xla.switches import Watched, watched
 from jaxwave.media.delay import Delay
 from jaxwave.media.draws import realization_key
@@ -30,15 +32,24 @@ class Equation(eqx.Module):
         rates = _Rates(model, drive_of(model, realization))
         return cls(rates, jnp.asarray(model.threshold, float), size)
 
+    def for_xla(self) -> Self:
+        """With a choice between platforms, which a printed loop has no use for."""
+        assert isinstance(self.rates, _Rates)
+        return dataclasses.replace(self, rates=dataclasses.replace(self.rates, on_xla=True))
+
 
 class _Rates(eqx.Module):
     model: Delay
     drive: Drive
+    on_xla: bool = eqx.field(static=True, default=False)
 
     def __call__(self, t: Array, state: Array, delayed: Array) -> Array:
-        drive, signals = None, len(self.drive.sources)
-        if signals:
-            drive = self.drive.piece(t, jnp.zeros((), int), [jnp.ones(())] * signals)(t)
+        def now(drive: Drive) -> Array:
+            return drive.piece(t, jnp.zeros((), int), [jnp.ones(())] * len(drive.sources))(t)
+
+        drive = None
+        if self.drive.sources:
+            drive = always_drawing(now, self.drive) if self.on_xla else now(self.drive)
         t = t + self.model.start_age if self.model.is_continued else t
         return self.model.rates(t, state, delayed, drive)
 

@@ -95,7 +95,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     t, h = jax.vmap(schedule.step)(jnp.minimum(numbers, steps - 1))
     t, h = t + run.offset, jnp.where(active, h, 0.0)
     delayed = jax.vmap(lambda k: schedule.delayed(run.buffer, k))(jnp.minimum(numbers, steps - 1))
-    block_steps = newton.Steps(equation, t, h, delayed)
+    block_steps = newton.Steps(equation.for_xla(), t, h, delayed)
     state, (starts, rises, converged) = newton.solve(block_steps, run.state, differentiated)
     block = _Block(model, equation, plan, t, h, starts, delayed, rises, jnp.zeros(BLOCK))
     failures = first_failure(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxwave.engine.xla.crossing import evaluate
 from jaxwave.engine.xla.linear.blocks import jacobian
+from jaxwave.engine.xla.skipping import always_drawing
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.draws import realization_key
@@ -141,11 +142,14 @@ class System(eqx.Module):
         """The drive of each driven node at each of `times`, which lie in one step."""
         nodes, hears = self.drive.driven()
 
-        def of_node(node: Array, hears: Array) -> list[Array]:
-            drive = self.drive.piece(within, node, list(hears))
-            return [drive(t) for t in times]
+        def of_node(drive: Drive, node: Array, hears: Array) -> list[Array]:
+            piece = drive.piece(within, node, list(hears))
+            return [piece(t) for t in times]
 
-        return jax.vmap(of_node)(jnp.asarray(nodes), jnp.asarray(hears))
+        def of_all(drive: Drive) -> list[Array]:
+            return jax.vmap(of_node, (None, 0, 0))(drive, jnp.asarray(nodes), jnp.asarray(hears))
+
+        return always_drawing(of_all, self.drive)
 
     def spread(self, drive: Array) -> Array:
         """A value for each node, from those of the driven nodes."""

@@ -18,8 +18,8 @@ from jaxwave.engine.xla.lattice.system import Arriving, System
 from jaxwave.engine.xla.links import reading
 from jaxwave.engine.xla.links.network import DelayedLinks, lags_of, sent_by
 from jaxwave.engine.xla.loop import in_any_member
+from jaxwave.engine.xla.skipping import always_on_accelerators
 from jaxwave.media.lattice import Lattice, State
-from jaxwave.media.skipping import always_on_accelerators
 from jaxwave.media.status import Status
 
 # A link has room for a reset of its sender in each stretch of so many steps.
