@@ -33,8 +33,7 @@ CASES = {
     "ei-chain": ({}, "coupling", "speed"),
     "ei-sigmoid": ({"nodes": 10}, "c_ee", "speed"),
 }
-# Each of these runs on the solver of another model, which the quick tests do lower.
-ALIKE = ("fhn-network", "pwl-adex", "pwl-adex-neuron", "ei-sigmoid")
+QUICK = ("fhn-ring", "transmission-line", "ei-chain")
 # Calls that XLA itself implements on every accelerator, or that jaxlib ships for CUDA.
 ON_THE_DEVICE = re.compile(r"cu(solver|sparse|blas)?_\w+|LuDecomposition|Sharding")
 QUIET = [jw.Bump(height=2.5, centre=0), jw.Noise(std=0.0)]
@@ -75,8 +74,11 @@ def foreign_calls(function):
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        *(pytest.param(name, None, marks=[pytest.mark.slow] * (name in ALIKE)) for name in MODELS),
-        ("fhn-ring", "kvaerno5"),
+        *(
+            pytest.param(name, None, marks=[pytest.mark.slow] * (name not in QUICK))
+            for name in MODELS
+        ),
+        pytest.param("fhn-ring", "kvaerno5", marks=pytest.mark.slow),
         pytest.param("fhn-ring", "tsit5", marks=pytest.mark.slow),
         pytest.param("fhn-chain", "tsit5", marks=pytest.mark.slow),
         pytest.param("pwl-adex", "kvaerno3", marks=pytest.mark.slow),

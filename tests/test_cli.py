@@ -95,6 +95,7 @@ def test_run(shell, tmp_path):
     assert (dead.code, dead.json()["speed"], dead.json()["propagates"]) == (0, None, False)
 
 
+@pytest.mark.slow
 def test_a_failed_computation_exits_with_1(shell):
     done = shell("run fhn-chain realizations=1 --dt 0.5 --json")
     assert (done.code, done.json()["status"], done.json()["c_max"]) == (1, 1, None)
@@ -132,6 +133,7 @@ def test_sweep_a_network_from_a_file(shell, tmp_path):
     np.testing.assert_allclose(strong["first_firing.2"], jw.measure(model).first_firing[2])
 
 
+@pytest.mark.slow
 def test_demo_shows_waves_and_failure(shell, tmp_path):
     points = pd.DataFrame(shell("demo --json").json()["points"])
     assert 0.2 < points.propagates.mean() < 0.8

@@ -158,6 +158,7 @@ def test_a_new_stimulus_starts_with_the_continued_run():
     assert swept.first_firing.isnull().all()
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_the_join():
     def end(first):
         model = Sum(stimulus=jw.Sine(omega=2.0), duration=first)
@@ -172,6 +173,7 @@ def test_noise_that_joins_later_has_draws_of_its_own():
     assert abs(rise[0] - 2 * first.final["x"][0]) > 1e-3
 
 
+@pytest.mark.slow
 def test_noise_does_not_depend_on_the_other_stimuli():
     both, left, right = (jw.Noise(std=1.0, nodes=nodes) for nodes in ([0, 1], 0, 1))
     slow, silent = jw.Noise(std=0.5, interval=0.25, nodes=[0, 1]), jw.Noise(std=0, interval=1e-3)

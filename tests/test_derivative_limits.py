@@ -98,6 +98,7 @@ class Relay(jw.Lattice):
         return 0.05
 
 
+@pytest.mark.slow
 def test_senders_that_switch_at_once_keep_their_own_derivatives():
     # A hop takes log(w / (w - 1)), whose slope at w = 2 is -1/2.
     slopes = jax.jacfwd(lambda w: jw.measure(Relay(weights=w)).first_firing)(jnp.full(7, 2.0))
@@ -124,6 +125,7 @@ class Bistable(jw.Lattice):
         return 0.02
 
 
+@pytest.mark.slow
 def test_a_front_of_switches():
     def speed(D, **options):
         return jw.measure(Bistable(D=D), **options).speed

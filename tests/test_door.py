@@ -65,6 +65,7 @@ def test_a_composition_runs_compiled(name):
     np.testing.assert_allclose(composed(firing)(X), composed(exact)(X), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_takes_xla_unless_native_is_required(caplog):
     with caplog.at_level(logging.INFO, "jaxwave"):
         found = jax.hessian(firing)(X, "auto")

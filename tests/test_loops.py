@@ -127,7 +127,7 @@ MODELS = {
     "one delay": lambda: jw.FHNDelay(duration=8.4),
     "two delays": TwoDelays,
 }
-QUICK = {"uneven links", "resets", "cable", "two delays"}
+QUICK = {"uneven links", "resets"}
 CASES = [name if name in QUICK else pytest.param(name, marks=slow) for name in MODELS]
 
 

@@ -251,6 +251,7 @@ class Echoing(jw.Delay):
 
 
 @pytest.mark.parametrize(("g", "slow"), [(1e-4, 1), (1e-8, 1), (-1e-8, 1), (0.1, -1e-7)])
+@pytest.mark.slow
 def test_a_delay_equation_with_a_multiplier_near_one(g, slow):
     (wave,) = jw.find_waves(Echoing(g=g, slow=slow), partner=False)
     radial = newton(lambda r: 0.05 * np.expm1(-2 * np.pi * r) - 2 * g - r, 0.0, tol=1e-16)

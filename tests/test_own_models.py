@@ -49,7 +49,7 @@ def test_the_axon_matches_neuron(file):
     [
         ("NagumoChain", [], "a=0.1,0.2"),
         pytest.param("Axon", ["duration=5", "nodes=100"], "g_Na=100,120", marks=pytest.mark.slow),
-        ("MackeyGlass", ["duration=200"], "tau=9,10"),
+        pytest.param("MackeyGlass", ["duration=200"], "tau=9,10", marks=pytest.mark.slow),
         ("Relay", [], "current=2,3"),
     ],
 )

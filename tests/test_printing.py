@@ -91,6 +91,7 @@ def assert_the_edges_are_as_in_jax():
     assert not [(k, inputs[:, n], found[k, n], expected[k, n]) for k, n in wrong]
 
 
+@pytest.mark.slow
 def test_each_operation_at_zero_infinity_nan_and_the_edges_of_its_domain():
     assert_the_edges_are_as_in_jax()
 
@@ -185,6 +186,7 @@ def test_a_cheaper_form_never_changes_whether_a_run_succeeds(rate):
     np.testing.assert_allclose(grid.first_spike, 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_tables_that_are_parameters_have_derivatives():
     class Tabulated(Integrator):
         rates: np.ndarray = jw.parameter((0.3, 0.5, 0.2, 0.9), shape="array")

@@ -14,7 +14,7 @@ from jaxwave.cli import main
 from jaxwave.models import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"connectivity"}
+SLOW_PAGES = {"cables", "connectivity", "delays", "running", "solvers", "sweeps", "your-own-model"}
 
 
 def blocks(page, language):

@@ -146,7 +146,8 @@ def step_response(t):
     )
 
 
-@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.slow
 def test_a_delay_equation_takes_stimuli(backend):
     for period in (1.0, 0.37, 0.004):
         train = jw.PulseTrain(period=period, width=period / 4, start=0.5)
@@ -185,6 +186,7 @@ def test_a_kick_launches_the_built_in_delay_equation():
     assert list(grid.propagates[:2]) == [False, True] and not grid.status.any()
 
 
+@pytest.mark.slow
 def test_a_delay_equations_own_stimulus_and_seed_stay_its_own():
     class Own(Echo):
         seed: int = 3

@@ -211,6 +211,7 @@ def write_sheet(rng, rows, folder):
     return folder / "sheet.txt"
 
 
+@pytest.mark.slow
 def test_any_layout_and_unit_gives_the_same_numbers_or_a_refusal(tmp_path):
     rng, refused = np.random.default_rng(15), []
     records = [(1.5 + k // 2, k, n, 0.25 + k + 0.8125 * n) for k in range(4) for n in range(3)]

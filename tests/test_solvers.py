@@ -96,6 +96,7 @@ def test_settled_needs_two_laps_that_agree():
     assert grid.settled.values.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_reading_that_would_miss_firings_is_refused():
     # One node oscillates on its own while the rest are silent, which is no wave.
     lone = RING.replace(a=np.where(np.arange(100) == 50, 0.5, 1.3), J=0.0)

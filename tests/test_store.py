@@ -118,9 +118,8 @@ def test_realizations_that_span_batches_resume(tmp_path, monkeypatch):
     assert_identical(run(tmp_path / "c.zarr"), run())
 
 
-@pytest.mark.parametrize(
-    "how", [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_killed_process_resumes_bit_for_bit_and_a_second_writer_is_refused(tmp_path, how):
     store, values = tmp_path / "ring.zarr", ",".join(map(str, JS))
     line = f"-m jaxwave sweep fhn-ring nodes=100 duration=40 --over J={values} --out {store}"

@@ -27,7 +27,7 @@ def test_each_point_is_its_own_run():
         assert_same(jw.measure(RING.replace(**point)), grid.sel(point))
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_member_does_not_depend_on_its_batch(backend, monkeypatch):
     # Compile as users do: at the tests' lower level, JAX 0.12 rounds a batch of one differently.
     options = backends.jit_for_batches.keywords["compiler_options"]
