@@ -96,7 +96,13 @@ def lbfgs(seconds: float) -> list[tuple[object, ...]]:
             (logs, state), steps = jax.block_until_ready(compiled(logs, state)), steps + 1
         spent = time.perf_counter() - started
         rows.append(
-            (f"L-BFGS on XLA, {steps} steps", len(links), spent, "", *accuracy(logs, links))
+            (
+                f"L-BFGS on XLA, {steps} steps",
+                len(links),
+                spent,
+                "",
+                *accuracy(jnp.exp(logs), links),
+            )
         )
     return rows
 
