@@ -26,12 +26,15 @@ _NEVER = 4.0
 _LADDER, _HALVINGS = (0.05, 0.2, 0.45, 0.8, 1.5), 7
 
 
+def _origins(objective: Objective, values: np.ndarray) -> np.ndarray:
+    """For each observation, the median lateness of its trial."""
+    errors = pd.Series(values - objective.observed)
+    return errors.groupby(objective.clocks).transform("median").to_numpy()
+
+
 def _misses(objective: Objective, values: np.ndarray) -> np.ndarray:
     """Weighted residuals, from each trial's median."""
-    errors = pd.Series(values - objective.observed)
-    return (
-        objective.weights * (errors - errors.groupby(objective.clocks).transform("median")).values
-    )
+    return objective.weights * (values - objective.observed - _origins(objective, values))
 
 
 class Tolerance(NamedTuple):
@@ -114,8 +117,7 @@ def retimed(
     before it are raised or lowered together, by bisection.
     """
     arrivals, sizes = trials.at(x), np.maximum(np.abs(x), unknowns.scales(x))
-    origins = pd.Series(arrivals.values - objective.observed).groupby(objective.clocks)
-    due = objective.observed + np.nan_to_num(origins.transform("median").to_numpy())
+    due = objective.observed + np.nan_to_num(_origins(objective, arrivals.values))
     sooner = pd.Series(np.fmin(arrivals.values, due))[jumped]
     family, placement = trials.part.family, trials.predictor.placement
     # For each unknown, the row that it serves, and the direction that hastens that one.
