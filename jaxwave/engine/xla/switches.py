@@ -71,7 +71,7 @@ def _evaluated(
     for equation in jaxpr.eqns:
         values = [(v.val, none) if isinstance(v, Literal) else known[v] for v in equation.invars]
         operands, reads = [x for x, _ in values], none.union(*(reads for _, reads in values))
-        continuous = CONTINUOUS in str(equation.source_info.name_stack)
+        continuous = is_continuous(equation)
         primitive = equation.primitive
         if reads and primitive.name == "jit" and not continuous:
             inner = _evaluated(equation.params["jaxpr"], values, held, switches)
@@ -92,6 +92,17 @@ def _evaluated(
             reads |= {_KINKED}
         known.update((var, (x, reads)) for var, x in zip(equation.outvars, results, strict=True))
     return [(v.val, none) if isinstance(v, Literal) else known[v] for v in jaxpr.outvars]
+
+
+def is_continuous(equation: JaxprEqn) -> bool:
+    """Whether the model vouches that it makes no jump."""
+    return CONTINUOUS in str(equation.source_info.name_stack)
+
+
+def may_switch(equation: JaxprEqn) -> bool:
+    """Whether `watched` may find a switch in it."""
+    name = equation.primitive.name
+    return _is_switch(equation) or name in _SEARCHES or name == "cond"
 
 
 def _is_switch(equation: JaxprEqn) -> bool:

@@ -86,7 +86,7 @@ class Implicit(Controlled):
         cells = model.node_count() * variables * (_ARRAYS + 4 * variables)
         return cells + structure.working_numbers(model.coupling(), variables)
 
-    def prepare(self, system: System) -> System:
+    def prepare(self, system: System, dt: Array) -> System:
         return system.with_structure(structure.of(system.coupling, system.channels()))
 
     def start(self, system: System, dt: Array) -> Any:

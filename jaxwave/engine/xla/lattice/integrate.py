@@ -76,7 +76,7 @@ def integrate(
     longest: Any,
     max_steps: Array,
 ) -> Record:
-    system = stepper.prepare(System.of(model, realization).ending_by(plan.until))
+    system = stepper.prepare(System.of(model, realization).ending_by(plan.until), outlook.dt)
     zero = jnp.zeros((), jnp.int32)
     progress = _Progress(
         t=jnp.zeros(()),
@@ -98,7 +98,8 @@ def integrate(
     if plan.tallied:
         tally = Tally(run.sound_until, last.steps - last.rejected, last.rejected)
     samples = None if last.samples is None else last.samples.values
-    return Record(run.status, jnp.stack(last.state), run.firings, samples, tally=tally)
+    final = jnp.stack(stepper.synchronised(system, last.state, last.memory))
+    return Record(run.status, final, run.firings, samples, tally=tally)
 
 
 def _running(job: _Job, run: _Run) -> Array:
@@ -109,7 +110,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     """A fixed number of steps, with no decision for a GPU to wait for; then the checks."""
     system, stepper, plan, _, max_steps = job
     healthy, no = run.status == Status.OK, jnp.zeros((), bool)
-    jumps = Jumps.of(system) if differentiated else Jumps((), ())
+    jumps = stepper.jumps(system) if differentiated else Jumps((), ())
     if jumps.emit and stepper.has_history:
         raise InputError(
             f"This run has no derivative: {system.model.title()} has delayed links, and its `emit` "
@@ -218,8 +219,12 @@ def _step(
     fired = (knots[0] < threshold) & (knots[-1] >= threshold)
     reached, state = t1, step.knots[-1]
     fraction: Array | float = 1.0
+    shown = step.knots
+    if system.model.resets or (plan.sampling is not None and plan.sampling.variables > 1):
+        first = stepper.synchronised(system, shown[0], now.memory)
+        shown = [first, *shown[1:-1], stepper.synchronised(system, shown[-1], step.memory)]
     if system.model.resets:
-        fraction, fired, state = cut_at_firing(system, stepper, step, fired)
+        fraction, fired, state = cut_at_firing(system, stepper, shown, state, fired)
         reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
     if isinstance(system, Held):
         state, sliding = system.passed(t0 + (t1 - t0) / 2, reached, state)
@@ -232,7 +237,7 @@ def _step(
     if samples is not None and plan.sampling is not None:
         time, due = samples.due(plan.sampling, system.end, reached)
         share = jnp.where(good & due, time - t0, 0.0) / jnp.where(t1 > t0, t1 - t0, 1.0)
-        samples = samples.taking(plan.sampling, good & due, share, stepper, step.knots)
+        samples = samples.taking(plan.sampling, good & due, share, stepper, shown)
         held |= good & samples.due(plan.sampling, system.end, reached)[1]
 
     if crossings is not None:
@@ -271,9 +276,7 @@ def _attempt(
         return [knot[0] for knot in step.knots], step
 
     zero = jnp.zeros_like(length)
-    # For an implicit method those would double the cost, and `_following` takes their place.
-    # A step that reads a history cannot be shifted without it.
-    if not with_slopes or stepper.implicit or stepper.has_history:
+    if not (with_slopes and stepper.shifts):
         knots, step = shifted(zero, now.state)
         return step, own_slopes(stepper.polynomial(knots)) if with_slopes else []
     (drive,) = system.drives(now.t + length / 2, [now.t])

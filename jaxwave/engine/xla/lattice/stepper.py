@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxwave.engine.xla.lattice.switching import Jumps
 from jaxwave.engine.xla.lattice.system import Arriving, System, step_end
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.status import Status
@@ -54,6 +56,25 @@ class Stepper(eqx.Module):
         """Whether the rates depend on earlier steps, which are in its memory."""
         return False
 
+    @property
+    def shifts(self) -> bool:
+        """Whether a step is worth differentiating along the flow, for a crossing's true slopes.
+
+        For an implicit method that would double the cost. One that reads its past cannot shift.
+        """
+        return not (self.implicit or self.has_history)
+
+    def own_step(self, model: Lattice) -> ArrayLike | None:
+        """The step that suits the model, if it knows one."""
+        return model.explicit_step()
+
+    def stability_limit(self, model: Lattice) -> ArrayLike:
+        return jnp.inf if self.adaptive else model.stability_limit()
+
+    def jumps(self, system: System) -> Jumps:
+        """The switches on which a step must end, for its derivatives' sake."""
+        return Jumps.of(system)
+
     def describe(self) -> dict[str, Any]:
         return {"solver": self.name}
 
@@ -68,7 +89,7 @@ class Stepper(eqx.Module):
     def working_numbers(self, model: Lattice) -> int:
         """About how many floats a step holds at once."""
 
-    def prepare(self, system: System) -> System:
+    def prepare(self, system: System, dt: Array) -> System:
         """The system with whatever the method works out once for a run."""
         return system
 
@@ -88,6 +109,10 @@ class Stepper(eqx.Module):
     def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> Any:
         """The memory for the next step."""
         return jax.tree.map(lambda new, old: jnp.where(taken.kept, new, old), step.memory, memory)
+
+    def synchronised(self, system: System, state: State, memory: Any) -> State:
+        """The state with all variables at one time, if the method keeps some of them behind."""
+        return state
 
     def status(self, system: System, memory: Any) -> Array:
         return Status.OK.when(True)

@@ -24,7 +24,6 @@ from jaxwave.engine.settings import (
 from jaxwave.engine.xla.lattice.integrate import SINGLE_STEPS, integrate
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepper import Stepper
-from jaxwave.engine.xla.lattice.switching import Jumps
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_STEPS
@@ -35,6 +34,8 @@ from jaxwave.media.record import Plan, Record
 from jaxwave.media.status import Status, first_failure
 
 _ADAPTIVE_STEPS = 1_000_000
+# What a tolerance turns a default solver into.
+_ADAPTIVE = {"rk4": "tsit5", "split": "kvaerno5"}
 _CACHED_CELLS = 2**12
 # With no step from the model, an adaptive solver starts from this share of the run.
 _FIRST_STEP = 1e-6
@@ -54,8 +55,8 @@ class Stepping(Settings):
         solver, max_steps = choices.solver, choices.max_steps
         if solver is None:
             solver = _default_solver(model)
-            solver = "tsit5" if solver == "rk4" and choices.has_tolerance else solver
-        stepper = _stepper(choices._replace(solver=solver), model.default_rtol)
+            solver = _ADAPTIVE.get(solver, solver) if choices.has_tolerance else solver
+        stepper = _stepper(model, choices._replace(solver=solver))
         if choices.has_tolerance and not stepper.adaptive:
             raise InputError(
                 f"{stepper.name} has a fixed step: give dt, or choose an adaptive solver."
@@ -84,7 +85,8 @@ class Stepping(Settings):
 
     def jumps(self, model: Model) -> bool:
         assert isinstance(model, Lattice)
-        return bool(Jumps.of(System.of(model, 0)))
+        system = self.stepper.prepare(System.of(model, 0), self.outlook(model).dt)
+        return bool(self.stepper.jumps(system))
 
     def refined(self, model: Lattice) -> Self:
         # An adaptive solver has a step only if it was given a longest one.
@@ -112,10 +114,10 @@ class Stepping(Settings):
     def outlook(self, model: Lattice) -> Outlook:
         if has_delays(model) != self.stepper.has_history:
             raise InputError("Runs with and without delayed links cannot be made together.")
-        adaptive, end, own = self.stepper.adaptive, model.end_time(), model.explicit_step()
+        adaptive, end, own = self.stepper.adaptive, model.end_time(), self.stepper.own_step(model)
         resolving = jnp.min(jnp.array([jnp.inf, *(s.time_step() for s in model.signals())]))
         default = jnp.min(jnp.asarray(_FIRST_STEP * end if own is None else own))
-        limit = jnp.min(jnp.asarray(jnp.inf if adaptive else model.stability_limit(), float))
+        limit = jnp.min(jnp.asarray(self.stepper.stability_limit(model), float))
         default = jnp.clip(limit / 2, default, self.stride * default)
         # The step is chosen, not differentiated.
         dt = lax.stop_gradient(jnp.minimum(default, resolving) if self.dt is None else self.dt)
@@ -161,10 +163,15 @@ def _default_solver(model: Lattice) -> str:
         return "kvaerno5"
 
 
-def _stepper(choices: Choices, default_rtol: float) -> Stepper:
-    if isinstance(choices.solver, str) and choices.solver.lower() == "rk4":
+def _stepper(model: Lattice, choices: Choices) -> Stepper:
+    name = choices.solver.lower() if isinstance(choices.solver, str) else None
+    if name == "rk4":
         return RK4()
+    if name == "split":
+        from jaxwave.engine.xla.lattice.split.stepper import Split
+
+        return Split.of(model, is_default=_default_solver(model) == "split")
     # diffrax takes a third of a second to import.
     from jaxwave.engine.xla.lattice.methods import stepper_for
 
-    return stepper_for(choices, default_rtol)
+    return stepper_for(choices, model.default_rtol)

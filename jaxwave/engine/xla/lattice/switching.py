@@ -32,10 +32,10 @@ class Jumps(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> Self:
-        state, heard, drive = _one_node(system)
+        state, heard, drive = one_node(system)
         return cls(
-            jumping(partial(_at_first_node, node_emits), system.model, state),
-            jumping(partial(_at_first_node, node_rates), system.model, state, heard, drive),
+            jumping(partial(at_first_node, node_emits), system.model, state),
+            jumping(partial(at_first_node, node_rates), system.model, state, heard, drive),
         )
 
     def __bool__(self) -> bool:
@@ -43,20 +43,20 @@ class Jumps(NamedTuple):
 
 
 def is_kinked(system: System) -> bool:
-    arguments = _one_node(system)
+    arguments = one_node(system)
     return (
-        watched(partial(_at_first_node, node_emits, system.model), arguments[0]).kinked
-        or watched(partial(_at_first_node, node_rates, system.model), *arguments).kinked
+        watched(partial(at_first_node, node_emits, system.model), arguments[0]).kinked
+        or watched(partial(at_first_node, node_rates, system.model), *arguments).kinked
     )
 
 
-def _one_node(system: System) -> tuple[State, object, Array]:
+def one_node(system: System) -> tuple[State, object, Array]:
     zero = jnp.zeros(())
     heard = jax.eval_shape(system.heard, system.initial)
     return (zero,) * len(system.initial), jax.tree.map(lambda _: zero, heard), zero
 
 
-def _at_first_node(method: Callable, model: Lattice, *arguments: object) -> object:
+def at_first_node(method: Callable, model: Lattice, *arguments: object) -> object:
     local = {name: value[0] for name, value in model.node_parameters().items()}
     return method(model, local, *arguments)
 

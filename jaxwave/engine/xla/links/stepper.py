@@ -74,7 +74,7 @@ class DelayedRK4(RK4):
         links = len(model.coupling().links().senders)
         return super().working_numbers(model) + 2 * self.ring_numbers(model) + _LINK_ARRAYS * links
 
-    def prepare(self, system: System) -> System:
+    def prepare(self, system: System, dt: Array) -> System:
         return system.with_structure(DelayedLinks.of(system))
 
     def start(self, system: System, dt: Array) -> History:

@@ -1,0 +1,1 @@
+"""The split solver: diffusing variables and the others take turns, half a step apart."""
