@@ -1,5 +1,8 @@
 """Cells and cables as a user would write them, for the tests of the split solver."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -116,19 +119,17 @@ class Relay(jw.Lattice):
 
 def by_scipy(model, edges=(), method="LSODA"):
     """The end state and the last node's first firing, from the model's rates alone."""
-    import jax
-
     system = System.of(model, 0)
     y = np.stack(system.initial)
     field = jax.jit(lambda within, t, flat: system.field(within, t, flat.reshape(y.shape)).ravel())
     times, firings = [0.0, *edges, float(model.duration)], []
-    for start, end in zip(times, times[1:], strict=False):
+    for start, end in itertools.pairwise(times):
         found = solve_ivp(
             lambda t, flat, within=(start + end) / 2: np.asarray(field(within, t, flat)),
             (start, end),
             y.ravel(),
             method,
-            events=lambda t, flat: flat[y.shape[1] - 1] - model.threshold,
+            events=lambda t, flat: flat[model.node_count() - 1] - model.threshold,
             rtol=1e-10,
             atol=1e-12,
         )

@@ -3,7 +3,7 @@
 The *leading* variables are those that diffuse, or a single cell's first. The others are kept half a
 step behind, so each group advances while the other stands at the middle of its way (Hines, 1984):
 
-- A *gate* has a rate that is affine in itself, and otherwise depends on the leading variables alone.
+- A *gate* has a rate that is affine in itself, and otherwise depends on leading variables alone.
   It follows its exact exponential (Rush and Larsen, 1978).
 - The rest, such as concentrations, take an L-stable Rosenbrock step with their whole Jacobian. So
   fast buffers and Markov chains stay stable, and keep their totals.

@@ -1,8 +1,8 @@
 """Rates that jump where a variable passes a value, as the sodium gates of heart cells do at -40 mV.
 
 A step sees one side of such a switch, though it may spend part of its time on the other. Results
-would then be first order and a staircase in any parameter, whose derivative misses the jump. So each
-rate gains its jump times a weight that makes up for that time.
+would then be first order and a staircase in any parameter, whose derivative misses the jump. So
+each rate gains its jump times a weight that makes up for that time.
 """
 
 from collections.abc import Collection, Sequence
