@@ -13,7 +13,8 @@ def recorded(backend, **options):
 
     def run(model):
         run = jw.simulate(model, backend=backend, **({"max_firings": 12} | options))
-        kept = (run.firing_times, run.final, run.traces, run.end_state)
+        others = (run.fall_times, run.level_rise_times, run.level_fall_times)
+        kept = (run.firing_times, others, run.final, run.traces, run.end_state)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(kept)])
 
     return run

@@ -1,7 +1,9 @@
 """What a run is asked to keep, what it kept, and how outputs are read from that."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -32,7 +34,7 @@ class Plan(eqx.Module):
     sampling: Sampling | None = None
     # An event line may keep only this many of its last nodes; 0 keeps all.
     tail: int = eqx.field(static=True, default=0)
-    # Whether to keep when each node first falls back through the threshold.
+    # Whether to keep falls through the threshold too, in the same way as firings.
     falls: bool = eqx.field(static=True, default=False)
     # Whether a node that starts at or above the threshold fires at time 0.
     fires_at_start: bool = eqx.field(static=True, default=True)
@@ -46,18 +48,25 @@ class Plan(eqx.Module):
     vigour: bool = eqx.field(static=True, default=False)
     # A time at which a run in steps ends, if it has not by then.
     until: Array | None = None
+    # With `falls`, other levels of a lattice's first variable, whose rises and falls are kept too.
+    levels: tuple[Array, ...] = ()
+
+    @property
+    def lists(self) -> int:
+        """How many lists of crossings a node has: each level's rises and then its falls."""
+        assert self.falls or not self.levels
+        return (1 + self.falls) * (1 + len(self.levels))
 
     def ending(self, end: Array | float) -> Array:
         return jnp.asarray(end if self.until is None else jnp.fmin(end, self.until), float)
 
 
 class Firings(eqx.Module):
-    """NaN stands for no firing."""
+    """The crossings of one level in one direction. NaN stands for none."""
 
     first: Array  # [nodes]
     latest: Array  # [nodes, kept]; a node's k-th firing is in column k modulo kept
     count: Array  # [nodes]
-    first_fall: Array | None = None  # [nodes]
     # Of a delay equation, like `latest`: the integral so far of its first variable, less the
     # threshold, by its second.
     integrals: Array | None = None
@@ -94,6 +103,15 @@ class Record(eqx.Module):
     crossings: Array | None = None  # of an event line: [nodes, variables, room], padded with inf
     past: Any = None  # of a delay equation: its last stretch, if the plan asks for it
     tally: Tally | None = None
+    falls: Firings | None = None
+    # For each of the plan's levels, its rises and its falls.
+    levels: tuple[tuple[Firings, Firings], ...] = ()
+
+    def with_lists(self, lists: Sequence[Firings]) -> Self:
+        """With crossings in the order of `Plan.lists`."""
+        firings, falls, *_ = *lists, None, None
+        levels = tuple(zip(lists[2::2], lists[3::2], strict=True))
+        return dataclasses.replace(self, firings=firings, falls=falls, levels=levels)
 
 
 class Readout(eqx.Module):

@@ -27,9 +27,9 @@ class Excursion(Readout):
 
     def read(self, record: Record) -> Values:
         firings = record.firings
-        assert firings is not None and firings.first_fall is not None
+        assert firings is not None and record.falls is not None
         fired, rises = finite_part(firings.first)
-        fell, falls = finite_part(firings.first_fall)
+        fell, falls = finite_part(record.falls.first)
 
         def pace(exists: Array, times: Array, node: int) -> Array:
             defined = fired[-1] & exists[node] & exists[node - 1] & (len(times) > -node)

@@ -35,9 +35,9 @@ class LeadingWave(Readout):
 
     def read(self, record: Record) -> Values:
         firings = record.firings
-        assert firings is not None and firings.first_fall is not None and record.final is not None
+        assert firings is not None and record.falls is not None and record.final is not None
         rises, falls = (
-            jnp.where(jnp.isnan(t), jnp.inf, t) for t in (firings.first, firings.first_fall)
+            jnp.where(jnp.isnan(t), jnp.inf, t) for t in (firings.first, record.falls.first)
         )
         # An inverted pulse arrives as a fall.
         times = jnp.minimum(rises, falls), jnp.maximum(rises, falls), rises < falls

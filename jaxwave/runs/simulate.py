@@ -18,11 +18,12 @@ from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
 from jaxwave.media.events import finite_part
-from jaxwave.media.fields import Indices, Spec, as_count, is_traced
+from jaxwave.media.fields import Indices, Spec, as_count, as_flag, is_traced
 from jaxwave.media.flow import Flow
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
-from jaxwave.media.record import Plan, Sampling, voided
+from jaxwave.media.record import Firings, Plan, Sampling, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.failure import Failure, failure_in
@@ -53,6 +54,11 @@ class Run(eqx.Module):
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
     # If a run in time failed outside `jit`, `vmap` and `grad`: how far it got, and what it did.
     failure: Failure | None = None
+    # Like `firing_times`, if asked for: the falls through the threshold, and the rises and falls
+    # through `level`.
+    fall_times: Array | None = None
+    level_rise_times: Array | None = None
+    level_fall_times: Array | None = None
 
     def __repr__(self) -> str:
         traces = "no traces" if self.times is None else f"traces at {self.times.shape[-1]} times"
@@ -68,6 +74,8 @@ def simulate(
     traces: bool | int = False,
     trace_nodes: Sequence[int] | None = None,
     trace_span: tuple[ArrayLike, ArrayLike] | None = None,
+    falls: bool = False,
+    level: ArrayLike | None = None,
     realization: ArrayLike = 0,
     max_firings: int | None = None,
     solver: str | SolverObject | None = None,
@@ -83,9 +91,12 @@ def simulate(
         traces: True, or a number of evenly spaced times, to keep the variables too.
         trace_nodes: the nodes whose variables are kept; all by default.
         trace_span: the first and last time at which they are kept; the whole run by default.
+        falls: keep every fall through the threshold too, as `fall_times`.
+        level: a second level of the first variable. Its crossings are kept as `level_rise_times`
+            and `level_fall_times`, beside `fall_times`.
         realization: which of the random realizations to run.
-        max_firings: room for each node's firings; more give the status `TOO_MANY_EVENTS`. By
-            default there is room for 256, and outside `jit` it grows as needed.
+        max_firings: room for each node's firings, and for each other kind of crossing; more give
+            the status `TOO_MANY_EVENTS`. By default 256, and outside `jit` it grows as needed.
         solver, dt, rtol, atol, max_steps: as for `measure`.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
     """
@@ -95,37 +106,54 @@ def simulate(
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))
     traced = traces is not False or trace_nodes is not None or trace_span is not None
+    crossings = _other_crossings(model, falls, level)
 
-    def attempt(model: Model, room: int, end: ArrayLike | None = None) -> Run:
+    def attempt(model: Model, room: int, end: ArrayLike | None = None) -> tuple[Run, Array]:
         sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
-        plan = as_arrays(Plan(room, sampling, resumable=True))
+        plan = as_arrays(dataclasses.replace(crossings, firings=room, sampling=sampling))
         advice = "Keep fewer nodes, samples or firings."
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
         settings.require_feasible(model)
         with door.placed(backend), scope(settings.identity):
-            run = _simulate(model, settings, plan, realization)
+            run, needed = _simulate(model, settings, plan, realization)
             if not settings.takes_steps or is_traced(run) or int(run.status) in _UNEXPLAINED:
-                return run
-            return dataclasses.replace(run, failure=_failure(run, settings, plan, realization))
+                return run, needed
+            failure = _failure(run, settings, plan, realization)
+            return dataclasses.replace(run, failure=failure), needed
 
     if isinstance(model, Flow):
         end = model.end_time() if traced else None
         if max_firings is not None:
-            return attempt(model, as_count("max_firings", max_firings), end)
-        run = attempt(
-            model, max(4, min(_DEFAULT_FIRINGS, _DEFAULT_ROOM // model.node_count())), end
-        )
+            return attempt(model, as_count("max_firings", max_firings), end)[0]
+        share = _DEFAULT_ROOM // (model.node_count() * crossings.lists)
+        run, needed = attempt(model, max(4, min(_DEFAULT_FIRINGS, share)), end)
         if overflowed(run.status):
-            return attempt(model, 2 ** int(run.firing_counts.max()).bit_length(), end)
+            return attempt(model, 2 ** int(needed).bit_length(), end)[0]
         return run
 
     if max_firings is not None:
         raise InputError(f"max_firings does not apply to {model.title()}, which keeps every event.")
-    run = attempt(model, MAX_EVENTS)
+    run, _ = attempt(model, MAX_EVENTS)
     while (larger := enlarged(model)) is not None and overflowed(run.status):
-        model, run = larger, attempt(larger, MAX_EVENTS)
+        model, run = larger, attempt(larger, MAX_EVENTS)[0]
     # Only now is it known how long the run is.
-    return attempt(model, MAX_EVENTS, run.end) if traced else run
+    return attempt(model, MAX_EVENTS, run.end)[0] if traced else run
+
+
+def _other_crossings(model: Model, falls: bool, level: ArrayLike | None) -> Plan:
+    levels = () if level is None else (Spec(shape="scalar").accept("level", level),)
+    falls = as_flag("falls", falls) or bool(levels)
+    if falls and not isinstance(model, Lattice):
+        instead = (
+            "Read a delay equation's from its `traces`."
+            if isinstance(model, Flow)
+            else "An event line's run has its rises and falls in `crossings`."
+        )
+        raise InputError(
+            f"falls and level are for lattices, cables and single cells, not {model.title()}. "
+            + instead
+        )
+    return Plan(falls=falls, levels=levels, resumable=True)
 
 
 def _failure(run: Run, settings: Settings, plan: Plan, realization: Array) -> Failure:
@@ -168,11 +196,18 @@ def _known_span(model: Model) -> tuple[float, Array | float]:
 
 
 @jax.jit
-def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> Run:
+def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> tuple[Run, Array]:
+    """The run, and the room that its longest list of crossings needs."""
     record = door.run(model, settings, plan, realization)
     assert record.firings is not None
-    overflow = Status.TOO_MANY_EVENTS.when((record.firings.count > plan.firings).any())
-    status = first_failure(record.status, overflow)
+    (level_rises, level_falls), *_ = *record.levels, (None, None)
+    lists = record.firings, record.falls, level_rises, level_falls
+    needed = jnp.stack([each.count for each in lists if each is not None]).max()
+    status = first_failure(
+        Status.BAD_PARAMETER.when(~jnp.isfinite(jnp.array(plan.levels)).all()),
+        record.status,
+        Status.TOO_MANY_EVENTS.when(needed > plan.firings),
+    )
     times = None
     if plan.sampling is not None:
         times = plan.sampling.start + plan.sampling.interval * jnp.arange(plan.sampling.count)
@@ -185,6 +220,9 @@ def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) ->
     def named(values: Array) -> dict[str, Array]:
         return dict(zip(model.variables, checked(values), strict=True))
 
+    def times_in(crossed: Firings | None) -> Array | None:
+        return None if crossed is None else checked(crossed.latest)
+
     crossings = None
     if record.crossings is None:
         end = jnp.asarray(model.end_time(), float)
@@ -192,7 +230,7 @@ def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) ->
         happened, when = finite_part(record.crossings)
         end = jax.lax.stop_gradient(when.max(initial=0.0) + model.time_scale())
         crossings = named(jnp.where(happened, when, jnp.nan).swapaxes(0, 1))
-    return Run(
+    run = Run(
         model=model,
         status=status,
         firing_times=checked(record.firings.latest),
@@ -204,4 +242,8 @@ def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) ->
         times=times,
         traces=None if record.samples is None else named(record.samples.swapaxes(0, 1)),
         trace_nodes=() if plan.sampling is None else plan.sampling.nodes,
+        fall_times=times_in(record.falls),
+        level_rise_times=times_in(level_rises),
+        level_fall_times=times_in(level_falls),
     )
+    return run, needed

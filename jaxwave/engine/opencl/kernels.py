@@ -40,7 +40,7 @@ class Kernel(abc.ABC):
         self._macros = scheme.macros_for(mode, inputs) | {
             "SINGLE": int(self.dtype == np.float32),
             "SAVED_BYTES": SAVED_BYTES,
-            "KEPT": max(1, scheme.outputs["LATEST"].shape[1]),
+            "KEPT": max(1, scheme.outputs["LATEST"].shape[-1]),
             "SAMPLE_COUNT": count,
             "SAMPLED_VARIABLES": variables,
             "PROBE_COUNT": probes,
@@ -124,12 +124,12 @@ class LatticeKernel(Kernel):
         }
 
     def needs(self) -> Needs:
-        (resets,) = self._sizes("RESETS")
+        resets, levels = self._sizes("RESETS", "LEVELS")
         return Needs(
             nodes=self._nodes,
             node=self._slots * self.real_bytes,
             lines=self._lines * self.real_bytes,
-            constants=8 * (self._printed.hoisted + 4),
+            constants=8 * (self._printed.hoisted + 3 + levels),
             item=resets * (self.real_bytes + self.dtype.itemsize),
         )
 

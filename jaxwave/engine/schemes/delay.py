@@ -79,7 +79,7 @@ class DelayScheme(Scheme):
         return Record(
             outputs["OUTCOME"].astype(jnp.int32),
             outputs["FINAL"],
-            Firings(outputs["FIRST"], outputs["LATEST"], count, None, outputs["INTEGRALS"], vigour),
+            Firings(outputs["FIRST"], outputs["LATEST"], count, outputs["INTEGRALS"], vigour),
             outputs["SAMPLED"] if self.macros["SAMPLES"] else None,
             past=past,
         )

@@ -40,7 +40,8 @@ class LatticeScheme(Scheme):
         self._trace_cell(cell, wiring)
         self._trace_clock(system, outlook.dt)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
-        self._trace_events(threshold, system.swing(), sampling)
+        levels = [threshold, *(jnp.asarray(level, float) for level in plan.levels)]
+        self._trace_events(levels, system.swing(), sampling)
         if model.resets:
             self._trace_reset(cell, threshold)
         self._trace_links(system, cell, outlook.dt)
@@ -58,13 +59,12 @@ class LatticeScheme(Scheme):
         tables("END", system.end)
         tables("STEPS", outlook.steps)
         tables("MAX_STEPS", settings.max_steps)
-        tables("THRESHOLD", threshold)
+        tables("HEIGHTS", jnp.stack(levels))
         self.outputs |= {
             "FINAL": Output((len(initial), nodes)),
-            "COUNT": Output((nodes,), 0),
-            "FIRST": Output((nodes * (plan.firings > 0),)),
-            "LATEST": Output((nodes, plan.firings)),
-            "FIRST_FALL": Output((nodes * plan.falls,)),
+            "COUNT": Output((plan.lists, nodes), 0),
+            "FIRST": Output((plan.lists, nodes * (plan.firings > 0))),
+            "LATEST": Output((plan.lists, nodes, plan.firings)),
             "SAMPLED": Output((sampling.count, sampling.variables, len(sampling.nodes))),
         }
         self.macros |= {
@@ -74,7 +74,8 @@ class LatticeScheme(Scheme):
             "LINKS": len(wiring.per_node),
             "RESETS": int(model.resets),
             "FIRINGS": int(plan.firings > 0),
-            "FALLS": int(plan.falls),
+            "LEVELS": len(levels),
+            "DIRECTIONS": 1 + plan.falls,
         }
 
     def take_arrays(self) -> list[Array]:
@@ -82,14 +83,16 @@ class LatticeScheme(Scheme):
         return super().take_arrays()
 
     def record(self, tables: Sequence[Array], outputs: Mapping[str, Array]) -> Record:
-        firings = None
-        if self.macros["FIRINGS"]:
-            first_fall = outputs["FIRST_FALL"] if self.macros["FALLS"] else None
-            count = outputs["COUNT"].astype(jnp.int32)
-            vigour = outputs["VIGOUR"] if self.macros["RUN_PARTS"] else None
-            firings = Firings(outputs["FIRST"], outputs["LATEST"], count, first_fall, vigour=vigour)
         samples = outputs["SAMPLED"] if self.macros["SAMPLES"] else None
-        return Record(outputs["OUTCOME"].astype(jnp.int32), outputs["FINAL"], firings, samples)
+        record = Record(outputs["OUTCOME"].astype(jnp.int32), outputs["FINAL"], None, samples)
+        if not self.macros["FIRINGS"]:
+            return record
+        vigour = outputs["VIGOUR"] if self.macros["RUN_PARTS"] else None
+        counts = outputs["COUNT"].astype(jnp.int32)
+        lists = enumerate(zip(outputs["FIRST"], outputs["LATEST"], counts, strict=True))
+        return record.with_lists(
+            [Firings(*each, vigour=None if k else vigour) for k, each in lists]
+        )
 
     def still(self, moving: Collection[int]) -> Collection[str]:
         def moves(name: str) -> bool:
@@ -137,14 +140,17 @@ class LatticeScheme(Scheme):
         self.program.trace(system.next_stop)
         self.program.trace(end_of_step)
 
-    def _trace_events(self, threshold: Array, swing: Array, sampling: Sampling) -> None:
+    def _trace_events(self, levels: Numbers, swing: Array, sampling: Sampling) -> None:
         def wild(knots: Numbers) -> Array:
             return is_wild(RK4().polynomial(knots), swing).astype(float)
 
         def crossing_time(
-            knots: Numbers, slopes: Numbers, falling: Array, t0: Array, t1: Array
+            knots: Numbers, slopes: Numbers, which: Array, falling: Array, t0: Array, t1: Array
         ) -> Array:
-            above = _above(threshold, knots)
+            level = levels[0]
+            for k, other in enumerate(levels[1:], 1):
+                level = jnp.where(which == k, other, level)
+            above = _above(level, knots)
             curves = above, own_slopes(above) if self.delayed else RK4().polynomial(slopes)
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
@@ -161,7 +167,7 @@ class LatticeScheme(Scheme):
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
         self.program.lengths |= {"knots": KNOTS, "slopes": KNOTS}
-        self.program.trace(crossing_time, fixed=["slopes", "falling"], rare=True)
+        self.program.trace(crossing_time, fixed=["slopes", "which", "falling"], rare=True)
         self.program.trace(wild, fixed=None, rare=True)
         self.program.trace(crossing_slope, fixed=None)
         self.program.trace(between)
@@ -195,6 +201,6 @@ def between(knots: Numbers, fraction: Array) -> Array:
     return evaluate(RK4().polynomial(knots), fraction)
 
 
-def _above(threshold: Array, knots: Numbers) -> Numbers:
+def _above(level: Array, knots: Numbers) -> Numbers:
     start, *higher = RK4().polynomial(knots)
-    return [start - threshold, *higher]
+    return [start - level, *higher]

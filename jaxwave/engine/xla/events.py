@@ -96,10 +96,12 @@ def propagate(model: EventLine, plan: Plan) -> Record:
     )
 
     times = jnp.where(jnp.isfinite(crossings[:, 0]), crossings[:, 0], jnp.nan)
-    count = jnp.isfinite(times[:, ::2]).sum(axis=1, dtype=jnp.int32)
-    firings = Firings(times[:, 0], times[:, ::2], count, times[:, 1] if plan.falls else None)
+    lists = [
+        Firings(times[:, k], times[:, k::2], jnp.isfinite(times[:, k::2]).sum(1, dtype=jnp.int32))
+        for k in range(1 + plan.falls)
+    ]
     samples = None if plan.sampling is None else _sample(model, crossings, plan.sampling)
-    return Record(status, None, firings, samples, crossings)
+    return Record(status, None, None, samples, crossings).with_lists(lists)
 
 
 def _sample(model: EventLine, crossings: Array, sampling: Sampling) -> Array:

@@ -198,8 +198,14 @@ def _named(record: Record) -> dict[str, Array]:
             "a count of firings": firings.count,
             "a first firing": firings.first,
             "a firing time": firings.latest,
-            "the end of a spike": firings.first_fall,
             "the area of a spike": firings.integrals,
             "a sum over firings": firings.vigour,
+        }
+    if record.falls is not None:
+        others = [record.falls, *(each for pair in record.levels for each in pair)]
+        named |= {
+            "a count of crossings": jnp.stack([each.count for each in others]),
+            "a first crossing": jnp.stack([each.first for each in others]),
+            "a crossing time": jnp.stack([each.latest for each in others]),
         }
     return {name: jnp.asarray(x, float) for name, x in named.items() if x is not None}

@@ -55,9 +55,7 @@ APART void check(struct run *run, const real *state, mask lanes) {
     run->status = CHOOSE(broken & lanes, splat(DIVERGED), run->status);
 }
 
-INLINE mask state_at(const struct run *run, int64_t n, int v) {
-    return v * LAYOUT.first.at[FOLD] + node_at(run, n);
-}
+INLINE mask state_at(const struct run *run, int64_t n, int v) { return among_nodes(run, v, n); }
 
 INLINE mask ends(const struct run *run, const struct step *step) {
     return step->active & (step->reached.value >= run->end);
@@ -171,16 +169,17 @@ RARE int set_up(struct run *run, struct group *group) {
     run->places = claim(group, rows, sizeof(int64_t));
     run->stamps = claim(group, derived * 5 * rows, sizeof(int64_t));
     run->crossings = claim(group, rows, sizeof(struct crossing));
-    run->firings = claim(group, 3 * rows, sizeof(mask));
+    run->counts = claim(group, (LISTS_KEPT + 1) * rows, sizeof(mask));
     if (!BANDS && !DELAYED) run->weights[0] = load_weights(run, tables[WEIGHTS].values);
     if (!BANDS && !DELAYED && TANGENT)
         run->weights[TANGENT] = load_weights(run, tables[WEIGHTS].twins);
     if (group->out_of_memory) return 0;
 
-    run->tiles = stages + 5 * size, run->falls = run->firings + rows, run->fired = run->falls + rows;
+    run->tiles = stages + 5 * size, run->fired = run->counts + LISTS_KEPT * rows;
     for (int s = 0; s < 5; s++) run->stages.y[s] = stages + s * size, run->along[s] = along + s * size;
     run->status = entry(tables + STATUS, 0).value, run->end = entry(tables + END, 0).value;
-    run->threshold = entry(tables + THRESHOLD, 0).value;
+    for (int k = 0; k < LEVELS; k++) run->levels[k] = entry(tables + HEIGHTS, k).value;
+    run->threshold = run->levels[0];
     run->most_steps = entry(tables + MAX_STEPS, 0).value;
     prologue(run->p, tables);
     for (int64_t n = 0; n < rows; n++) {
@@ -191,7 +190,7 @@ RARE int set_up(struct run *run, struct group *group) {
         for (int v = 0; v < VARIABLES; v++) state[v] = entries(tables + INITIAL, state_at(run, n, v));
         store(run->p, tables, run, stages, n, state);
         const mask lifted = entries(tables + LIFTED, node).value != 0.0;
-        if (FIRINGS && any(lifted)) note_firing(run, n, lifted & owned(run, n), ZERO);
+        if (FIRINGS && any(lifted)) note_time(run, 0, n, lifted & owned(run, n), ZERO);
         run->places[n] = PLAIN;
     }
     for (int64_t other = 0; other < LAYOUT.others.size; other++)
@@ -200,8 +199,10 @@ RARE int set_up(struct run *run, struct group *group) {
 }
 
 RARE void note_counts(const struct run *run) {
-    for (int64_t n = 0; n < LAYOUT.rows; n++)
-        put(run->tables + COUNT, node_at(run, n), owned(run, n), constant(to_float(run->firings[n], 32)));
+    for (int list = 0; list < LISTS_KEPT; list++)
+        for (int64_t n = 0; n < LAYOUT.rows; n++)
+            put(run->tables + COUNT, among_nodes(run, list, n), owned(run, n),
+                constant(to_float(*count_of(run, list, n), 32)));
 }
 
 #if !ADJOINT

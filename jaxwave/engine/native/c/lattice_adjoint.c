@@ -185,24 +185,34 @@ APART void fraction_back(CONSTANTS, const struct run *run, const struct step *st
 }
 #endif
 
+/* Returns the cotangent of the time. */
+INLINE real note_time_back(const struct run *run, int list, int64_t n, mask lanes) {
+    const struct table *tables = run->tables;
+    const int64_t kept = size_at(tables, KEPT_AT);
+    const mask node = among_nodes(run, list, n), count = *count_of(run, list, n) += lanes;
+    const vec in_all = entries(tables + COUNT, node).value;
+    const mask stayed = EARLIEST ? count < kept : to_float(count + kept, 64) >= in_all;
+    return plus(seeded(tables + FIRST, node, lanes & (count == 0)),
+                seeded(tables + LATEST, latest_at(run, list, n), lanes & stayed));
+}
+
 APART void note_crossings_back(CONSTANTS, const struct run *run, const struct step *step,
                                struct bars b, struct times *times) {
-    const int64_t kept = size_at(tables, KEPT_AT);
-    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
-        const mask node = node_at(run, c->row), count = run->firings[c->row] += c->fired;
-        const mask first_fall = c->fell & ((run->falls[c->row] += c->fell) == 0);
-        const mask stayed = EARLIEST ? count < kept
-                                     : to_float(count + kept, 64) >= entries(tables + COUNT, node).value;
-        real given = seeded(tables + FIRST, node, c->fired & (count == 0)), slopes[5];
-        add(&given, seeded(tables + LATEST, latest_at(run, c->row), c->fired & stayed));
-        add(&given, seeded(tables + FIRST_FALL, node, first_fall));
-        if (!any(given.value != 0.0)) continue;
-        find_slopes(p, tables, run, step, c->row, given.value != 0.0, slopes);
-        const struct crossing_time_bar bar = crossing_time_back(
-            p, tables, c->knots, slopes, flag(c->fell), step->t0, step->t1, given, b.sums);
-        seed_knots(b, c->row * WIDTH, bar.knots);
-        add(&times->t0, bar.t0), add(&times->t1, bar.t1);
-    }
+    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++)
+        for (int k = 0; k < LEVELS; k++) {
+            const mask *passed = c->passed[k];
+            real given = ZERO, slopes[5];
+            for (int d = 0; d < DIRECTIONS; d++)
+                if (any(passed[d]))
+                    add(&given, note_time_back(run, k * DIRECTIONS + d, c->row, passed[d]));
+            if (!any(given.value != 0.0)) continue;
+            find_slopes(p, tables, run, step, c->row, given.value != 0.0, slopes);
+            const struct crossing_time_bar bar =
+                crossing_time_back(p, tables, c->knots, slopes, constant(splat(k)), flag(passed[1]),
+                                   step->t0, step->t1, given, b.sums);
+            seed_knots(b, c->row * WIDTH, bar.knots);
+            add(&times->t0, bar.t0), add(&times->t1, bar.t1);
+        }
 }
 
 INLINE void take_samples_back(CONSTANTS, struct run *run, const struct step *step, struct bars b,

@@ -1,4 +1,4 @@
-/* What happens within a step that has been taken: firings, resets and samples.
+/* What happens within a step that has been taken: crossings, resets and samples.
  *
  * These follow recorders.py and resets.py in xla/lattice.
  */
@@ -71,15 +71,26 @@ INLINE mask first_to_rise(const struct crossing *crossing, struct cut cut) {
     return crossing->rose & (crossing->root.value == cut.fraction.value);
 }
 
-/* Says of each crossing which lanes rose, fell and fired. If cells reset, only the first fire. */
+/* Leaves only the passes that are made on the way to `after`. */
+INLINE void keep_passes(const struct run *run, struct crossing *c, vec after) {
+    const vec before = c->knots[0].value;
+    for (int k = 0; k < LEVELS; k++) {
+        c->passed[k][0] &= (before < run->levels[k]) & (after >= run->levels[k]);
+        c->passed[k][1] &= (before >= run->levels[k]) & (after < run->levels[k]);
+    }
+}
+
+/* Says of each crossing which lanes passed what. If cells reset, only the first fire, and nothing
+ * later in the step counts. */
 APART struct cut sort_crossings(CONSTANTS, const struct run *run, const struct step *step) {
     struct crossing *const start = run->crossings, *const end = start + step->crossings;
     struct cut cut = {constant(splat(1))};
     for (struct crossing *c = start; c < end; c++) {
         const mask counts = step->active & owned(run, c->row);
-        const vec before = c->knots[0].value, after = c->knots[4].value;
-        c->fired = c->rose = counts & (before < run->threshold) & (after >= run->threshold);
-        c->fell = FALLS ? counts & (before >= run->threshold) & (after < run->threshold) : NONE;
+        for (int k = 0; k < LEVELS; k++)
+            c->passed[k][0] = counts, c->passed[k][1] = DIRECTIONS > 1 ? counts : NONE;
+        keep_passes(run, c, c->knots[4].value);
+        c->fired = c->rose = c->passed[0][0];
     }
 #if RESETS
     vec least = splat(1);
@@ -95,6 +106,9 @@ APART struct cut sort_crossings(CONSTANTS, const struct run *run, const struct s
         total = plus(total, choose(first_to_rise(c, cut), c->root, ZERO));
         const vec then = between(p, tables, c->knots, cut.fraction).value;
         c->fired = first_to_rise(c, cut) | (c->rose & (then >= run->threshold));
+        const vec at_cut = CHOOSE(cut.fraction.value < 1.0, then, c->knots[4].value);
+        keep_passes(run, c, CHOOSE(c->fired, run->threshold, at_cut));
+        c->passed[0][0] = c->fired;
     }
     cut.ties = member_sum(cut.ties);
 #if TANGENT
@@ -127,41 +141,55 @@ APART void apply_cut(CONSTANTS, const struct run *run, const struct step *step, 
 }
 #endif
 
-/* Where in LATEST the next firing of row n goes. */
-INLINE mask latest_at(const struct run *run, int64_t n) {
-    const int64_t kept = size_at(run->tables, KEPT_AT);
-    return node_at(run, n) * kept + run->firings[n] % kept;
+/* A node has a list of crossings for each level and direction. List 0 has its firings. */
+enum { LISTS_KEPT = LEVELS * DIRECTIONS };
+
+INLINE mask *count_of(const struct run *run, int list, int64_t n) {
+    return run->counts + list * LAYOUT.rows + n;
 }
 
-APART void note_firing(const struct run *run, int64_t n, mask fired, real time) {
+/* Where row n is in a table that has all nodes for each k. */
+INLINE mask among_nodes(const struct run *run, int k, int64_t n) {
+    return k * LAYOUT.first.at[FOLD] + node_at(run, n);
+}
+
+/* Where in LATEST the next crossing of row n goes. */
+INLINE mask latest_at(const struct run *run, int list, int64_t n) {
+    const int64_t kept = size_at(run->tables, KEPT_AT);
+    return among_nodes(run, list, n) * kept + *count_of(run, list, n) % kept;
+}
+
+APART void note_time(const struct run *run, int list, int64_t n, mask lanes, real time) {
     const struct table *tables = run->tables;
-    const mask fits = EARLIEST ? run->firings[n] < size_at(tables, KEPT_AT) : ALL;
-    put(tables + FIRST, node_at(run, n), fired & (run->firings[n] == 0), time);
-    put(tables + LATEST, latest_at(run, n), fired & fits, time);
-    run->firings[n] -= fired;
+    mask *count = count_of(run, list, n);
+    const mask fits = EARLIEST ? *count < size_at(tables, KEPT_AT) : ALL;
+    put(tables + FIRST, among_nodes(run, list, n), lanes & (*count == 0), time);
+    put(tables + LATEST, latest_at(run, list, n), lanes & fits, time);
+    *count -= lanes;
 }
 
 APART void note_crossings(CONSTANTS, struct run *run, const struct step *step) {
-    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++) {
-        const mask first_fall = c->fell & (run->falls[c->row] == 0);
-        run->falls[c->row] -= c->fell;
-        if (!any(c->fired | first_fall)) continue;
-        mask made_up = RESETS ? NONE : c->fired & (wild(p, tables, c->knots).value != 0.0);
-        made_up = FOLDED && any(made_up) ? ALL : made_up;
-        run->status = CHOOSE(made_up, splat(UNRESOLVED), run->status);
-        real slopes[5], time = ZERO;
-        /* An adjoint needs only the counts. */
-        if (!ADJOINT) {
-            find_slopes(p, tables, run, step, c->row, c->fired | first_fall, slopes);
-            time = crossing_time(p, tables, c->knots, slopes, flag(c->fell), step->t0, step->t1);
-            if (RUN_PARTS) {
+    for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++)
+        for (int k = 0; k < LEVELS; k++) {
+            const mask *passed = c->passed[k], either = passed[0] | passed[1];
+            if (!any(either)) continue;
+            mask made_up = RESETS || k ? NONE : c->fired & (wild(p, tables, c->knots).value != 0.0);
+            made_up = FOLDED && any(made_up) ? ALL : made_up;
+            run->status = CHOOSE(made_up, splat(UNRESOLVED), run->status);
+            real slopes[5], time = ZERO;
+            /* An adjoint needs only the counts. */
+            if (!ADJOINT) {
+                find_slopes(p, tables, run, step, c->row, either, slopes);
+                time = crossing_time(p, tables, c->knots, slopes, constant(splat(k)),
+                                     flag(passed[1]), step->t0, step->t1);
+            }
+            if (!ADJOINT && RUN_PARTS && !k) {
                 const real slope = crossing_slope(p, tables, c->knots, time, step->t0, step->t1);
                 note_vigour(tables, c->fired, time.value, slope.value, run->end);
             }
+            for (int d = 0; d < DIRECTIONS; d++)
+                if (any(passed[d])) note_time(run, k * DIRECTIONS + d, c->row, passed[d], time);
         }
-        note_firing(run, c->row, c->fired, time);
-        put(tables + FIRST_FALL, node_at(run, c->row), first_fall, time);
-    }
 }
 
 /* One variable of one sampled node, at the sample that is `taken` next. */

@@ -49,11 +49,12 @@ struct step {
     struct stages stages;
 };
 
-/* A row in which the first variable passed the threshold. */
+/* A row in which the first variable passed a level. Level 0 is the threshold. */
 struct crossing {
     int64_t row;
     real knots[5], root;
-    mask rose, fell, fired;
+    mask rose, fired; /* through the threshold */
+    mask passed[LEVELS][2]; /* the lanes whose rise, and whose fall, is to be noted */
 };
 
 /* A graph's weights in the order of its links: a double for all lanes if `shared`, or a vector. */
@@ -73,10 +74,10 @@ struct run {
     int64_t *places; /* for each row, its place among the others, or PLAIN */
     int64_t *stamps; /* for each row of `along`, the step that it belongs to */
     struct crossing *crossings;
-    mask *firings, *falls, *fired;
+    mask *counts, *fired;
     int64_t number, recording;
     real t;
-    vec status, threshold, end, most_steps;
+    vec status, threshold, levels[LEVELS], end, most_steps;
     mask taken;
     vec p[HOISTED];
 };
@@ -227,7 +228,9 @@ INLINE void watch_row(const struct run *run, struct stages l, int64_t n, real af
                       int64_t *crossings) {
     const vec before = l.y[0][n * WIDTH].value;
     mask crossed = (before < threshold) & (after.value >= threshold);
-    if (FALLS) crossed |= (before >= threshold) & (after.value < threshold);
+    if (DIRECTIONS > 1) crossed |= (before >= threshold) & (after.value < threshold);
+    for (int k = 1; k < LEVELS; k++)
+        crossed |= (before < run->levels[k]) ^ (after.value < run->levels[k]);
     if ((FIRINGS || RESETS) && SELDOM(any(crossed))) {
         struct crossing *crossing = run->crossings + (*crossings)++;
         for (int s = 0; s < 4; s++) crossing->knots[s] = l.y[s][n * WIDTH];

@@ -28,9 +28,11 @@ INLINE void take_step(CONTEXT, struct progress *now, int number) {
     struct span span = next_span(WITH, now, number);
     FOR(s, 4) take_stage(WITH, span, s);
 
-    const vec threshold = m->constants->threshold;
     int crossed = 0;
-    if ((FIRINGS || RESETS) && span.active) EACH_NODE crossed |= ROSE(threshold) | FELL(threshold);
+    if ((FIRINGS || RESETS) && span.active) FOR(which, LEVELS) {
+        const vec level = m->constants->levels[which];
+        EACH_NODE crossed |= ROSE(level) | FELL(level);
+    }
     struct cut cut = {plain(1), 0};
     if (CROSS_TOGETHER ? anyone(m, CROSSING_BALLOT, number, crossed) : crossed) {
 #if TANGENT && FIRINGS
@@ -40,7 +42,7 @@ INLINE void take_step(CONTEXT, struct progress *now, int number) {
 #if RESETS
         cut = first_firing(WITH, span);
 #endif
-        if (FIRINGS && crossed) now->trouble |= note_crossings(WITH, span);
+        if (FIRINGS && crossed) now->trouble |= note_crossings(WITH, span, cut);
         /* No data needs this. PoCL 3.1 would otherwise send all items the way of the first. */
         if (CROSS_TOGETHER) MEET(CLK_LOCAL_MEM_FENCE);
     }
@@ -76,7 +78,8 @@ INLINE void share_constants(const struct member *m) {
     const struct tables *tables = &m->tables;
     __local struct constants *c = m->constants;
     prologue(c->p, tables);
-    c->threshold = entry(tables, THRESHOLD, 0).value, c->end = entry(tables, END, 0).value;
+    FOR(which, LEVELS) c->levels[which] = entry(tables, HEIGHTS, which).value;
+    c->end = entry(tables, END, 0).value;
     c->most_steps = to_whole(entry(tables, MAX_STEPS, 0).value, 32, 1);
     *m->trouble = 0;
 }

@@ -1,4 +1,4 @@
-/* What happens within a step that has been taken: firings, resets and samples.
+/* What happens within a step that has been taken: crossings, resets and samples.
  *
  * These follow recorders.py and resets.py in xla/lattice.
  */
@@ -14,8 +14,8 @@ INLINE int anyone(const struct member *m, int ballot, int turn, int says_so) {
     return m->ballots[ballot] == turn + 1;
 }
 
-#define ROSE(threshold) ((Y(0, 0).value < (threshold)) & (Y(4, 0).value >= (threshold)))
-#define FELL(threshold) (FALLS & (Y(0, 0).value >= (threshold)) & (Y(4, 0).value < (threshold)))
+#define ROSE(level) ((Y(0, 0).value < (level)) & (Y(4, 0).value >= (level)))
+#define FELL(level) ((DIRECTIONS > 1) & (Y(0, 0).value >= (level)) & (Y(4, 0).value < (level)))
 
 #if TANGENT
 /* How the stage values and the drives move if the step starts later on the same solution. */
@@ -82,7 +82,7 @@ INLINE struct cut earlier(struct cut one, struct cut other) {
 
 /* Where the first of the member's nodes fires. It marks those that fire then. */
 INLINE struct cut first_firing(CONTEXT, struct span span) {
-    const vec threshold = m->constants->threshold;
+    const vec threshold = m->constants->levels[0];
     const struct cut none = {plain(1), 0};
     struct cut cut = none;
     if (span.active) EACH_NODE if (ROSE(threshold)) {
@@ -118,22 +118,29 @@ INLINE void apply_cut(CONTEXT, struct cut cut) {
 #endif
 
 /* Returns WILD if a firing is the method's invention. */
-INLINE int note_crossings(CONTEXT, struct span span) {
+INLINE int note_crossings(CONTEXT, struct span span, struct cut cut) {
     const struct tables *tables = &m->tables;
-    const vec threshold = m->constants->threshold;
     int trouble = 0;
-    EACH_NODE {
-        const int fired = RESETS ? OWN(FIRED_AT).value != 0 : ROSE(threshold);
-        const int falls = FELL(threshold) && isnan(floats(&m->tables, FIRST_FALL, 0)[n]);
-        if (!fired && !falls) continue;
+    EACH_NODE for (int which = 0; which < LEVELS; which++) {
+        const vec level = m->constants->levels[which];
+        int rose = ROSE(level), fell = FELL(level);
+        if (!rose && !fell) continue;
         COPIED(knots, 5, Y(j, 0));
+#if RESETS
+        /* Nothing after the cut counts. */
+        const int fired = OWN(FIRED_AT).value != 0;
+        const vec at_cut = fired                    ? m->constants->levels[0]
+                           : cut.fraction.value < 1 ? between(GIVEN, knots, cut.fraction).value
+                                                    : knots[4].value;
+        rose = which ? rose && at_cut >= level : fired, fell = fell && at_cut < level;
+        if (!rose && !fell) continue;
+#endif
         COPIED(slopes, 5, ALONG(j, 0));
-        const real time = crossing_time(GIVEN, knots, slopes, plain(falls), span.t0, span.t1);
-        if (falls) {
-            put(tables, FIRST_FALL, n, time);
-            continue;
-        }
-        note_firing(tables, n, time);
+        const real time =
+            crossing_time(GIVEN, knots, slopes, plain(which), plain(fell), span.t0, span.t1);
+        const int list = which * DIRECTIONS + fell;
+        note_firing(tables, list * NODE_COUNT + n, time);
+        if (list) continue;
         if (!RESETS && wild(GIVEN, knots).value != 0) trouble = WILD;
         if (RUN_PARTS) {
             const real slope = crossing_slope(GIVEN, knots, time, span.t0, span.t1);

@@ -63,7 +63,7 @@ typedef __global real *storage;
 
 struct constants {
     union held p[HOISTED];
-    vec threshold, end;
+    vec levels[LEVELS], end; /* level 0 is the threshold */
     int most_steps;
 };
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxwave.engine.settings import Outlook
 from jaxwave.engine.xla.crossing import is_wild, own_slopes
-from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, firings_at_start
+from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, crossers, lists_at_start
 from jaxwave.engine.xla.lattice.resets import cut_at_firing
 from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
 from jaxwave.engine.xla.lattice.switching import Held, Jumps, is_kinked
@@ -52,7 +52,8 @@ class _Progress(NamedTuple):
 class _Pending(NamedTuple):
     """What the steps of a block leave for its end."""
 
-    crossings: Crossings | None
+    # For each level, the threshold first.
+    crossings: list[Crossings]
     # If switches are located: when the next step must end, and whether the state slides on one.
     limit: Array
     slides: Array
@@ -64,7 +65,7 @@ class _Run(NamedTuple):
     # Up to when nothing had failed.
     sound_until: Array
     progress: _Progress
-    firings: Firings | None
+    lists: list[list[Firings]]
 
 
 def integrate(
@@ -87,10 +88,7 @@ def integrate(
         rejected=zero,
         samples=None if plan.sampling is None else Samples.none(plan.sampling),
     )
-    firings = None
-    if plan.firings:
-        firings = firings_at_start(system.lifted, plan)
-    start = _Run(outlook.status, zero, progress.t, progress, firings)
+    start = _Run(outlook.status, zero, progress.t, progress, lists_at_start(system.lifted, plan))
     job = _Job(system, stepper, plan, jnp.asarray(longest, float), max_steps)
     loop = partial(while_loop, width=HISTORY_WIDTH) if stepper.has_history else while_loop
     run = loop(_running, _block, job, start)
@@ -99,7 +97,8 @@ def integrate(
         tally = Tally(run.sound_until, last.steps - last.rejected, last.rejected)
     samples = None if last.samples is None else last.samples.values
     final = jnp.stack(stepper.synchronised(system, last.state, last.memory))
-    return Record(run.status, final, run.firings, samples, tally=tally)
+    record = Record(run.status, final, None, samples, tally=tally)
+    return record.with_lists([each for of_level in run.lists for each in of_level])
 
 
 def _running(job: _Job, run: _Run) -> Array:
@@ -120,23 +119,26 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
     def step(carry: Any, tick: Array) -> tuple[Any, None]:
         return _step(job, healthy, differentiated, jumps, tick, *carry), None
 
-    crossings = None
-    if plan.firings:
-        crossings = Crossings.none(system.coupling.nodes, stepper.degree, differentiated)
+    crossings = [Crossings.none(system.coupling.nodes, stepper.degree, differentiated)]
+    crossings *= len(run.lists)
     (progress, (crossings, _, slides)), _ = lax.scan(
         jax.checkpoint(step, prevent_cse=False),
         (run.progress, _Pending(crossings, jnp.asarray(jnp.inf, float), no)),
         jnp.arange(1 if plan.tallied else _BLOCK),
     )
-    firings, wild = run.firings, no
-    if crossings is not None and firings is not None:
-        threshold = jnp.asarray(system.model.threshold)
-        firings, lateness = crossings.located(firings, threshold, system.end, plan)
+    levels = jnp.asarray(system.model.threshold), *plan.levels
+    located = [
+        waiting.located(lists, level, system.end, plan)
+        for waiting, lists, level in zip(crossings, run.lists, levels, strict=False)
+    ]
+    wild = no
+    if located:
         if differentiated and stepper.implicit and isinstance(system.coupling, Stencil):
-            progress = _following(system, progress, lateness)
+            progress = _following(system, progress, lateness=located[0][1])
         if not (stepper.adaptive or system.model.resets):
-            rising = crossings.waiting & (crossings.polynomial[0] < system.model.threshold)
-            wild = (rising & is_wild(crossings.polynomial, system.swing())).any()
+            curve = crossings[0].polynomial
+            rising = crossings[0].waiting & (curve[0] < system.model.threshold)
+            wild = (rising & is_wild(curve, system.swing())).any()
     if differentiated and (stepper.has_history or is_kinked(system)):
         cause = DELAYED if stepper.has_history else KINKED
         progress = progress._replace(
@@ -163,7 +165,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
         Status.OUT_OF_STEPS.when(unfinished & (spent | stalled)),
     )
     sound_until = jnp.where(finite & ~wild, lax.stop_gradient(progress.t), run.sound_until)
-    return _Run(status, run.blocks + 1, sound_until, progress, firings)
+    return _Run(status, run.blocks + 1, sound_until, progress, [lists for lists, _ in located])
 
 
 def _following(system: System, now: _Progress, lateness: Array) -> _Progress:
@@ -197,7 +199,7 @@ def _step(
         t1 = jnp.where(limit < t1, t0 + lax.stop_gradient(limit - t0), t1)
         arriving = stepper.arriving(system, t0, t1, [now.state], now.memory)
         system = Held.at(system, jumps, t0, t0 + (t1 - t0) / 2, now.state, arriving)
-    attempt = partial(_attempt, with_slopes=differentiated and crossings is not None)
+    attempt = partial(_attempt, with_slopes=differentiated and bool(crossings))
     arguments = (system, stepper, now._replace(samples=None), t1, tick)
     if differentiated and stepper.adaptive:
         # A rejected step may have overflowed, and its NaN must not reach the gradient.
@@ -217,7 +219,7 @@ def _step(
         good &= ~held
     knots, threshold = [knot[0] for knot in step.knots], system.model.threshold
     fired = (knots[0] < threshold) & (knots[-1] >= threshold)
-    reached, state = t1, step.knots[-1]
+    reached, state, at_cut = t1, step.knots[-1], None
     fraction: Array | float = 1.0
     shown = step.knots
     if system.model.resets or (plan.sampling is not None and plan.sampling.variables > 1):
@@ -226,6 +228,7 @@ def _step(
     if system.model.resets:
         fraction, fired, state = cut_at_firing(system, stepper, shown, state, fired)
         reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
+        at_cut = jnp.where(fraction < 1, state[0], knots[-1])
     if isinstance(system, Held):
         state, sliding = system.passed(t0 + (t1 - t0) / 2, reached, state)
         slides |= good & sliding
@@ -240,12 +243,16 @@ def _step(
         samples = samples.taking(plan.sampling, good & due, share, stepper, shown)
         held |= good & samples.due(plan.sampling, system.end, reached)[1]
 
-    if crossings is not None:
-        if plan.falls:
-            fired |= (knots[0] >= threshold) & (knots[-1] < threshold)
-        held |= good & (fired & crossings.waiting).any()
-        this = Crossings(fired, t0, t1 - t0, stepper.polynomial(knots), slopes)
-        crossings = crossings.noting(fired & good & ~held, this)
+    if crossings:
+        crossed = crossers(plan, threshold, fired, knots[0], knots[-1], at_cut)
+        pairs = list(zip(crossed, crossings, strict=True))
+        for nodes, noted in pairs:
+            held |= good & (nodes & noted.waiting).any()
+        curve = stepper.polynomial(knots)
+        crossings = [
+            noted.noting(nodes & good & ~held, Crossings(nodes, t0, t1 - t0, curve, slopes))
+            for nodes, noted in pairs
+        ]
 
     taken = Taken(good & ~held, t0, t1, fraction, reached, before_reset, state)
     memory = stepper.remembered(system, now.memory, step, taken)

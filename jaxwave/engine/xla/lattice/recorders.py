@@ -5,6 +5,7 @@ and the loop takes it again, so what is recorded never changes the steps.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Self
 
 import equinox as eqx
@@ -20,16 +21,35 @@ from jaxwave.media.lattice import State
 from jaxwave.media.record import Firings, Plan, Sampling, no_vigour, vigour_of
 
 
-def firings_at_start(lifted: Array, plan: Plan) -> Firings:
-    fired = lifted & plan.fires_at_start
-    first = jnp.where(fired, 0.0, jnp.nan).astype(float)
-    latest = jnp.full((len(first), plan.firings), jnp.nan, first.dtype).at[:, 0].set(first)
-    first_fall = jnp.full_like(first, jnp.nan) if plan.falls else None
-    return Firings(first, latest, fired.astype(jnp.int32), first_fall, vigour=no_vigour(plan))
+def lists_at_start(lifted: Array, plan: Plan) -> list[list[Firings]]:
+    """For each level, the threshold first: its rises, and its falls if they are kept."""
+
+    def begun(fired: Array, vigour: Array | None = None) -> Firings:
+        first = jnp.where(fired, 0.0, jnp.nan).astype(float)
+        latest = jnp.full((len(first), plan.firings), jnp.nan, first.dtype).at[:, 0].set(first)
+        return Firings(first, latest, fired.astype(jnp.int32), vigour=vigour)
+
+    if not plan.firings:
+        return []
+    firings, empty = begun(lifted & plan.fires_at_start, no_vigour(plan)), begun(lifted & False)
+    return [[firings, *[empty] * plan.falls], *[[empty, empty]] * len(plan.levels)]
+
+
+def crossers(
+    plan: Plan, threshold: Array, fired: Array, before: Array, after: Array, at_cut: Array | None
+) -> list[Array]:
+    """For each level, the nodes that pass it in a step, or in the part before a reset cuts it."""
+    if not plan.falls:
+        return [fired]
+    ends = [after] if at_cut is None else [after, jnp.where(fired, threshold, at_cut)]
+    highest, lowest = reduce(jnp.maximum, ends), reduce(jnp.minimum, ends)
+    rose = [fired, *((before < level) & (lowest >= level) for level in plan.levels)]
+    fell = [(before >= level) & (highest < level) for level in (threshold, *plan.levels)]
+    return [up | down for up, down in zip(rose, fell, strict=True)]
 
 
 class Crossings(eqx.Module):
-    """For each node, the step in which it has crossed, if any, waiting to be located.
+    """For each node, the step in which it has crossed one level, if any, waiting to be located.
 
     Locating costs several steps' work, so it is done once for a block of steps.
     """
@@ -50,43 +70,41 @@ class Crossings(eqx.Module):
         return jax.tree.map(lambda new, old: jnp.where(fired, new, old), step, self)
 
     def located(
-        self, firings: Firings, threshold: Array, end: Array, plan: Plan
-    ) -> tuple[Firings, Array]:
-        """`firings` with the waiting ones added, and how late in their steps those came."""
+        self, lists: list[Firings], level: Array, end: Array, plan: Plan
+    ) -> tuple[list[Firings], Array]:
+        """The level's `lists` with the waiting ones added, and how late in their steps any rose."""
         start, *higher = self.polynomial
-        polynomial, slopes = [start - threshold, *higher], self.slopes
-        fired, first_fall = self.waiting, firings.first_fall
-        if first_fall is not None:
-            fired &= start < threshold
+        polynomial, slopes = [start - level, *higher], self.slopes
+        rose, (rises, *falls) = self.waiting, lists
+        if falls:
+            rose &= start < level
             polynomial, slopes = jax.tree.map(
-                lambda c: jnp.where(fired, c, -c), (polynomial, slopes)
+                lambda c: jnp.where(rose, c, -c), (polynomial, slopes)
             )
         root = implicit_root(polynomial, slopes)
         lateness = self.length * root
-        times, vigour = self.t0 + lateness, firings.vigour
+        times, vigour = self.t0 + lateness, rises.vigour
         if vigour is not None:
             rise = evaluate(own_slopes(polynomial), root)
-            vigour += vigour_of(fired, times, rise / jnp.where(fired, self.length, 1.0), end)
+            vigour += vigour_of(rose, times, rise / jnp.where(rose, self.length, 1.0), end)
         if slopes:
-            before = jnp.nan_to_num(jax.lax.stop_gradient(firings.latest)).max(axis=1)
+            before = jnp.nan_to_num(jax.lax.stop_gradient(rises.latest)).max(axis=1)
             unsure = drifts_too_far(
                 _bend_error(polynomial, slopes), polynomial, self.length, times, before
             )
             times = first_order_where(unsure, times)
-        if first_fall is not None:
-            first_fall = jnp.where(self.waiting & ~fired & jnp.isnan(first_fall), times, first_fall)
-        nodes, kept = firings.latest.shape
-        column = jnp.where(fired, firings.count if plan.earliest else firings.count % kept, kept)
-        firings = Firings(
-            jnp.where(fired & (firings.count == 0), times, firings.first),
-            firings.latest.at[np.arange(nodes), column].set(
+
+        def added(to: Firings, crossed: Array, vigour: Array | None = None) -> Firings:
+            nodes, kept = to.latest.shape
+            column = jnp.where(crossed, to.count if plan.earliest else to.count % kept, kept)
+            latest = to.latest.at[np.arange(nodes), column].set(
                 times, mode="drop", unique_indices=True
-            ),
-            firings.count + fired,
-            first_fall,
-            vigour=vigour,
-        )
-        return firings, jnp.where(fired, lateness, 0.0).sum() / jnp.maximum(fired.sum(), 1)
+            )
+            first = jnp.where(crossed & (to.count == 0), times, to.first)
+            return Firings(first, latest, to.count + crossed, vigour=vigour)
+
+        lists = [added(rises, rose, vigour), *(added(to, self.waiting & ~rose) for to in falls)]
+        return lists, jnp.where(rose, lateness, 0.0).sum() / jnp.maximum(rose.sum(), 1)
 
 
 def _bend_error(polynomial: list[Array], slopes: list[Array]) -> Array:

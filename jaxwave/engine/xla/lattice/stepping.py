@@ -108,7 +108,7 @@ class Stepping(Settings):
         return _CACHED_CELLS // model.node_count()
 
     def working_numbers(self, model: Lattice, plan: Plan) -> int:
-        recorded = model.node_count() * RECORD_COPIES * plan.firings
+        recorded = model.node_count() * RECORD_COPIES * plan.firings * plan.lists
         return self.stepper.working_numbers(model) + recorded
 
     def outlook(self, model: Lattice) -> Outlook:
