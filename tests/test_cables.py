@@ -147,7 +147,7 @@ def test_backends_agree_and_mark_an_ill_posed_point():
     [
         ([[1, 0, 3], [3, 1, 0], [0, 3, 1]], "ill-posed"),
         (-1e-3, "ill-posed"),
-        (np.ones(1000), "the same all along"),
+        (np.ones(999), "each of the 1000 cells"),
         (np.ones((2, 3)), "square matrix"),
     ],
 )

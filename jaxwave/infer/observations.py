@@ -20,6 +20,7 @@ from jaxwave.infer.leftovers import note_pooled, parted_trials
 from jaxwave.infer.outputs import PROPAGATES, is_flag, is_output, read_outputs
 from jaxwave.infer.places import as_nodes, node_names
 from jaxwave.infer.reading import Reading, backward_rows, note_left_out, on_trial, wanted_rows
+from jaxwave.media.cable import Cable, diffusion_profile
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 from jaxwave.observe import readout_of
@@ -203,7 +204,9 @@ def _of_arrivals(
     if times.error is not None:
         frame["error"] = times.error
     frame["trial"] = parted_trials(table, frame, name, times.measure in ("mm", "position"))
-    if direction is None and mirrored.any() and not mirrored.all() and model.node_parameters():
+    tapers = isinstance(model, Cable) and diffusion_profile(model) is not None
+    differ = tapers or model.node_parameters()
+    if direction is None and mirrored.any() and not mirrored.all() and differ:
         direction = "forward"
         notes.append(
             "Backward waves are left out, because the nodes differ and the model runs one way. "

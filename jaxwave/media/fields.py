@@ -73,6 +73,8 @@ class Spec:
     # Whether a subclass may use its name for something else, as one could before it was added.
     yields: bool = False
     unit: str = ""
+    # The end of a cable that is held at this value, and after a colon perhaps the variable.
+    holds: str = ""
 
     @property
     def per_node(self) -> bool:
@@ -159,6 +161,7 @@ def parameter(
     static: bool = False,
     infinite: bool = False,
     unit: str = "",
+    holds: str = "",
 ) -> Any:
     """Declare a numeric parameter of a model.
 
@@ -166,11 +169,14 @@ def parameter(
     each node) or "array" (any shape). With `infinite`, inf is a valid value.
     A `static` parameter sets a size: it is never traced, and each value compiles anew.
     With a `unit`, such as "nS" or "1" for a pure number, a table's column is converted to it.
+    On a cable, `holds` is "left", "right" or "both": the first variable has this value at that
+    end. "left:v" holds the variable v.
     """
-    shape = "scalar" if static else shape
-    return Spec(doc, shape, static, whole, above, at_least, at_most, infinite, unit=unit).field(
-        default
-    )
+    if not isinstance(holds, str):
+        raise InputError(f"holds must be text, such as 'left' or 'right:v', not {holds!r:.60}.")
+    shape = "scalar" if static or holds else shape
+    rules = whole, above, at_least, at_most, infinite
+    return Spec(doc, shape, static, *rules, unit=unit, holds=holds).field(default)
 
 
 def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:

@@ -18,6 +18,7 @@ class Model(Parameters):
     variables: ClassVar[tuple[str, ...]]
     # Values for the parameters that have no default, so that the model can be described.
     example: ClassVar[dict[str, object]] = {}
+    _can_be_held: ClassVar[bool] = False
 
     @classmethod
     def title(cls) -> str:
@@ -69,6 +70,9 @@ class Model(Parameters):
     def check_shapes(self) -> None:
         if not getattr(self, "variables", None):
             raise InputError(f"{self.title()} needs `variables`, the names of a node's variables.")
+        for name, spec in self.specs().items():
+            if spec.holds and not self._can_be_held:
+                raise InputError(f"{name} cannot hold an end, since {self.title()} is not a cable.")
         nodes = self.node_count()
         for name, value in self.node_parameters().items():
             kernel = self.specs()[name].shape == "kernel"

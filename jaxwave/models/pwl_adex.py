@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.cable import Cable
+from jaxwave.media.cable import Cable, unevenness
 from jaxwave.media.fields import Number, as_flag, option, scalar, size
 from jaxwave.media.flow import State
 from jaxwave.media.parameters import Constraint
@@ -20,6 +20,7 @@ from jaxwave.waves.wave import Waves
 
 # The default cable, in diffusion lengths: long enough to settle, with a front over ten cells.
 _LENGTHS = 110.0
+_GIVEN_LENGTH = "has its given length"
 
 
 class _Switching(Cable):
@@ -49,7 +50,11 @@ class _Switching(Cable):
         """The fastest rate of the reaction, at the switch or away from it."""
 
     def extent(self) -> Array:
-        spread = jnp.abs(self.diffusion_matrix()).sum(axis=1).max()
+        if _GIVEN_LENGTH in vars(self):
+            return self.length
+        # A subclass's diffusion may depend on the positions, and so on the extent.
+        plain = self.replace_unchecked(**{_GIVEN_LENGTH: True})
+        spread = jnp.abs(plain.diffusion_matrix()).sum(axis=1).max()
         suited = _LENGTHS * jnp.sqrt(jnp.where(spread > 0, spread, 1.0) / self.rate())
         return jnp.where(jnp.isfinite(self.length), self.length, suited)
 
@@ -64,6 +69,10 @@ class _Switching(Cable):
 
     def medium(self) -> Medium:
         """The two linear branches, read from the reaction."""
+        if fault := unevenness(self):
+            raise InputError(
+                f"Cannot solve for a wave of this {self.title()}: {fault}. Use measure."
+            )
 
         def rates(w: Array, above: Array) -> Array:
             return jnp.stack(self.reaction((w[0], w[1]), above, jnp.zeros(())))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media import stimuli
-from jaxwave.media.cable import Cable
+from jaxwave.media.cable import Cable, diffusion_profile
 from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, is_traced
 from jaxwave.media.stimuli import Bump, Noise, Signal, Stimulus
@@ -18,6 +18,7 @@ from jaxwave.observe import readout_of
 
 # Two doses or widths that differ by less than this share are the same one.
 _ALIKE = 0.05
+_OF_PLACE = "Write it in `positions()`, or as a parameter with a value for each node"
 
 
 def halved(cable: Cable) -> Cable:
@@ -54,11 +55,22 @@ def require_halvable(cable: Cable) -> None:
     for stimulus in cable.stimulus:
         if isinstance(stimulus, Noise) or type(stimulus).__module__ != stimuli.__name__:
             _refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")
+    if diffusion_profile(cable) is not None:
+        _require_finer_profile(cable)
     with jax.ensure_compile_time_eval():
         coarse = cable.as_known()
         # What is hidden is not checked. A cable that changes with its mesh gets large errors.
         if not is_traced(coarse):
             _require_alike(coarse, halved(coarse))
+
+
+def _require_finer_profile(cable: Cable) -> None:
+    try:
+        fits = diffusion_profile(halved(cable)) is not None
+    except (TypeError, ValueError, IndexError):
+        fits = False
+    if not fits:
+        _refuse(cable, f"its diffusion does not fit {2 * cable.nodes} nodes. {_OF_PLACE}")
 
 
 def _require_alike(coarse: Cable, fine: Cable) -> None:
@@ -74,12 +86,18 @@ def _require_alike(coarse: Cable, fine: Cable) -> None:
                 f"the {one.title()} in own_stimuli is given in cells, and not in lengths. "
                 "Scale it by `spacing()`, or pass it as `stimulus`",
             )
-    if starts:
-        # A start that is a function of place moves by no more than a cell.
-        moved = np.abs(np.repeat(starts[0], 2, axis=1) - starts[1]).sum(axis=1) / 2
-        varies = sum(np.abs(np.diff(start)).sum(axis=1) for start in starts) / 2
-        if (moved > varies + 1e-5 * np.abs(starts[0]).sum(axis=1)).any():
-            _refuse(coarse, "its initial_state is given in cells. Write it in `positions()`")
+    if starts and _moves(*starts):
+        _refuse(coarse, "its initial_state is given in cells. Write it in `positions()`")
+    profile = diffusion_profile(coarse)
+    if profile is not None and _moves(np.asarray(profile), np.asarray(diffusion_profile(fine))):
+        _refuse(coarse, f"its diffusion is given in cells. {_OF_PLACE}")
+
+
+def _moves(coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether any row moves by more than a cell, which a function of place does not."""
+    moved = np.abs(np.repeat(coarse, 2, axis=1) - fine).sum(axis=1) / 2
+    varies = sum(np.abs(np.diff(rows)).sum(axis=1) for rows in (coarse, fine)) / 2
+    return bool((moved > varies + 1e-5 * np.abs(coarse).sum(axis=1)).any())
 
 
 def _start(cable: Cable) -> np.ndarray:

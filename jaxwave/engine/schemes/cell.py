@@ -1,7 +1,7 @@
 """One node of a lattice, as functions of lists of numbers.
 
 A `row` has the node's variables, and then what it emits besides. `local` has its per-node
-parameters, and `links` what it knows of its own links.
+parameters and a cable's faces, and `links` what it knows of its own links.
 """
 
 import itertools
@@ -22,7 +22,7 @@ from jaxwave.media.couplings import Mesh
 class Cell:
     def __init__(self, system: System, wiring: Wiring) -> None:
         self._system, self._wiring = system, wiring
-        self._parameters, self.size = system.model.node_parameters(), len(system.initial)
+        self._parameters, self.size = system.locals(), len(system.initial)
         self.columns = [c for x in self._parameters.values() for c in x.reshape(len(x), -1).T]
         self._examples = ([NUMBER] * self.size, [NUMBER] * len(self.columns))
         self._emitted = hoisted(

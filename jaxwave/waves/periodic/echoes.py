@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxwave.errors import InputError
-from jaxwave.media.cable import Cable
+from jaxwave.media.cable import Cable, unevenness
 from jaxwave.media.couplings import Stencil
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import uses_first_argument
@@ -142,6 +142,8 @@ def require_symmetry(model: Any) -> None:
             fault = "its field depends on the time"
     elif model.node_parameters():
         fault = f"it has a value of {next(iter(model.node_parameters()))} for each node"
+    elif isinstance(model, Cable) and unevenness(model):
+        fault = unevenness(model)
     elif any(np.ndim(weight) for _, weight in model.coupling().bands()):
         fault = "it has a weight for each link"
     elif model.resets:

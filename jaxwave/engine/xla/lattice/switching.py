@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwave.engine.xla.jumps import jumping
-from jaxwave.engine.xla.lattice.system import Arriving, System, node_emits, node_rates
+from jaxwave.engine.xla.lattice.system import Arriving, System, first_locals, node_emits, node_rates
 from jaxwave.engine.xla.switches import Watched, watched
 from jaxwave.media.lattice import Lattice, State
 
@@ -57,8 +57,7 @@ def one_node(system: System) -> tuple[State, object, Array]:
 
 
 def at_first_node(method: Callable, model: Lattice, *arguments: object) -> object:
-    local = {name: value[0] for name, value in model.node_parameters().items()}
-    return method(model, local, *arguments)
+    return method(model, first_locals(model), *arguments)
 
 
 _Sides = dict[int, Array]  # for each switch that jumps, [nodes, entries]

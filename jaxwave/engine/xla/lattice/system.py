@@ -14,6 +14,7 @@ from jaxwave.engine.xla.crossing import evaluate
 from jaxwave.engine.xla.linear.blocks import jacobian
 from jaxwave.engine.xla.skipping import always_drawing
 from jaxwave.errors import InputError
+from jaxwave.media.cable import Cable, face_values
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.draws import realization_key
 from jaxwave.media.drive import Drive
@@ -46,6 +47,8 @@ class System(eqx.Module):
     lifted: Array
     drive: Drive
     end: Array
+    # For each cell of a cable whose faces differ. They are worked out once, before the steps.
+    faces: dict[str, Array]
     # What the method has worked out, such as how to solve for all nodes together.
     structure: Any = None
 
@@ -64,7 +67,8 @@ class System(eqx.Module):
             first += bump.profile(coupling.nodes, coupling.periodic)
         lifted, end = (first >= model.threshold) & ~counted, jnp.asarray(model.end_time(), float)
         drive, initial = Drive.of(model, key), (first, *others)
-        return cls(model, coupling, coupling.outflow(), initial, unbumped, lifted, drive, end)
+        outflow, faces = coupling.outflow(), _faces(model)
+        return cls(model, coupling, outflow, initial, unbumped, lifted, drive, end, faces)
 
     def first_state(self) -> State:
         """Where the first step starts."""
@@ -78,10 +82,10 @@ class System(eqx.Module):
 
     def locals(self) -> Any:
         """What `cell` and `emit` take as `local`, for all nodes."""
-        return self.model.node_parameters()
+        return self.model.node_parameters() | self.faces
 
     def cell(self, local: Any, state: State, coupled: Any, drive: Array) -> State:
-        """The rates of one node, whose per-node parameters are `local`."""
+        """The rates of one node, whose own parameters and faces are `local`."""
         return node_rates(self.model, local, state, coupled, drive)
 
     def emit(self, local: Any, state: State) -> Any:
@@ -166,6 +170,15 @@ class System(eqx.Module):
     def next_stop(self, t: Array) -> Array:
         """The first time after `t` that no step may pass: a signal's edge, or the run's end."""
         return self.drive.next_edge(t, self.end)
+
+
+def _faces(model: Lattice) -> dict[str, Array]:
+    return face_values(model) if isinstance(model, Cable) else {}
+
+
+def first_locals(model: Lattice) -> dict[str, Array]:
+    """`local` of node 0."""
+    return {name: value[0] for name, value in (model.node_parameters() | _faces(model)).items()}
 
 
 def node_rates(
