@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,23 +16,26 @@ from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, Settings, SolverObject
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_EVENTS, require_memory
-from jaxwave.media.events import finite_part
-from jaxwave.media.fields import Indices, Spec, as_count, as_flag, is_traced
+from jaxwave.media.fields import Spec, as_count, is_traced
 from jaxwave.media.flow import Flow
-from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
-from jaxwave.media.record import Firings, Plan, Sampling, voided
+from jaxwave.media.record import Plan, voided
 from jaxwave.media.status import Status, first_failure
+from jaxwave.observe.keeping import (
+    DEFAULT_ROOM,
+    contents,
+    default_room,
+    needed_room,
+    other_crossings,
+    request_status,
+    sampling_of,
+)
 from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.failure import Failure, failure_in
 from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.outputs import status_text
 
-_DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
-_DEFAULT_FIRINGS = 256
-# The default room for firings shrinks on a large lattice, to this many in all.
-_DEFAULT_ROOM = 2**22
 # In these cases no step failed.
 _UNEXPLAINED = (Status.OK, Status.NOT_COMPUTED, Status.BAD_PARAMETER, Status.TOO_MANY_EVENTS)
 
@@ -106,10 +108,10 @@ def simulate(
     realization = which.accept("realization", realization)
     model, settings = as_arrays((model, settings))
     traced = traces is not False or trace_nodes is not None or trace_span is not None
-    crossings = _other_crossings(model, falls, level)
+    crossings = other_crossings(model, falls, level)
 
     def attempt(model: Model, room: int, end: ArrayLike | None = None) -> tuple[Run, Array]:
-        sampling = None if end is None else _sampling(model, end, traces, trace_nodes, trace_span)
+        sampling = None if end is None else sampling_of(model, end, traces, trace_nodes, trace_span)
         plan = as_arrays(dataclasses.replace(crossings, firings=room, sampling=sampling))
         advice = "Keep fewer nodes, samples or firings."
         require_memory(settings.bytes_per_run(model, plan), "This run", advice)
@@ -125,8 +127,7 @@ def simulate(
         end = model.end_time() if traced else None
         if max_firings is not None:
             return attempt(model, as_count("max_firings", max_firings), end)[0]
-        share = _DEFAULT_ROOM // (model.node_count() * crossings.lists)
-        run, needed = attempt(model, max(4, min(_DEFAULT_FIRINGS, share)), end)
+        run, needed = attempt(model, default_room(model, crossings), end)
         if overflowed(run.status):
             return attempt(model, 2 ** int(needed).bit_length(), end)[0]
         return run
@@ -140,25 +141,9 @@ def simulate(
     return attempt(model, MAX_EVENTS, run.end)[0] if traced else run
 
 
-def _other_crossings(model: Model, falls: bool, level: ArrayLike | None) -> Plan:
-    levels = () if level is None else (Spec(shape="scalar").accept("level", level),)
-    falls = as_flag("falls", falls) or bool(levels)
-    if falls and not isinstance(model, Lattice):
-        instead = (
-            "Read a delay equation's from its `traces`."
-            if isinstance(model, Flow)
-            else "An event line's run has its rises and falls in `crossings`."
-        )
-        raise InputError(
-            f"falls and level are for lattices, cables and single cells, not {model.title()}. "
-            + instead
-        )
-    return Plan(falls=falls, levels=levels, resumable=True)
-
-
 def _failure(run: Run, settings: Settings, plan: Plan, realization: Array) -> Failure:
     """The loops check only now and then, so the run is repeated with a check at every step."""
-    room = min(int(run.firing_counts.max()), _DEFAULT_ROOM // len(run.firing_counts))
+    room = min(int(run.firing_counts.max()), DEFAULT_ROOM // len(run.firing_counts))
     plan = Plan(max(room, plan.firings), plan.sampling, earliest=True, tallied=True)
     record = _recorded(run.model, dataclasses.replace(settings, backend="xla"), plan, realization)
     times = None if run.times is None else np.asarray(run.times)
@@ -168,82 +153,13 @@ def _failure(run: Run, settings: Settings, plan: Plan, realization: Array) -> Fa
 _recorded = jax.jit(door.run)
 
 
-def _sampling(
-    model: Model,
-    end: ArrayLike,
-    traces: bool | int,
-    nodes: Sequence[int] | None,
-    span: tuple[ArrayLike, ArrayLike] | None,
-) -> Sampling:
-    usual = _DEFAULT_SAMPLES if model.node_count() > 1 else _ONE_NODE_SAMPLES
-    count = usual if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
-    chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
-    chosen.require_nodes("trace_nodes", model.node_count())
-    if not len(chosen):
-        raise InputError("trace_nodes must not be empty.")
-    span = Spec(shape="array").accept("trace_span", (0.0, end) if span is None else span)
-    first, last = _known_span(model)
-    if span.shape != (2,) or not (is_traced((span, last)) or first <= span[0] < span[1] <= last):
-        raise InputError(
-            f"trace_span must be two increasing times from {first:g} to {brief(last)}."
-        )
-    interval = (span[1] - span[0]) / (count - 1)
-    return Sampling(span[0], interval, count, tuple(chosen.array.tolist()), len(model.variables))
-
-
-def _known_span(model: Model) -> tuple[float, Array | float]:
-    return (0.0, model.end_time()) if isinstance(model, Flow) else (-jnp.inf, jnp.inf)
-
-
 @jax.jit
 def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> tuple[Run, Array]:
     """The run, and the room that its longest list of crossings needs."""
     record = door.run(model, settings, plan, realization)
-    assert record.firings is not None
-    (level_rises, level_falls), *_ = *record.levels, (None, None)
-    lists = record.firings, record.falls, level_rises, level_falls
-    needed = jnp.stack([each.count for each in lists if each is not None]).max()
-    status = first_failure(
-        Status.BAD_PARAMETER.when(~jnp.isfinite(jnp.array(plan.levels)).all()),
-        record.status,
-        Status.TOO_MANY_EVENTS.when(needed > plan.firings),
-    )
-    times = None
-    if plan.sampling is not None:
-        times = plan.sampling.start + plan.sampling.interval * jnp.arange(plan.sampling.count)
-        slack = 1e-3 * plan.sampling.interval
-        first, last = _known_span(model)
-        within = (times[0] >= first) & (slack > 0) & (times[-1] <= last + slack)
-        status = first_failure(Status.BAD_PARAMETER.when(~within), status)
+    needed = needed_room(record)
+    overflow = Status.TOO_MANY_EVENTS.when(needed > plan.firings)
+    status = first_failure(request_status(model, plan), record.status, overflow)
     checked = partial(voided, status=status, model=model)
-
-    def named(values: Array) -> dict[str, Array]:
-        return dict(zip(model.variables, checked(values), strict=True))
-
-    def times_in(crossed: Firings | None) -> Array | None:
-        return None if crossed is None else checked(crossed.latest)
-
-    crossings = None
-    if record.crossings is None:
-        end = jnp.asarray(model.end_time(), float)
-    else:
-        happened, when = finite_part(record.crossings)
-        end = jax.lax.stop_gradient(when.max(initial=0.0) + model.time_scale())
-        crossings = named(jnp.where(happened, when, jnp.nan).swapaxes(0, 1))
-    run = Run(
-        model=model,
-        status=status,
-        firing_times=checked(record.firings.latest),
-        firing_counts=record.firings.count,
-        end=end,
-        crossings=crossings,
-        final=None if record.final is None else named(record.final),
-        end_state=jax.tree.map(checked, record.final if record.past is None else record.past),
-        times=times,
-        traces=None if record.samples is None else named(record.samples.swapaxes(0, 1)),
-        trace_nodes=() if plan.sampling is None else plan.sampling.nodes,
-        fall_times=times_in(record.falls),
-        level_rise_times=times_in(level_rises),
-        level_fall_times=times_in(level_falls),
-    )
-    return run, needed
+    end_state = jax.tree.map(checked, record.final if record.past is None else record.past)
+    return Run(model, status, end_state=end_state, **contents(model, plan, record, checked)), needed
