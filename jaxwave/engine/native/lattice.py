@@ -11,6 +11,10 @@ from jaxwave.engine.settings import Settings
 
 # A shorter stretch of nodes in each lane would be mostly ends.
 _FOLDED_ROWS = 6
+# A split step has wide rows, which for several members of a long cable would not stay in cache.
+_ALWAYS_FOLDED_ROWS = 16
+# A split step of up to so many operations is written into the loop.
+_SHORT_CELL = 400
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
 
@@ -21,11 +25,17 @@ class LatticeLoop(Loop):
         super().__init__(scheme, settings, lanes)
         wiring, delayed = scheme.wiring, scheme.delayed
         links = ("links_past.h", "links.h", "links_start.h") * delayed
-        self.files = ("links_calls.h", "lattice_step.h", "lattice_events.h", *links, "lattice.c")
-        self.adjoint_files = ("lattice_adjoint.c", *["links_adjoint.h"] * delayed)
+        split = scheme.solver == "split"
+        step = ("tridiagonal.h", "split_step.h") if split else ("rk4_step.h",)
+        self.files = ("links_calls.h", "lattice_rows.h", *step, "lattice_events.h", *links)
+        self.files += ("lattice.c",)
+        self.adjoint_files = ("lattice_bars.h", f"{scheme.solver}_adjoint.h", "lattice_adjoint.c")
+        self.adjoint_files += ("links_adjoint.h",) * delayed
 
+        rows = wiring.nodes / lanes
+        folded = rows >= _FOLDED_ROWS and not settings.in_batches
         # Members with other delays take other steps, so they cannot share a vector.
-        folded = delayed or (not settings.in_batches and wiring.nodes >= _FOLDED_ROWS * lanes)
+        folded |= delayed or (split and rows >= _ALWAYS_FOLDED_ROWS)
         self._layout = lay_out(
             wiring, scheme.targets, scheme.sampled, lanes if folded else 1, scheme.width * lanes
         )
@@ -36,9 +46,10 @@ class LatticeLoop(Loop):
             "BAND_OFFSETS": braced([*wiring.offsets, 0]),
             "REACH": wiring.reach,
             "DELAYED": int(delayed),
+            "SHORT_CELL": int(scheme.cell_length <= _SHORT_CELL),
         }
         small = wiring.nodes <= min(_FIXED_NODES, _FIXED_OPERATIONS / max(scheme.cell_length, 1))
-        self._fixed = small and bool(wiring.offsets) and not folded
+        self._fixed = small and bool(wiring.offsets) and not (folded or split)
 
     def macros_in(self, mode: Mode, moving: Collection[int]) -> Macros:
         if mode == Mode.VALUE and self._fixed:

@@ -20,7 +20,7 @@ _TILED_REACHES = 96
 
 
 class Layout(NamedTuple):
-    """`struct layout` in lattice_step.h. Those marked * have an entry for each lane if folded."""
+    """`struct layout` in lattice_rows.h. Those marked * have an entry for each lane if folded."""
 
     rows: np.ndarray
     first: np.ndarray  # * the first node; and then how many there are

@@ -20,7 +20,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jaxwave.engine.opencl.assignment import carry_out
 from jaxwave.engine.opencl.kernels import DelayKernel, Kernel, LatticeKernel
 from jaxwave.engine.program.source import Mode
-from jaxwave.engine.schemes.traced import Shapes, Traced, outline
+from jaxwave.engine.schemes.traced import Shapes, Traced, outline, solver_of
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, NativeUnavailableError
 from jaxwave.media.delay import Delay
@@ -76,6 +76,8 @@ class _TracedRun(Traced):
             raise NativeUnavailableError("it takes steps in time, and this model is an event map")
         if settings.needs_room and not self._is_delay:
             raise NativeUnavailableError("it has no kernel for delayed links")
+        if not self._is_delay and (solver := solver_of(settings)) != "rk4":
+            raise NativeUnavailableError(f"it has only the rk4 solver, not {solver}")
         super().__init__(model, settings, plan, realization)
         self._kernels: dict[tuple[int, ...] | None, Kernel] = {}
 

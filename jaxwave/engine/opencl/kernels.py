@@ -12,7 +12,7 @@ import numpy as np
 from jaxwave.engine.opencl.division import Division, Needs
 from jaxwave.engine.program.operations import DEFINITIONS
 from jaxwave.engine.program.source import Mode
-from jaxwave.engine.schemes.lattice import KNOTS, LatticeScheme
+from jaxwave.engine.schemes.rk4 import KNOTS, RK4Scheme
 from jaxwave.engine.schemes.scheme import Macros, Scheme, braced, defined
 from jaxwave.engine.schemes.wiring import Wiring
 from jaxwave.media.couplings import Mesh
@@ -100,7 +100,7 @@ class LatticeKernel(Kernel):
     @staticmethod
     def prepare(scheme: Scheme) -> None:
         """Add what tells each node whom it hears, and whether it is driven or sampled."""
-        assert isinstance(scheme, LatticeScheme)
+        assert isinstance(scheme, RK4Scheme)
         wiring, tables, nodes = scheme.wiring, scheme.program.tables, np.arange(scheme.wiring.nodes)
         senders, receivers = wiring.links or (np.zeros(0, int), np.zeros(0, int))
         order = np.argsort(receivers, kind="stable")

@@ -7,16 +7,19 @@ both are vectors, and in OpenCL single numbers. Most names are those of JAX's pr
 from jaxwave.engine.program.expressions import Kind
 
 _LIBRARY = {
-    1: "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p log2 "
-    "log10 sin sinh tan tanh",
+    1: "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp2 log log1p log2 log10 "
+    "sin sinh tan tanh",
     2: "atan2 pow",
 }
 _BY_LANE = {1: "ceil fabs floor rint round sqrt", 2: "fmod"}
+# The C loops have their own.
+_EXPONENTIAL = {1: "exp expm1"}
+_FUNCTIONS = {"LIBRARY": _LIBRARY, "BY_LANE": _BY_LANE, "EXPONENTIAL": _EXPONENTIAL}
 
 # The lines that define `v_exp` and its like, with the macros of a backend's header.
 DEFINITIONS = [
     f"{macro}{arity}({name})"
-    for macro, table in (("LIBRARY", _LIBRARY), ("BY_LANE", _BY_LANE))
+    for macro, table in _FUNCTIONS.items()
     for arity, names in table.items()
     for name in names.split()
 ]
@@ -62,7 +65,7 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
         "to_whole": "to_whole({0}, {detail})",
         "rounded_product": "rounded({0} * {1})",
         "gathered_product": "gathered({0}, {1})",
-        **{name: f"v_{name}({{0}})" for name in _LIBRARY[1].split()},
+        **{name: f"v_{name}({{0}})" for name in f"{_LIBRARY[1]} {_EXPONENTIAL[1]}".split()},
         **{name: f"v_{name}({{0}}, {{1}})" for name in _LIBRARY[2].split()},
     },
     "whole": _NUMBERS

@@ -19,14 +19,30 @@ from jaxwave.engine.xla.lattice.system import System
 from jaxwave.media.couplings import Mesh
 
 
+class Locals:
+    """The per-node parameters, as columns of one number for each node."""
+
+    def __init__(self, system: System) -> None:
+        self._parameters = system.locals()
+        self.columns = [c for x in self._parameters.values() for c in x.reshape(len(x), -1).T]
+
+    def named(self, local: Numbers) -> dict[str, Array]:
+        numbers = iter(local)
+        shapes = {name: value.shape[1:] for name, value in self._parameters.items()}
+        return {
+            name: jnp.stack([*itertools.islice(numbers, math.prod(shape))]).reshape(shape)
+            for name, shape in shapes.items()
+        }
+
+
 class Cell:
     def __init__(self, system: System, wiring: Wiring) -> None:
         self._system, self._wiring = system, wiring
-        self._parameters, self.size = system.locals(), len(system.initial)
-        self.columns = [c for x in self._parameters.values() for c in x.reshape(len(x), -1).T]
-        self._examples = ([NUMBER] * self.size, [NUMBER] * len(self.columns))
+        self.locals, self.size = Locals(system), len(system.initial)
+        self._examples = ([NUMBER] * self.size, [NUMBER] * len(self.locals.columns))
         self._emitted = hoisted(
-            lambda state, local: system.emit(self._named(local), tuple(state)), *self._examples
+            lambda state, local: system.emit(self.locals.named(local), tuple(state)),
+            *self._examples,
         )
         self._structure = jax.tree.structure(jax.eval_shape(self._emitted, *self._examples))
         # A variable that is sent as it is needs no copy.
@@ -40,7 +56,7 @@ class Cell:
         self.width = self.size + len(self._copied)
         sides = (NUMBER, NUMBER) if isinstance(system.coupling, Mesh) else NUMBER
         self.rates = hoisted(
-            lambda state, local, *rest: system.cell(self._named(local), tuple(state), *rest),
+            lambda state, local, *rest: system.cell(self.locals.named(local), tuple(state), *rest),
             *self._examples,
             jax.tree.unflatten(self._structure, [sides] * len(sent)),
             NUMBER,
@@ -79,14 +95,6 @@ class Cell:
     def resetting(self) -> Hoisted:
         """A function from the state and `local` to the state after a firing."""
         return hoisted(
-            lambda state, local: self._system.reset(self._named(local), tuple(state)),
+            lambda state, local: self._system.reset(self.locals.named(local), tuple(state)),
             *self._examples,
         )
-
-    def _named(self, local: Numbers) -> dict[str, Array]:
-        numbers = iter(local)
-        shapes = {name: value.shape[1:] for name, value in self._parameters.items()}
-        return {
-            name: jnp.stack([*itertools.islice(numbers, math.prod(shape))]).reshape(shape)
-            for name, shape in shapes.items()
-        }

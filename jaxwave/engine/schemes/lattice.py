@@ -1,6 +1,7 @@
-"""A lattice's RK4 step, traced for a compiled loop."""
+"""What a compiled loop needs of a lattice whatever its step: the clock, drives and crossings."""
 
-from collections.abc import Collection, Mapping, Sequence
+import abc
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,45 +9,43 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwave.engine.program.tracing import Numbers
-from jaxwave.engine.schemes.cell import Cell
+from jaxwave.engine.schemes.cell import Locals
 from jaxwave.engine.schemes.scheme import Output, Scheme, braced
 from jaxwave.engine.schemes.wiring import Wiring
 from jaxwave.engine.settings import Settings
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, is_wild, own_slopes
-from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.stepping import Stepping
 from jaxwave.engine.xla.lattice.system import System, step_end
-from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Firings, Plan, Record, Sampling
 
-# A variable's values in one step: at its four stages, and at its end.
-KNOTS = 5
+# From a variable's knots to its coefficients in the fraction of the step.
+Polynomial = Callable[[Sequence[Array]], Numbers]
 
 
 class LatticeScheme(Scheme):
+    solver: ClassVar[str]
+    # How many numbers fix a variable within a step. The first is its start, and the last its end.
+    knots: ClassVar[int]
+    # Whether the loop finds a crossing's true slopes, as in `Stepper.shifts`.
+    shifts: ClassVar[bool]
     delayed: ClassVar[bool] = False
 
     def __init__(self, model: Model, settings: Settings, plan: Plan, realization: Array) -> None:
         assert isinstance(model, Lattice) and isinstance(settings, Stepping)
-        if not isinstance(settings.stepper, RK4):
-            raise NativeUnavailableError(f"it has only the rk4 solver, not {settings.stepper.name}")
         system = System.of(model, realization).ending_by(plan.until)
         outlook = settings.outlook(model)
         super().__init__(plan, outlook.status)
         wiring, nodes = Wiring(system.coupling, system.outflow, self.delayed), system.coupling.nodes
-        cell, threshold = Cell(system, wiring), jnp.asarray(model.threshold, float)
-        self._trace_cell(cell, wiring)
+        self.wiring, threshold = wiring, jnp.asarray(model.threshold, float)
+        self.program.lengths |= {"knots": self.knots, "links": len(wiring.per_node)}
+        polynomial = self._trace_step(system, outlook.dt)
         self._trace_clock(system, outlook.dt)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
         levels = [threshold, *(jnp.asarray(level, float) for level in plan.levels)]
-        self._trace_events(levels, system.swing(), sampling)
-        if model.resets:
-            self._trace_reset(cell, threshold)
-        self._trace_links(system, cell, outlook.dt)
+        self._trace_events(polynomial, levels, system.swing(), sampling)
 
-        self.wiring, self.width, self.cell_length = wiring, cell.width, cell.rates.length
         # The nodes that each signal drives, and those that are sampled.
         self.targets = [signal.nodes.array for signal in model.signals()]
         self.sampled = sampling.nodes
@@ -68,6 +67,7 @@ class LatticeScheme(Scheme):
             "SAMPLED": Output((sampling.count, sampling.variables, len(sampling.nodes))),
         }
         self.macros |= {
+            "KNOTS": self.knots,
             "SIGNALS": len(self.targets),
             "BANDS": len(wiring.offsets),
             "DENSE": int(wiring.dense),
@@ -100,29 +100,30 @@ class LatticeScheme(Scheme):
 
         names, still = self.program.names, []
         for argument, first in (("local", "LOCAL"), ("links", "LINK")):
-            count = self.program.functions["rise"].arguments[argument] or 0
+            count = self.program.lengths[argument]
             still += [f"{argument}[{k}]" for k in range(count) if names[first] + k not in moving]
         if not (self.macros["RESETS"] or moves("next_stop")):
             still += ["t", "t0", "t1", "stop", "length", *["drive"] * (not moves("drive"))]
         return [*still, *["drive"] * (not self.macros["SIGNALS"])]
 
-    def _trace_cell(self, cell: Cell, wiring: Wiring) -> None:
-        self.program.tables("LOCAL", *cell.columns)
-        self.program.lengths |= {
-            "state": cell.size,
-            "row": cell.width,
-            "local": len(cell.columns),
-            "links": len(wiring.per_node),
-            "heard": len(cell.slots) * max(len(wiring.offsets), 1),
-        }
-        self.program.trace(cell.emit, along=["state"])
-        self.program.trace(cell.rise, along=["row", "heard", "drive"])
-        self.program.trace(cell.plain_rise)
-        self.macros |= {"VARIABLES": cell.size, "WIDTH": cell.width, "LOCALS": len(cell.columns)}
-        self.macros |= {"CHANNELS": len(cell.slots), "SENT_SLOTS": braced([*cell.slots, 0])}
+    @abc.abstractmethod
+    def _trace_step(self, system: System, dt: Array) -> Polynomial:
+        """It must call `_describe_rows`."""
 
-    def _trace_links(self, system: System, cell: Cell, dt: Array) -> None:
-        """Whatever the links need beyond their wiring."""
+    def _describe_rows(
+        self, size: int, width: int, locals_: Locals, slots: Sequence[int], operations: int
+    ) -> None:
+        """A row has `size` variables among its `width` numbers, and sends those at `slots`."""
+        self.width, self.cell_length = width, operations
+        self.program.tables("LOCAL", *locals_.columns)
+        self.program.lengths |= {
+            "state": size,
+            "row": width,
+            "local": len(locals_.columns),
+            "heard": len(slots) * max(len(self.wiring.offsets), 1),
+        }
+        self.macros |= {"VARIABLES": size, "WIDTH": width, "LOCALS": len(locals_.columns)}
+        self.macros |= {"CHANNELS": len(slots), "SENT_SLOTS": braced([*slots, 0])}
 
     def _trace_clock(self, system: System, dt: Array) -> None:
         def drive(
@@ -140,9 +141,14 @@ class LatticeScheme(Scheme):
         self.program.trace(system.next_stop)
         self.program.trace(end_of_step)
 
-    def _trace_events(self, levels: Numbers, swing: Array, sampling: Sampling) -> None:
+    def _trace_events(
+        self, polynomial: Polynomial, levels: Numbers, swing: Array, sampling: Sampling
+    ) -> None:
+        def between(knots: Numbers, fraction: Array) -> Array:
+            return evaluate(polynomial(knots), fraction)
+
         def wild(knots: Numbers) -> Array:
-            return is_wild(RK4().polynomial(knots), swing).astype(float)
+            return is_wild(polynomial(knots), swing).astype(float)
 
         def crossing_time(
             knots: Numbers, slopes: Numbers, which: Array, falling: Array, t0: Array, t1: Array
@@ -150,15 +156,14 @@ class LatticeScheme(Scheme):
             level = levels[0]
             for k, other in enumerate(levels[1:], 1):
                 level = jnp.where(which == k, other, level)
-            above = _above(level, knots)
-            curves = above, own_slopes(above) if self.delayed else RK4().polynomial(slopes)
+            start, *higher = polynomial(knots)
+            above = [start - level, *higher]
+            curves = above, polynomial(slopes) if self.shifts else own_slopes(above)
             sign = 1 - 2 * falling
             return t0 + (t1 - t0) * implicit_root(*([sign * c for c in curve] for curve in curves))
 
         def crossing_slope(knots: Numbers, time: Array, t0: Array, t1: Array) -> Array:
-            return evaluate(own_slopes(RK4().polynomial(knots)), (time - t0) / (t1 - t0)) / (
-                t1 - t0
-            )
+            return evaluate(own_slopes(polynomial(knots)), (time - t0) / (t1 - t0)) / (t1 - t0)
 
         def sample_time(number: Array) -> Array:
             return sampling.start + number * sampling.interval
@@ -166,41 +171,10 @@ class LatticeScheme(Scheme):
         def sample_fraction(number: Array, t0: Array, t1: Array) -> Array:
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
-        self.program.lengths |= {"knots": KNOTS, "slopes": KNOTS}
+        self.program.lengths["slopes"] = self.knots
         self.program.trace(crossing_time, fixed=["slopes", "which", "falling"], rare=True)
         self.program.trace(wild, fixed=None, rare=True)
         self.program.trace(crossing_slope, fixed=None)
         self.program.trace(between)
         self.program.trace(sample_time, fixed=None)
         self.program.trace(sample_fraction, fixed=["number"])
-
-    def _trace_reset(self, cell: Cell, threshold: Array) -> None:
-        reset = cell.resetting()
-
-        def root(knots: Numbers) -> Array:
-            return implicit_root(_above(threshold, knots), own_slopes(RK4().polynomial(knots)))
-
-        def reached(t0: Array, t1: Array, fraction: Array) -> Array:
-            return jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)
-
-        def after_cut(
-            curves: Numbers, local: Numbers, fraction: Array, cut: Array, fired: Array
-        ) -> Numbers:
-            each = [curves[k : k + KNOTS] for k in range(0, len(curves), KNOTS)]
-            state = [jnp.where(cut > 0, between(knots, fraction), knots[-1]) for knots in each]
-            pairs = zip(reset(state, local), state, strict=True)
-            return [jnp.where(fired > 0, *pair) for pair in pairs]
-
-        self.program.lengths["curves"] = KNOTS * cell.size
-        self.program.trace(root, rare=True)
-        self.program.trace(reached)
-        self.program.trace(after_cut, fixed=["cut", "fired"], rare=True)
-
-
-def between(knots: Numbers, fraction: Array) -> Array:
-    return evaluate(RK4().polynomial(knots), fraction)
-
-
-def _above(level: Array, knots: Numbers) -> Numbers:
-    start, *higher = RK4().polynomial(knots)
-    return [start - level, *higher]

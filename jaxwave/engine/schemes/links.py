@@ -1,7 +1,6 @@
 """A lattice with delayed links, traced for a compiled loop."""
 
 from collections.abc import Collection
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +8,16 @@ from jax import Array
 
 from jaxwave.engine.program.tracing import Numbers
 from jaxwave.engine.schemes.cell import Cell
-from jaxwave.engine.schemes.lattice import KNOTS, LatticeScheme, between
+from jaxwave.engine.schemes.rk4 import KNOTS, RK4Scheme, between
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.links import reading
 from jaxwave.engine.xla.links.network import SPARE_CELLS, DelayedLinks, lags_of
 from jaxwave.limits import memory_budget
 
 
-class LinksScheme(LatticeScheme):
-    delayed: ClassVar[bool] = True
+class LinksScheme(RK4Scheme):
+    delayed = True
+    shifts = False
 
     def still(self, moving: Collection[int]) -> Collection[str]:
         # The steps end where jumps arrive, so their times move with the delays.

@@ -69,6 +69,20 @@ def _scheme_for(model: Model, settings: Settings, plan: Plan, realization: Array
         from jaxwave.engine.schemes.links import LinksScheme
 
         return LinksScheme(model, settings, plan, realization)
-    from jaxwave.engine.schemes.lattice import LatticeScheme
+    if (solver := solver_of(settings)) == "split":
+        from jaxwave.engine.schemes.split import SplitScheme
 
-    return LatticeScheme(model, settings, plan, realization)
+        return SplitScheme(model, settings, plan, realization)
+    if solver != "rk4":
+        raise NativeUnavailableError(f"it has only the rk4 and split solvers, not {solver}")
+    from jaxwave.engine.schemes.rk4 import RK4Scheme
+
+    return RK4Scheme(model, settings, plan, realization)
+
+
+def solver_of(settings: Settings) -> str:
+    """Of a lattice."""
+    from jaxwave.engine.xla.lattice.stepping import Stepping
+
+    assert isinstance(settings, Stepping)
+    return settings.stepper.name

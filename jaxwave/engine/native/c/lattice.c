@@ -3,10 +3,8 @@
 /* How many steps are planned at once. A reset or a delayed link moves those after it. */
 enum { AHEAD = RESETS || DELAYED ? 1 : BLOCK };
 
-INLINE int64_t stage_size(const struct run *run) {
-    /* The gap keeps the stages from sharing cache sets. */
-    return LAYOUT.rows * WIDTH + 5;
-}
+/* What a step leaves behind it for an adjoint. */
+INLINE int64_t frame_size(const struct run *run) { return stage_at(run, 4) + RESETS * stage_size(run); }
 
 INLINE int64_t drives_size(const struct run *run) { return 3 * (1 + LAYOUT.driven.size); }
 
@@ -40,6 +38,7 @@ APART void plan(CONSTANTS, const struct run *run, struct step *restrict steps) {
         step->active = unfinished(run, t) & (run->most_steps > (double)(run->number + k));
         const real end = DELAYED ? next_end(run, step, stop) : end_of_step(p, tables, t, stop);
         step->t0 = t, step->reached = step->t1 = choose(step->active, end, t);
+        step->at_edge = step->t1.value >= stop.value;
         real *drives = run->drives + k * drives_size(run);
         find_drives(p, tables, run, step, edge, k ? drives - drives_size(run) : drives, drives);
     }
@@ -62,6 +61,7 @@ INLINE mask ends(const struct run *run, const struct step *step) {
 }
 
 RARE void note_end(struct run *run, const real *state, mask lanes) {
+    state = synchronised(run->p, run->tables, run, state, 0);
     check(run, state, lanes);
     for (int64_t n = 0; n < LAYOUT.rows; n++)
         for (int v = 0; v < VARIABLES; v++)
@@ -84,7 +84,7 @@ INLINE void take_samples(CONSTANTS, struct run *run, const struct step *step) {
  * `recording`, each step leaves its stages behind it, and the next takes the room after them. */
 APART int advance(CONSTANTS, struct run *run, struct step *steps) {
     struct stages l = run->stages;
-    const int64_t frame = (4 + RESETS) * stage_size(run);
+    const int64_t frame = frame_size(run);
     const int recording = !ADJOINT || run->recording;
     const struct constants unaliased = *(const struct constants *)p;
     int k = 0;
@@ -94,7 +94,7 @@ APART int advance(CONSTANTS, struct run *run, struct step *steps) {
         if (!any(step->active)) break;
         l.drives = run->drives + k % AHEAD * drives_size(run);
         if (DELAYED) l.hearing = step->stages.hearing, hear_past(p, tables, run, l, step);
-        step->crossings = take_step(unaliased.p, tables, run, l, minus(step->t1, step->t0));
+        step->crossings = take_step(unaliased.p, tables, run, l, step);
         if (!IN_PLACE) step->stages = l;
         struct cut cut = {ONE};
         if (SELDOM(step->crossings)) {
@@ -160,23 +160,21 @@ RARE int set_up(struct run *run, struct group *group) {
     run->layout.rows = list_of(tables + LISTS).at[0];
     for (size_t k = 0; k < (sizeof run->layout - 8) / sizeof(struct list); k++)
         ((struct list *)((char *)&run->layout + 8))[k] = list_of(tables + LISTS + 1 + k);
-    const int64_t rows = LAYOUT.rows, size = stage_size(run), derived = TANGENT || ADJOINT;
-    real *const stages = claim(group, 5 * size + 3 * TILE_ROOM, sizeof(real));
-    real *const along = claim(group, derived * 5 * size, sizeof(real));
+    const int64_t rows = LAYOUT.rows;
+    real *const stages = claim(group, stage_at(run, 4) + stage_size(run), sizeof(real));
     run->drives = claim(group, AHEAD * drives_size(run), sizeof(real));
     run->local = claim(group, rows * LOCALS, sizeof(real));
     run->links = claim(group, rows * LINKS, sizeof(real));
     run->places = claim(group, rows, sizeof(int64_t));
-    run->stamps = claim(group, derived * 5 * rows, sizeof(int64_t));
     run->crossings = claim(group, rows, sizeof(struct crossing));
     run->counts = claim(group, (LISTS_KEPT + 1) * rows, sizeof(mask));
     if (!BANDS && !DELAYED) run->weights[0] = load_weights(run, tables[WEIGHTS].values);
     if (!BANDS && !DELAYED && TANGENT)
         run->weights[TANGENT] = load_weights(run, tables[WEIGHTS].twins);
-    if (group->out_of_memory) return 0;
+    if (!set_up_step(run)) return 0;
 
-    run->tiles = stages + 5 * size, run->fired = run->counts + LISTS_KEPT * rows;
-    for (int s = 0; s < 5; s++) run->stages.y[s] = stages + s * size, run->along[s] = along + s * size;
+    run->fired = run->counts + LISTS_KEPT * rows;
+    for (int s = 0; s < 5; s++) run->stages.y[s] = stages + stage_at(run, s);
     run->status = entry(tables + STATUS, 0).value, run->end = entry(tables + END, 0).value;
     for (int k = 0; k < LEVELS; k++) run->levels[k] = entry(tables + HEIGHTS, k).value;
     run->threshold = run->levels[0];

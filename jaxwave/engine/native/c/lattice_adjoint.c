@@ -1,158 +1,8 @@
 /* A lattice's run backwards: each function here is the transpose of one that goes forwards.
  *
  * A first pass keeps the state at the start of each segment. Then each segment, the last first, is
- * stepped again with all its stages kept, and its steps are undone. A `bar` is a cotangent.
+ * stepped again with all its stages kept, and its steps are undone.
  */
-
-struct bars {
-    real *y[5]; /* of the stages of the step that is being undone */
-    real *local, *links, *weights, *drives, *t;
-    vec *sums;
-    int64_t size; /* they are one block, from y[0] on */
-    struct delayed_bars *delayed;
-};
-
-struct times {
-    real t0, t1;
-};
-
-INLINE void add(real *total, real x) { total->value += x.value; }
-
-/* The reverse of `finish`, with `bar` for each of a variable's five knots. */
-INLINE void seed_knots(struct bars b, int64_t at, const real *bar) {
-    static const double of_last[] = {-1.0 / 3, 1.0 / 3, 2.0 / 3, 1.0 / 3, 0};
-    for (int s = 0; s < 5; s++) add(b.y[s] + at, plus(bar[s], scaled(of_last[s], bar[4])));
-}
-
-/* Starts row n of a step whose new state has the cotangent `bar`. */
-INLINE void seed_row(struct bars b, int64_t n, const real *bar) {
-    for (int v = 0; v < WIDTH; v++) {
-        const real whole = v < VARIABLES ? bar[v] : ZERO, third = scaled(1.0 / 3, whole);
-        const int64_t at = n * WIDTH + v;
-        b.y[0][at].value = -third.value, b.y[1][at] = b.y[3][at] = third;
-        b.y[2][at] = plus(third, third), b.y[4][at] = whole;
-    }
-}
-
-/* The reverse of `store`: what a row emitted passes its cotangent on to its variables. */
-INLINE void store_back(CONTEXT, struct bars b, int s, int64_t n) {
-    if (WIDTH == VARIABLES) return;
-    real *row = b.y[s] + n * WIDTH;
-    const struct emit_bar bar =
-        emit_back(p, tables, l.y[s] + n * WIDTH, run->local + n * LOCALS, row + VARIABLES, b.sums);
-    for (int v = 0; v < VARIABLES; v++) add(row + v, bar.state[v]);
-    for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]);
-}
-
-INLINE void fetch_back(const struct run *run, real *sent, int64_t link, vec bar) {
-    double *numbers = (double *)sent;
-    if (FOLDED) EACH_LANE numbers[sender(run, link, lane)] += bar[lane];
-    else *(vec *)(numbers + sender(run, link, 0)) += bar;
-}
-
-INLINE void linked_back(const struct run *run, const real *sent, real *sent_bar, real *weights_bar,
-                        int64_t n, vec bar) {
-    const struct weights w = run->weights[0];
-    const int64_t first = first_link(run, n), count = first_link(run, n + 1) - first;
-    for (int64_t j = 0; !DENSE && j < count; j++)
-        fetch_back(run, sent_bar, first + j, weight(w.at, w.shared, first + j) * bar);
-    for (int64_t m = 0; DENSE && m < LAYOUT.rows; m++) {
-#define F(lane) lane_sum(weight(w.at, 0, first + m * FOLD + lane) * bar)
-        sent_bar[m * WIDTH].value += FOLDED ? (vec)ACROSS(F) : weight(w.at, w.shared, first + m) * bar;
-#undef F
-    }
-    for (int64_t j = 0; run->tables[WEIGHTS].twins[0] && j < count; j += DENSE ? FOLD : 1)
-        for (int k = 0; k < (DENSE ? FOLD : 1); k++)
-            weights_bar[first + j + k].value += carried(run, &sent->value, first, j, k) * bar;
-}
-
-INLINE void hear_back(CONTEXT, struct bars b, int s, int64_t n, int64_t other, const real *bar) {
-    if (DELAYED) arrived_back(WITH, b, s, n, bar);
-    for (int port = 0; !DELAYED && port < PORTS; port++)
-        for (int c = 0; c < CHANNELS; c++) {
-            real *sent = b.y[s] + SENT[c];
-            const real x = bar[port * CHANNELS + c];
-            if (!BANDS) linked_back(run, l.y[s] + SENT[c], sent, b.weights, n, x.value);
-            else if (other == PLAIN) add(sent + (n - OFFSETS[port]) * WIDTH, x);
-            else fetch_back(run, sent, other * BANDS + port, x.value);
-        }
-}
-
-#define TAKE_BARS(bar) \
-    for (int v = 0; v < WIDTH; v++) add(b.y[s] + n * WIDTH + v, bar.row[v]); \
-    for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar.local[k]); \
-    for (int k = 0; k < LINKS; k++) add(b.links + n * LINKS + k, bar.links[k]); \
-    hear_back(WITH, b, s, n, other, bar.heard);
-
-INLINE void rises_back(CONTEXT, struct bars b, int s, real length, int64_t n, int64_t other) {
-    const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
-    const real *links = run->links + n * LINKS, *given = b.y[s + 1] + n * WIDTH;
-    real heard[HEARD];
-    hear_stage(WITH, s, n, other, heard);
-    if (s < 3) store_back(WITH, b, s + 1, n);
-    if (other == PLAIN) {
-        const struct plain_rise_bar bar =
-            plain_rise_back(p, tables, row, local, links, heard, length, given, b.sums);
-        TAKE_BARS(bar)
-    } else {
-        const int64_t slot = drive_slot(run, s, other);
-        const struct rise_bar bar =
-            rise_back(p, tables, row, local, links, heard, l.drives[slot], length, given, b.sums);
-        TAKE_BARS(bar)
-        add(b.drives + slot, bar.drive);
-    }
-}
-
-/* The cotangent of the step's length, once those of its stages are complete. */
-APART real length_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b) {
-    vec total = {0};
-    for (int s = 0; s < 4; s++)
-        for (int64_t n = 0; n < LAYOUT.rows; n++) {
-            real k[VARIABLES];
-            rises(p, tables, run, step->stages, s, constant(splat(SHARES[s])), n, run->places[n], k);
-            for (int v = 0; v < VARIABLES; v++) total += k[v].value * b.y[s + 1][n * WIDTH + v].value;
-        }
-    return constant(total);
-}
-
-/* From the cotangents of a step's stages to those of the step before, and of this one's length. */
-APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step,
-                          const struct bars *bars) {
-    const struct constants unaliased = *(const struct constants *)p;
-    const struct stages l = step->stages;
-    const real h = minus(step->t1, step->t0);
-    struct bars b = *bars;
-    vec sums[SUMS];
-    for (int k = 0; k < SUMS; k++) sums[k] = splat(-0.0);
-    b.sums = sums;
-#define STAGE_BACK(s) \
-    EACH_ROW(LAYOUT.whole, rises_back(unaliased.p, tables, run, l, b, s, scaled(SHARES[s], h), n, other))
-    STAGE_BACK(3) STAGE_BACK(2) STAGE_BACK(1) STAGE_BACK(0)
-    if (DELAYED) hear_past_back(p, tables, run, l, b);
-    /* With no edges, resets or delays, only the last step's length depends on anything. */
-    const int timed = MOVING_TIMES && (SIGNALS || RESETS || DELAYED || any(ends(run, step)));
-    const real h_bar = timed ? length_back(p, tables, run, step, *bars) : ZERO;
-    for (int64_t n = 0; n < LAYOUT.rows; n++) {
-        real bar[VARIABLES];
-        store_back(unaliased.p, tables, run, l, b, 0, n);
-        for (int64_t v = 0, at = n * WIDTH; v < VARIABLES; v++, at++)
-            bar[v] = plus(plus(b.y[0][at], b.y[1][at]), plus(b.y[2][at], b.y[3][at]));
-        seed_row(b, n, bar);
-    }
-    for (int k = 0; k < SUMS; k++) bars->sums[k] += sums[k];
-    return h_bar;
-}
-
-RARE void note_end_back(const struct run *run, struct bars b, mask lanes) {
-    forget(run->tables, lanes, b.y[0], b.size);
-    for (int64_t n = 0; n < LAYOUT.rows; n++) {
-        real bar[VARIABLES];
-        for (int v = 0; v < VARIABLES; v++)
-            bar[v] = plus(b.y[4][n * WIDTH + v],
-                          seeded(run->tables + FINAL, state_at(run, n, v), lanes & owned(run, n)));
-        seed_row(b, n, bar);
-    }
-}
 
 #if RESETS
 /* Returns the cotangent of the cut's fraction. */
@@ -162,7 +12,7 @@ APART real apply_cut_back(CONSTANTS, const struct run *run, const struct step *s
     mark_fired(run, step, ALL);
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         real knots[VARIABLES * 5], nothing[VARIABLES] = {0};
-        for (int v = 0; v < VARIABLES; v++) knots_of(step, n * WIDTH + v, knots + 5 * v);
+        for (int v = 0; v < VARIABLES; v++) knots_of(step->stages, n * WIDTH + v, knots + 5 * v);
         const struct after_cut_bar bar =
             after_cut_back(p, tables, knots, run->local + n * LOCALS, cut.fraction,
                            flag(cut.ties > 0.0), flag(run->fired[n]), b.y[4] + n * WIDTH, b.sums);
@@ -201,7 +51,7 @@ APART void note_crossings_back(CONSTANTS, const struct run *run, const struct st
     for (const struct crossing *c = run->crossings; c < run->crossings + step->crossings; c++)
         for (int k = 0; k < LEVELS; k++) {
             const mask *passed = c->passed[k];
-            real given = ZERO, slopes[5];
+            real given = ZERO, slopes[KNOTS];
             for (int d = 0; d < DIRECTIONS; d++)
                 if (any(passed[d]))
                     add(&given, note_time_back(run, k * DIRECTIONS + d, c->row, passed[d]));
@@ -224,15 +74,18 @@ INLINE void take_samples_back(CONSTANTS, struct run *run, const struct step *ste
         if (!any(due)) return;
         run->taken += due;
         const real fraction = sample_fraction(p, tables, number, step->t0, step->t1);
-        real fraction_bar = ZERO, knots[5];
+        const int64_t variables = size_at(tables, SAMPLED_VARIABLES_AT);
+        const struct stages l = shown(p, tables, run, step->stages, variables);
+        real fraction_bar = ZERO, knots[KNOTS];
         for (int64_t k = 0; k < probe_count(run); k++) {
             const struct probe where = probe(run, k);
             const real given = seeded(tables + SAMPLED, where.place, due & where.lanes);
-            knots_of(step, where.at, knots);
+            knots_of(l, where.at, knots);
             const struct between_bar bar = between_back(p, tables, knots, fraction, given, b.sums);
-            seed_knots(b, where.at, bar.knots);
+            seed_knots(shown_bars(b, variables), where.at, bar.knots);
             add(&fraction_bar, bar.fraction);
         }
+        shown_back(p, tables, run, step->stages, b, variables);
         const struct sample_fraction_bar bar =
             sample_fraction_back(p, tables, number, step->t0, step->t1, fraction_bar, b.sums);
         add(&times->t0, bar.t0), add(&times->t1, bar.t1);
@@ -260,8 +113,13 @@ INLINE void plan_back(CONSTANTS, const struct run *run, const struct step *step,
     *b.t = plus(plus(times.t0, bar.t), next_stop_back(p, tables, step->t0, bar.stop, b.sums).t);
 }
 
+RARE void note_end_back(CONSTANTS, const struct run *run, const struct step *step, struct bars b) {
+    forget(tables, ends(run, step), b.y[0], b.size);
+    seed_end(p, tables, run, step->stages, b, ends(run, step));
+}
+
 APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
-    if (SELDOM(any(ends(run, step)))) note_end_back(run, b, ends(run, step));
+    if (SELDOM(any(ends(run, step)))) note_end_back(p, tables, run, step, b);
     find_drives(p, tables, run, step, step->t0, run->drives, run->drives);
     step->stages.drives = run->drives;
     struct times times = {ZERO, *b.t};
@@ -338,7 +196,7 @@ static void run_group(struct group *group) {
     const int64_t size = stage_size(run), bytes = LAYOUT.rows * WIDTH * sizeof(real);
     struct bars b = claim_bars(run);
     struct step *const steps = claim(group, blocks * BLOCK, sizeof(struct step));
-    real *const tape = claim(group, (blocks * BLOCK * (4 + RESETS) + 1) * size, sizeof(real));
+    real *const tape = claim(group, blocks * BLOCK * frame_size(run) + size, sizeof(real));
 
     struct checkpoint *latest = NULL;
     while (goes_on(run)) {
@@ -359,7 +217,7 @@ static void run_group(struct group *group) {
     for (run->recording = 0; latest; latest = latest->earlier) {
         if (cancelled(group)) run->status = splat(NOT_COMPUTED), latest->earlier = NULL;
         run->number = latest->number, run->t = latest->t;
-        for (int s = 0; s < 5; s++) run->stages.y[s] = tape + s * size;
+        for (int s = 0; s < 5; s++) run->stages.y[s] = tape + stage_at(run, s);
         memcpy(tape, latest->state, bytes);
         if (DELAYED) restore_present(run, latest->present);
         int64_t taken = 0;

@@ -6,60 +6,8 @@
 enum { KEPT_AT, SAMPLE_COUNT_AT, SAMPLED_VARIABLES_AT };
 INLINE int64_t size_at(const struct table *tables, int k) { return list_of(tables + SIZES).at[k]; }
 
-INLINE void knots_of(const struct step *step, int64_t at, real *knots) {
-    for (int s = 0; s < 5; s++) knots[s] = step->stages.y[s][at];
-}
-
 /* Over the lanes that belong to one member. */
 INLINE vec member_sum(vec x) { return FOLDED ? splat(lane_sum(x)) : x; }
-
-#if (TANGENT || ADJOINT) && !DELAYED
-/* How stage value s of row n moves if the step starts later on the same solution. It is worked
- * out only for the rows that a crossing depends on. */
-APART void follow(CONSTANTS, const struct run *run, const struct step *step, int s, int64_t n) {
-    int64_t *stamp = run->stamps + s * LAYOUT.rows + n;
-    if (*stamp == run->number + 1) return;
-    *stamp = run->number + 1;
-    const int64_t at = n * WIDTH, other = run->places[n];
-    const real *local = run->local + n * LOCALS, h = minus(step->t1, step->t0);
-    real *const *y = step->stages.y, *const *d = run->along;
-    for (int v = 0; !s && v < VARIABLES; v++) d[0][at + v] = scaled(2, minus(y[1][at + v], y[0][at + v]));
-    if (s) {
-        follow(p, tables, run, step, s - 1, n);
-        if (DENSE)
-            for (int64_t m = 0; m < LAYOUT.rows; m++) follow(p, tables, run, step, s - 1, m);
-        else if (other == PLAIN)
-            for (int b = 0; b < BANDS; b++) follow(p, tables, run, step, s - 1, n - OFFSETS[b]);
-        else
-            for (int64_t k = first_link(run, other) * FOLD; k < first_link(run, other + 1) * FOLD; k++)
-                follow(p, tables, run, step, s - 1, sender(run, k / FOLD, k % FOLD) / ROW_DOUBLES);
-        real heard[2][HEARD], d_drives[3] = {0}, k[VARIABLES];
-        for (int j = 0; j < 2; j++) hear(run, (j ? d : y)[s - 1], n, other, heard[j]);
-        const int64_t slot = drive_slot(run, 0, other);
-        if (slot) {
-            const struct listener who = listener(run, slot - 1);
-            drive_along(p, tables, step->t0, step->t1, who.node, who.hears, step->t0, ZERO, h, h, d_drives);
-        }
-        rise_along(p, tables, y[s - 1] + at, local, run->links + n * LINKS, heard[0],
-                   step->stages.drives[drive_slot(run, s - 1, other)], scaled(SHARES[s - 1], h),
-                   d[s - 1] + at, heard[1], d_drives[s / 2], k);
-        for (int v = 0; v < VARIABLES; v++)
-            d[s][at + v] = s < 4 ? plus(d[0][at + v], k[v]) : finish(d, at + v, k[v]);
-    }
-    if (WIDTH > VARIABLES) emit_along(p, tables, y[s] + at, local, d[s] + at, d[s] + at + VARIABLES);
-}
-#endif
-
-/* The slopes that the derivative of a crossing's time needs; see `implicit_root`. */
-INLINE void find_slopes(CONSTANTS, const struct run *run, const struct step *step, int64_t n,
-                        mask lanes, real *slopes) {
-#if (TANGENT || ADJOINT) && !DELAYED
-    follow(p, tables, run, step, 4, n);
-    for (int s = 0; s < 5; s++) slopes[s] = choose(lanes, run->along[s][n * WIDTH], ZERO);
-#else
-    for (int s = 0; s < 5; s++) slopes[s] = ZERO;
-#endif
-}
 
 /* The share of a step that holds, and how many nodes reach the threshold just then. */
 struct cut {
@@ -89,7 +37,7 @@ APART struct cut sort_crossings(CONSTANTS, const struct run *run, const struct s
         const mask counts = step->active & owned(run, c->row);
         for (int k = 0; k < LEVELS; k++)
             c->passed[k][0] = counts, c->passed[k][1] = DIRECTIONS > 1 ? counts : NONE;
-        keep_passes(run, c, c->knots[4].value);
+        keep_passes(run, c, c->knots[KNOTS - 1].value);
         c->fired = c->rose = c->passed[0][0];
     }
 #if RESETS
@@ -106,7 +54,7 @@ APART struct cut sort_crossings(CONSTANTS, const struct run *run, const struct s
         total = plus(total, choose(first_to_rise(c, cut), c->root, ZERO));
         const vec then = between(p, tables, c->knots, cut.fraction).value;
         c->fired = first_to_rise(c, cut) | (c->rose & (then >= run->threshold));
-        const vec at_cut = CHOOSE(cut.fraction.value < 1.0, then, c->knots[4].value);
+        const vec at_cut = CHOOSE(cut.fraction.value < 1.0, then, c->knots[KNOTS - 1].value);
         keep_passes(run, c, CHOOSE(c->fired, run->threshold, at_cut));
         c->passed[0][0] = c->fired;
     }
@@ -130,7 +78,7 @@ APART void apply_cut(CONSTANTS, const struct run *run, const struct step *step, 
     mark_fired(run, step, ALL);
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         real knots[VARIABLES * 5], state[VARIABLES];
-        for (int v = 0; v < VARIABLES; v++) knots_of(step, n * WIDTH + v, knots + 5 * v);
+        for (int v = 0; v < VARIABLES; v++) knots_of(step->stages, n * WIDTH + v, knots + 5 * v);
         after_cut(p, tables, knots, run->local + n * LOCALS, cut.fraction, flag(cut.ties > 0.0),
                   flag(run->fired[n]), state);
         for (int v = 0; FOLDED && n && v < VARIABLES; v++)
@@ -176,7 +124,7 @@ APART void note_crossings(CONSTANTS, struct run *run, const struct step *step) {
             mask made_up = RESETS || k ? NONE : c->fired & (wild(p, tables, c->knots).value != 0.0);
             made_up = FOLDED && any(made_up) ? ALL : made_up;
             run->status = CHOOSE(made_up, splat(UNRESOLVED), run->status);
-            real slopes[5], time = ZERO;
+            real slopes[KNOTS], time = ZERO;
             /* An adjoint needs only the counts. */
             if (!ADJOINT) {
                 find_slopes(p, tables, run, step, c->row, either, slopes);
@@ -213,10 +161,11 @@ INLINE struct probe probe(const struct run *run, int64_t k) {
 
 APART void take_sample(CONSTANTS, const struct run *run, const struct step *step, mask due) {
     const real fraction = sample_fraction(p, tables, constant(to_float(run->taken, 64)), step->t0, step->t1);
+    const struct stages l = shown(p, tables, run, step->stages, size_at(tables, SAMPLED_VARIABLES_AT));
     for (int64_t k = 0; k < probe_count(run); k++) {
         const struct probe where = probe(run, k);
-        real knots[5];
-        knots_of(step, where.at, knots);
+        real knots[KNOTS];
+        knots_of(l, where.at, knots);
         put(tables + SAMPLED, where.place, due & where.lanes, between(p, tables, knots, fraction));
     }
 }

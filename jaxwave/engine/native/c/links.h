@@ -155,7 +155,7 @@ INLINE mask jumps_at(CONSTANTS, OF_STEP,
                      const struct crossing *crossing, real fraction, real *curves, real *sizes) {
     const int64_t n = crossing->row;
     mask jumped = NONE;
-    for (int v = 0; v < VARIABLES; v++) knots_of(step, n * WIDTH + v, curves + 5 * v);
+    for (int v = 0; v < VARIABLES; v++) knots_of(step->stages, n * WIDTH + v, curves + 5 * v);
     reset_jumps(p, tables, curves, run->local + n * LOCALS, fraction, sizes);
     for (int c = 0; c < CHANNELS; c++) jumped |= sizes[c].value != 0.0;
     return jumped & crossing->fired;

@@ -45,6 +45,7 @@ typedef long mask;
 #define LIBRARY1(f) INLINE vec v_##f(vec a) { return f(a); }
 #define LIBRARY2(f) INLINE vec v_##f(vec a, vec b) { return f(a, b); }
 #define BY_LANE1 LIBRARY1
+#define EXPONENTIAL1 LIBRARY1
 #define BY_LANE2 LIBRARY2
 
 INLINE int is_finite(vec x) { return fabs(x) <= LARGEST; }

@@ -124,8 +124,12 @@ class Split(Stepper):
         return 3
 
     def polynomial(self, knots: Sequence[Array]) -> list[Array]:
-        start, square, cube, end = knots
-        return [start, end - start - square - cube, square, cube]
+        return polynomial(knots)
+
+
+def polynomial(knots: Sequence[Array]) -> list[Array]:
+    start, square, cube, end = knots
+    return [start, end - start - square - cube, square, cube]
 
 
 def _heard(system: System, state: State) -> list[Array]:

@@ -1,15 +1,11 @@
-/* One RK4 step of a lattice, as in xla/lattice/rk4.py.
+/* A lattice's run in memory, and what its nodes hear. rk4_step.h or split_step.h steps it.
  *
- * A *row* has a node in each lane: WIDTH numbers, which are its variables and what else it emits.
+ * A *row* has a node in each lane: WIDTH numbers, its variables and what else its step keeps.
  * schemes/lattice.py traces the functions and gives most macros, and layout.py explains rows.
  */
 
 enum { FOLD = FOLDED ? LANES : 1, ROW_DOUBLES = WIDTH * PARTS * LANES, PLAIN = -1, BLOCK = 32 };
 enum { PORTS = BANDS ? BANDS : 1, HEARD = PORTS * CHANNELS };
-enum { TILE = 32, HALO = 6 * REACH, TILE_ROOM = (HALO + TILE) * WIDTH };
-/* Stage values are dropped as soon as they are used, unless something looks at them later. */
-enum { PASSING = !TANGENT && !ADJOINT && !RESETS && !DELAYED };
-enum { TILED = BANDS && PASSING, IN_PLACE = PASSING && !SAMPLES };
 static const int64_t OFFSETS[] = BAND_OFFSETS, SENT[] = SENT_SLOTS;
 
 struct layout {
@@ -34,7 +30,7 @@ static const struct layout LAYOUT = FIXED_LAYOUT;
 #define UNROLL _Pragma("GCC unroll 2")
 #endif
 
-/* The state, the three later stage values and the new state; and the drives of the step, as
+/* The state, three stages of the step's own and the new state; and the drives of the step, as
  * [start, middle and end][1 + driven rows], where entry 0 is 0. */
 struct stages {
     real *y[5];
@@ -44,7 +40,7 @@ struct stages {
 
 struct step {
     real t0, t1, reached;
-    mask active;
+    mask active, at_edge;
     int64_t crossings;
     struct stages stages;
 };
@@ -52,7 +48,7 @@ struct step {
 /* A row in which the first variable passed a level. Level 0 is the threshold. */
 struct crossing {
     int64_t row;
-    real knots[5], root;
+    real knots[KNOTS], root;
     mask rose, fired; /* through the threshold */
     mask passed[LEVELS][2]; /* the lanes whose rise, and whose fall, is to be noted */
 };
@@ -68,11 +64,17 @@ struct run {
     const struct table *tables;
     struct layout layout;
     struct stages stages;
-    real *tiles, *drives, *local, *links, *along[5];
+    real *drives, *local, *links;
     struct weights weights[PARTS];
     struct delayed *delayed;
     int64_t *places; /* for each row, its place among the others, or PLAIN */
-    int64_t *stamps; /* for each row of `along`, the step that it belongs to */
+    /* For RK4: `stamps` says for each row of `along` which step it belongs to. */
+    real *tiles, *along[5];
+    int64_t *stamps;
+    /* For a split step. */
+    struct relation *relations;
+    struct column *columns;
+    real *shown;
     struct crossing *crossings;
     mask *counts, *fired;
     int64_t number, recording;
@@ -89,6 +91,11 @@ struct constants {
 
 #define CONTEXT CONSTANTS, const struct run *run, struct stages l
 #define WITH p, tables, run, l
+
+INLINE int64_t stage_size(const struct run *run) {
+    /* The gap keeps the stages from sharing cache sets. */
+    return LAYOUT.rows * WIDTH + 5;
+}
 
 /* Item k of a list that has an entry for each lane if FOLDED. */
 INLINE mask item(struct list list, int64_t k) {
@@ -181,26 +188,9 @@ INLINE void hear(const struct run *run, const real *y, int64_t n, int64_t other,
         }
 }
 
-INLINE void hear_stage(CONTEXT, int s, int64_t n, int64_t other, real *heard) {
-    if (DELAYED) arrived(WITH, s, n, heard);
-    else hear(run, l.y[s], n, other, heard);
-}
-
-/* Where in a step's drives stage s of a row finds its own. */
-INLINE int64_t drive_slot(const struct run *run, int s, int64_t other) {
-    return (s + 1) / 2 * (1 + LAYOUT.driven.size) + (other == PLAIN ? 0 : LAYOUT.slots.at[other]);
-}
-
-/* The share of the step by which the rates at stage value s are multiplied. */
-static const double SHARES[] = {0.5, 0.5, 1, 1.0 / 6};
-
-INLINE void rises(CONTEXT, int s, real length, int64_t n, int64_t other, real *out) {
-    const real *row = l.y[s] + n * WIDTH, *local = run->local + n * LOCALS;
-    const real *links = run->links + n * LINKS;
-    real heard[HEARD];
-    hear_stage(WITH, s, n, other, heard);
-    if (other == PLAIN) plain_rise(p, tables, row, local, links, heard, length, out);
-    else rise(p, tables, row, local, links, heard, l.drives[drive_slot(run, s, other)], length, out);
+/* Where in a step's drives a row finds its own at the start (0), the middle or the end (2). */
+INLINE int64_t drive_slot(const struct run *run, int when, int64_t other) {
+    return when * (1 + LAYOUT.driven.size) + (other == PLAIN ? 0 : LAYOUT.slots.at[other]);
 }
 
 INLINE void store(CONSTANTS, const struct run *run, real *y, int64_t n, const real *state) {
@@ -208,84 +198,12 @@ INLINE void store(CONSTANTS, const struct run *run, real *y, int64_t n, const re
     if (WIDTH > VARIABLES) emit(p, tables, state, run->local + n * LOCALS, y + n * WIDTH + VARIABLES);
 }
 
-INLINE void early_stage(CONTEXT, int s, real length, int64_t n, int64_t other) {
-    real k[VARIABLES];
-    rises(WITH, s, length, n, other, k);
-    for (int v = 0; v < VARIABLES; v++) k[v] = plus(k[v], l.y[0][n * WIDTH + v]);
-    store(p, tables, run, l.y[s + 1], n, k);
-}
-
-/* The new value, from the four stage values and the last rise. Exact for a step of 0. */
-INLINE real finish(real *const *y, int64_t at, real last_rise) {
-#define F(part) \
-    y[0][at].part + (y[1][at].part + y[3][at].part + 2 * y[2][at].part - 4 * y[0][at].part) * \
-    (1.0 / 3) + last_rise.part
-    return PARTWISE(F);
-#undef F
-}
-
-INLINE void watch_row(const struct run *run, struct stages l, int64_t n, real after, vec threshold,
-                      int64_t *crossings) {
-    const vec before = l.y[0][n * WIDTH].value;
-    mask crossed = (before < threshold) & (after.value >= threshold);
-    if (DIRECTIONS > 1) crossed |= (before >= threshold) & (after.value < threshold);
-    for (int k = 1; k < LEVELS; k++)
-        crossed |= (before < run->levels[k]) ^ (after.value < run->levels[k]);
-    if ((FIRINGS || RESETS) && SELDOM(any(crossed))) {
-        struct crossing *crossing = run->crossings + (*crossings)++;
-        for (int s = 0; s < 4; s++) crossing->knots[s] = l.y[s][n * WIDTH];
-        crossing->row = n, crossing->knots[4] = after;
-    }
-}
-
-INLINE void last_stage(CONTEXT, real length, vec threshold, int64_t *crossings, int64_t n,
-                       int64_t other) {
-    real k[VARIABLES];
-    rises(WITH, 3, length, n, other, k);
-    for (int v = 0; v < VARIABLES; v++) k[v] = finish(l.y, n * WIDTH + v, k[v]);
-    watch_row(run, l, n, k[0], threshold, crossings);
-    store(p, tables, run, l.y[IN_PLACE ? 0 : 4], n, k);
-}
-
-/* `visit` sees the row as n, and as `other` its place among the others, or PLAIN. */
-#define EACH_PLAIN(from, to, visit) \
-    UNROLL for (int64_t n = from, stop = to, other = PLAIN; n < stop; n++) visit;
-#define EACH_ROW(spans, visit) \
-    for (int64_t span = 0; BANDS && span < (spans).size; span += 2) \
-        EACH_PLAIN((spans).at[span], (spans).at[span + 1], visit) \
-    for (int64_t other = 0; other < LAYOUT.others.size; other++) { \
-        const int64_t n = BANDS ? LAYOUT.others.at[other] : other; \
-        visit; \
-    }
-
-/* All four stages, a tile at a time, each REACH rows behind the one before. The stage values then
- * never leave the first cache, however long the lattice is. */
-INLINE void step_core(CONTEXT, real h, vec threshold, int64_t *crossings, int64_t from, int64_t to) {
-    for (int64_t a = from; a < to; a += TILE) {
-        const int64_t b = a + TILE < to ? a + TILE : to, lead = a == from ? -REACH : REACH;
-        for (int s = 0; s < 3; s++) l.y[s + 1] = run->tiles + s * TILE_ROOM + (3 * REACH - a) * WIDTH;
-        EACH_PLAIN(a + 3 * lead, b + 3 * REACH, early_stage(WITH, 0, scaled(0.5, h), n, other))
-        EACH_PLAIN(a + 2 * lead, b + 2 * REACH, early_stage(WITH, 1, scaled(0.5, h), n, other))
-        EACH_PLAIN(a + lead, b + REACH, early_stage(WITH, 2, h, n, other))
-        EACH_PLAIN(a, b, last_stage(WITH, scaled(SHARES[3], h), threshold, crossings, n, other))
-        for (real *tile = run->tiles; tile < run->tiles + 3 * TILE_ROOM; tile += TILE_ROOM)
-            for (int k = 2 * REACH * WIDTH; k < HALO * WIDTH; k++) tile[k] = tile[k + TILE * WIDTH];
-    }
-}
-
-/* Returns how many rows it has put in `crossings`. */
-INLINE int64_t take_step(CONTEXT, real h) {
-    const struct list early = TILED ? LAYOUT.early : LAYOUT.whole;
-    const struct list late = TILED ? LAYOUT.late : LAYOUT.whole;
-    const vec threshold = run->threshold;
-    int64_t crossings = 0;
-    EACH_ROW(early, early_stage(WITH, 0, scaled(0.5, h), n, other))
-    EACH_ROW(early, early_stage(WITH, 1, scaled(0.5, h), n, other))
-    EACH_ROW(early, early_stage(WITH, 2, h, n, other))
-    for (int64_t c = 0; TILED && c < LAYOUT.cores.size; c += 2)
-        step_core(WITH, h, threshold, &crossings, LAYOUT.cores.at[c], LAYOUT.cores.at[c + 1]);
-    EACH_ROW(late, last_stage(WITH, scaled(SHARES[3], h), threshold, &crossings, n, other))
-    return crossings;
+/* Whether a step from `before` to `after` passes anything that is watched. */
+INLINE int crosses(const struct run *run, vec before, vec after, vec threshold) {
+    mask crossed = (before < threshold) & (after >= threshold);
+    if (DIRECTIONS > 1) crossed |= (before >= threshold) & (after < threshold);
+    for (int k = 1; k < LEVELS; k++) crossed |= (before < run->levels[k]) ^ (after < run->levels[k]);
+    return (FIRINGS || RESETS) && any(crossed);
 }
 
 /* What the function `drive` is told of a driven row: its nodes, and which signals reach them. */

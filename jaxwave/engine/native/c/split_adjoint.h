@@ -1,0 +1,101 @@
+/* A split step backwards. Stages 0 and 4 of `bars` are for the rows before and after the step. */
+
+INLINE void seed_knots(struct bars b, int64_t at, const real *bar) {
+    for (int k = 0; k < KNOTS; k++)
+        if (has_knot(at, k)) add(b.y[KNOT_STAGES[k]] + at + KNOT_SLOTS[k], bar[k]);
+}
+
+APART struct react_bar react_back_apart(CONSTANTS, const real *row, const real *local,
+                                        const real *heard, const real *drives, real start,
+                                        real length, real edge, const real *bar, vec *restrict sums) {
+    return react_back(p, tables, row, local, heard, drives, start, length, edge, bar, sums);
+}
+
+/* Adds to stage 0, and to the bars of the row's own parameters. */
+INLINE void take_bars(CONTEXT, struct bars b, int64_t n, const struct react_bar *bar) {
+    for (int v = 0; v < WIDTH; v++) add(b.y[0] + n * WIDTH + v, bar->row[v]);
+    for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar->local[k]);
+    if (BANDS) hear_back(WITH, b, 0, n, run->places[n], bar->heard);
+}
+
+/* The reverse of `synchronised`, from the bars of the copy, which it clears, to those in `to`. */
+APART void synchronised_back(CONSTANTS, const struct run *run, const real *y, struct bars b,
+                             real *copy, real *to) {
+    b.y[0] = to;
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        real given[REACTED] = {0};
+        for (int64_t v = 0, at = n * WIDTH; v < WIDTH; copy[at++] = ZERO, v++)
+            add(v < LEADING || v >= VARIABLES ? to + at : given + v, copy[at]);
+        const struct surroundings around = surroundings(run, y, NULL, n);
+        const struct react_bar bar =
+            react_back_apart(p, tables, y + n * WIDTH, run->local + n * LOCALS, around.heard,
+                             around.drives, ZERO, ZERO, ZERO, given + LEADING, b.sums);
+        take_bars(p, tables, run, run->stages, b, n, &bar);
+    }
+}
+
+/* The bars that go with `shown`. Stages 1 and 2 have no other use. */
+INLINE struct bars shown_bars(struct bars b, int64_t variables) {
+    if (variables > LEADING) b.y[0] = b.y[1], b.y[4] = b.y[2];
+    return b;
+}
+
+INLINE void shown_back(CONTEXT, struct bars b, int64_t variables) {
+    for (int s = 0; variables > LEADING && s < 5; s += 4)
+        synchronised_back(p, tables, run, l.y[s], b, b.y[1 + s / 4], b.y[s]);
+}
+
+INLINE void seed_end(CONTEXT, struct bars b, mask lanes) {
+    for (int64_t n = 0; n < LAYOUT.rows; n++)
+        for (int v = 0; v < VARIABLES; v++) b.y[2][n * WIDTH + v] = final_bar(run, n, v, lanes);
+    synchronised_back(p, tables, run, l.y[4], b, b.y[2], b.y[4]);
+}
+
+/* A row's neighbours hear it from their other side. */
+INLINE struct equation transposed_equation(const struct run *run, struct stages l, struct bars b,
+                                           int64_t n) {
+    struct equation e = {0};
+    struct block *sides = &e.own;
+    EACH(i) e.rise.at[i] = b.y[4][n * WIDTH + i].value;
+    for (int side = 0; side <= BANDS; side++) {
+        const real *opposite = gains_in(run, l, 0) + (3 - side) % 3 * BLOCK_SIZE;
+        EACH(i) EACH(j)
+            sides[side].at[i][j] = beside(run, &opposite[j * LEADING + i].value, GAINS, n, side);
+    }
+    return e;
+}
+
+/* From the cotangents of the rows after a step to those before it, and of its length. */
+APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step,
+                          const struct bars *bars) {
+    const struct stages l = step->stages;
+    const real t0 = step->t0, h = minus(step->t1, t0), edge = flag(step->at_edge);
+    struct bars b = *bars;
+    real h_bar = ZERO;
+    SOLVE(run, transposed_equation(run, l, b, n), run->columns)
+    for (int64_t n = 0, rows = LAYOUT.rows; n < rows; n++) {
+        const int64_t other = run->places[n];
+        real given[REACTED];
+        for (int v = 0; v < WIDTH; v++) given[v] = b.y[4][n * WIDTH + v];
+        EACH(i) {
+            const vec rise = CHOOSE(owned(run, n), run->columns[n].at[i], splat(0));
+            given[RISES_AT + i].value = rise, add(b.y[0] + n * WIDTH + i, given[i]);
+            for (int side = 0; side <= BANDS; side++) EACH(j) {
+                vec x = solved_beside(run, l, n, side, j);
+                if (side && other != PLAIN) x = CHOOSE(sealed(run, n, side), solution_in(l)[n].at[j], x);
+                given[GAINS_AT + side * BLOCK_SIZE + i * LEADING + j].value = rise * x;
+            }
+        }
+        const struct surroundings around = surroundings(run, l.y[0], l.drives, n);
+        const struct react_bar bar =
+            react_back_apart(p, tables, l.y[0] + n * WIDTH, run->local + n * LOCALS, around.heard,
+                             around.drives, t0, h, edge, given + LEADING, b.sums);
+        take_bars(WITH, b, n, &bar);
+        add(&h_bar, bar.length);
+        for (int k = 0; SIGNALS && other != PLAIN && k < 3; k++)
+            add(b.drives + drive_slot(run, k, other), bar.drives[k]);
+    }
+    memcpy(b.y[4], b.y[0], LAYOUT.rows * WIDTH * sizeof(real));
+    memset(b.y[0], 0, LAYOUT.rows * WIDTH * sizeof(real));
+    return h_bar;
+}

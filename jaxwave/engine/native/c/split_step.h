@@ -1,0 +1,168 @@
+/* One split step of a cable or a cell, as in xla/lattice/split/.
+ *
+ * A row has the LEADING variables, the lagging ones, and then the node's memory. Stage 0 is the
+ * state and stage 4 the next. Stage 1 has the step's solution, and for derivatives its matrix.
+ */
+
+enum { BLOCK_SIZE = LEADING * LEADING, GAINS = (1 + BANDS) * BLOCK_SIZE, IN_PLACE = 0 };
+/* Where `react` puts the rises and the gains. Before them it has the new row, from LEADING on. */
+enum { RISES_AT = WIDTH, GAINS_AT = RISES_AT + LEADING, REACTED = GAINS_AT + GAINS };
+enum { DERIVED = TANGENT || ADJOINT };
+
+INLINE int64_t stage_at(const struct run *run, int s) {
+    const int64_t solved = LAYOUT.rows * (LEADING + DERIVED * GAINS);
+    return (s > 0) * stage_size(run) + (s > 3) * solved;
+}
+
+INLINE struct column *solution_in(struct stages l) { return (struct column *)l.y[1]; }
+
+INLINE real *gains_in(const struct run *run, struct stages l, int64_t n) {
+    return l.y[1] + LAYOUT.rows * LEADING + n * GAINS;
+}
+
+RARE int set_up_step(struct run *run) {
+    run->relations = claim(run->group, LAYOUT.rows, sizeof(struct relation));
+    run->columns = claim(run->group, DERIVED * LAYOUT.rows, sizeof(struct column));
+    run->shown = claim(run->group, 2 * stage_size(run), sizeof(real));
+    return !run->group->out_of_memory;
+}
+
+/* The lanes in which row n hears itself on this side. */
+INLINE mask sealed(const struct run *run, int64_t n, int side) {
+    return PERIODIC ? NONE : node_at(run, n) == (side == 1 ? 0 : LAYOUT.first.at[FOLD] - 1);
+}
+
+/* What `react` is told of a row, besides the row itself and its `local`. */
+struct surroundings {
+    real heard[HEARD], drives[3];
+};
+
+INLINE struct surroundings surroundings(const struct run *run, const real *y, const real *drives,
+                                        int64_t n) {
+    const int64_t other = run->places[n];
+    struct surroundings around = {0};
+    if (BANDS) hear(run, y, n, other, around.heard);
+    for (int k = 0; SIGNALS && drives && other != PLAIN && k < 3; k++)
+        around.drives[k] = drives[drive_slot(run, k, other)];
+    return around;
+}
+
+/* A long cell is compiled once, and a short one is also written into the loop. */
+APART void react_apart(CONSTANTS, const real *row, const real *local, const real *heard,
+                       const real *drives, real start, real length, real edge, real *restrict out) {
+    react(p, tables, row, local, heard, drives, start, length, edge, out);
+}
+
+INLINE struct equation equation_of(struct column rise, const real *gains) {
+    struct equation e = {rise};
+    struct block *sides = &e.own;
+    for (int side = 0; side <= BANDS; side++)
+        EACH(i) EACH(j) sides[side].at[i][j] = gains[side * BLOCK_SIZE + i * LEADING + j].value;
+    return e;
+}
+
+INLINE struct equation reacted(CONTEXT, real t0, real h, real edge, int64_t n) {
+    const struct surroundings around = surroundings(run, l.y[0], l.drives, n);
+    real out[REACTED], *const gains = out + GAINS_AT;
+    (SHORT_CELL ? react : react_apart)(p, tables, l.y[0] + n * WIDTH, run->local + n * LOCALS,
+                                       around.heard, around.drives, t0, h, edge, out + LEADING);
+    for (int v = LEADING; v < WIDTH; v++) l.y[4][n * WIDTH + v] = out[v];
+    if (SELDOM(run->places[n] != PLAIN))
+        for (int side = 1; side <= BANDS; side++)
+            for (int k = 0; k < BLOCK_SIZE; k++) {
+                const real mirrored = choose(sealed(run, n, side), gains[side * BLOCK_SIZE + k], ZERO);
+                gains[k] = plus(gains[k], mirrored);
+                gains[side * BLOCK_SIZE + k] = minus(gains[side * BLOCK_SIZE + k], mirrored);
+            }
+    for (int k = 0; DERIVED && k < GAINS; k++) gains_in(run, l, n)[k] = gains[k];
+    struct column rise;
+    EACH(i) rise.at[i] = out[RISES_AT + i].value;
+#if TANGENT
+    EACH(i) run->columns[n].at[i] = out[RISES_AT + i].tangent;
+#endif
+    return equation_of(rise, gains);
+}
+
+INLINE vec solved_beside(const struct run *run, struct stages l, int64_t n, int side, int j) {
+    return beside(run, solution_in(l)->at + j, LEADING, n, side);
+}
+
+#if TANGENT
+INLINE struct equation tangent_equation(const struct run *run, struct stages l, int64_t n) {
+    const real *gains = gains_in(run, l, n);
+    struct column rise = run->columns[n];
+    for (int side = 0; side <= BANDS; side++)
+        EACH(i) EACH(j) rise.at[i] +=
+            gains[side * BLOCK_SIZE + i * LEADING + j].tangent * solved_beside(run, l, n, side, j);
+    return equation_of(rise, gains);
+}
+#endif
+
+/* Where each knot is: in stage 0 or 4, and in its row. `curve` in schemes/split.py reads them. */
+static const int KNOT_STAGES[] = {0, 0, 0, 0, 4, 4};
+static const int KNOT_SLOTS[] = {0, BEFORE_AT, EARLIER_AT, KNOWN_AT, LAG_AT, 0};
+
+/* Only the first variable has a past, so the others get a straight line. */
+INLINE int has_knot(int64_t at, int k) { return at % WIDTH == 0 || !KNOT_SLOTS[k]; }
+
+INLINE void knots_of(struct stages l, int64_t at, real *knots) {
+    for (int k = 0; k < KNOTS; k++)
+        knots[k] = has_knot(at, k) ? l.y[KNOT_STAGES[k]][at + KNOT_SLOTS[k]] : ZERO;
+}
+
+INLINE void watch_row(const struct run *run, struct stages l, int64_t n, real after, vec threshold,
+                      int64_t *crossings) {
+    if (!SELDOM(crosses(run, l.y[0][n * WIDTH].value, after.value, threshold))) return;
+    struct crossing *crossing = run->crossings + (*crossings)++;
+    knots_of(l, n * WIDTH, crossing->knots);
+    crossing->row = n;
+}
+
+/* Returns how many rows it has put in `crossings`. */
+INLINE int64_t take_step(CONTEXT, const struct step *step) {
+    const real t0 = step->t0, h = minus(step->t1, t0), edge = flag(step->at_edge);
+    const vec threshold = run->threshold;
+    int64_t crossings = 0;
+    SOLVE(run, reacted(WITH, t0, h, edge, n), solution_in(l))
+#if TANGENT
+    SOLVE(run, tangent_equation(run, l, n), run->columns)
+#endif
+    for (int64_t n = 0, rows = LAYOUT.rows; n < rows; n++) {
+        EACH(i) {
+            real rise = constant(solution_in(l)[n].at[i]);
+#if TANGENT
+            rise.tangent = run->columns[n].at[i];
+#endif
+            l.y[4][n * WIDTH + i] = plus(l.y[0][n * WIDTH + i], rise);
+        }
+        watch_row(run, l, n, l.y[4][n * WIDTH], threshold, &crossings);
+    }
+    return crossings;
+}
+
+/* The cubic's own slopes serve. */
+INLINE void find_slopes(CONSTANTS, const struct run *run, const struct step *step, int64_t n,
+                        mask lanes, real *slopes) {
+    for (int k = 0; k < KNOTS; k++) slopes[k] = ZERO;
+}
+
+/* A copy of a state, in one of two rooms, in which a step of 0 has let the lagging catch up. */
+APART real *synchronised(CONSTANTS, const struct run *run, const real *y, int room) {
+    real *const copy = run->shown + room * stage_size(run);
+    memcpy(copy, y, LAYOUT.rows * WIDTH * sizeof(real));
+    for (int64_t n = 0; n < LAYOUT.rows; n++) {
+        const struct surroundings around = surroundings(run, y, NULL, n);
+        real out[REACTED];
+        react_apart(p, tables, y + n * WIDTH, run->local + n * LOCALS, around.heard, around.drives,
+                    ZERO, ZERO, ZERO, out + LEADING);
+        for (int v = LEADING; v < VARIABLES; v++) copy[n * WIDTH + v] = out[v];
+    }
+    return copy;
+}
+
+/* A step's stages, for reading so many of the variables between its ends. */
+INLINE struct stages shown(CONTEXT, int64_t variables) {
+    for (int s = 0; variables > LEADING && s < 5; s += 4)
+        l.y[s] = synchronised(p, tables, run, l.y[s], s / 4);
+    return l;
+}
