@@ -134,4 +134,29 @@ def by_scipy(model, edges=(), method="LSODA"):
             atol=1e-12,
         )
         y, firings = found.y[:, -1].reshape(y.shape), [*firings, *found.t_events[0]]
-    return y, firings[0]
+    return y, next(iter(firings), np.nan)
+
+
+class Crossed(jw.Cable):
+    """Two variables diffuse into each other, and the reaction uses `above`."""
+
+    variables = ("u", "v", "w")
+    threshold = 0.25
+    length: float = 12.0
+    nodes: int = 27
+    duration: float = 6.0
+    gain: float = 1.0
+    cross: float = 0.2
+
+    def reaction(self, state, above, drive):
+        u, v, w = state
+        return self.gain * above - u - v + drive, 0.05 * u - 0.1 * v * w, u**2 - w**2 + drive
+
+    def diffusion(self):
+        return [[1.0, self.cross], [-0.1, 0.5]]
+
+    def initial_state(self, key):
+        return jnp.where(self.positions() < 3, 1.0, 0.0), 0.0, 0.1
+
+    def own_stimuli(self):
+        return [jw.Sine(amplitude=0.1, omega=2.0, start=0.513, nodes=[0, 5, 13])]

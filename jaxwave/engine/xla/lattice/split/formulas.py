@@ -21,8 +21,8 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "broadcast_in_dim", "reshape"),
     *("squeeze", "slice", "concatenate", "stack", "unstack", "split", "transpose", "rev"),
 }
-# Functions that are NaN outside a domain.
-_PARTIAL = {"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "atanh"}
+# Functions that are not finite everywhere.
+_PARTIAL = {"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "atanh", "exp", "expm1"}
 _NONE = frozenset[int]()
 
 
@@ -197,8 +197,9 @@ class Point:
     def _operands(self, term: Term) -> list[Array]:
         operands = [self.value(x) for x in term.operands]
         if term.operation in _PARTIAL and term.reads & self._guarded:
-            outside = jnp.isnan(lax.stop_gradient(term.applied(operands)))
-            operands[0] = jnp.where(outside, 0.5, operands[0])
+            operands[0] = _off_zero(operands[0])
+            inside = jnp.isfinite(lax.stop_gradient(term.applied(operands)))
+            operands[0] = jnp.where(inside, operands[0], 0.5)
         return operands
 
     def _computed(self, term: Term) -> Array:
@@ -212,7 +213,8 @@ class Point:
     def _inverse(self, term: Term) -> Array:
         """One division then serves a quotient and all its slopes."""
         if (key := self._key(term, "inverse")) not in self._known:
-            self._known[key] = _inverse(self.value(term))
+            value = self.value(term)
+            self._known[key] = _inverse(_off_zero(value) if term.reads & self._guarded else value)
         return self._found(term, "inverse")
 
     def _differentiated(self, term: Term, unknown: int) -> Array | None:
@@ -263,6 +265,10 @@ def _is_number(term: Term) -> bool:
 
 def _is_quotient(term: Term) -> bool:
     return term.operation == "div" and bool(term.operands[1].reads) and _is_number(term)
+
+
+def _off_zero(x: Array) -> Array:
+    return jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.25, x)
 
 
 @jax.custom_jvp
