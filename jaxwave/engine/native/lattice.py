@@ -13,8 +13,8 @@ from jaxwave.engine.settings import Settings
 _FOLDED_ROWS = 6
 # A split step has wide rows, which for several members of a long cable would not stay in cache.
 _ALWAYS_FOLDED_ROWS = 16
-# A split step of up to so many operations is written into the loop.
-_SHORT_CELL = 400
+# A split step takes so many rows at once, or fewer if their operations would be more than these.
+_TILE_ROWS, _TILE_OPERATIONS = 16, 8000
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
 
@@ -46,7 +46,7 @@ class LatticeLoop(Loop):
             "BAND_OFFSETS": braced([*wiring.offsets, 0]),
             "REACH": wiring.reach,
             "DELAYED": int(delayed),
-            "SHORT_CELL": int(scheme.cell_length <= _SHORT_CELL),
+            "TILE_ROWS": min(1 + _TILE_OPERATIONS // max(scheme.cell_length, 1), _TILE_ROWS),
         }
         small = wiring.nodes <= min(_FIXED_NODES, _FIXED_OPERATIONS / max(scheme.cell_length, 1))
         self._fixed = small and bool(wiring.offsets) and not (folded or split)

@@ -45,6 +45,7 @@ class Loop:
             [
                 defined(macros),
                 _text_of("vectors.h"),
+                _text_of("exponentials.h"),
                 *DEFINITIONS,
                 _text_of("tables.h"),
                 self.scheme.printed(mode, moving).text,

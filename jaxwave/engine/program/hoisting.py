@@ -88,7 +88,9 @@ def _split(closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list) -
     for equation in jaxpr.eqns:
         given = [var if isinstance(var, Literal) else known[var] for var in equation.invars]
         results: Sequence[_Operand]
-        if not any(isinstance(operand, _Later) for operand in given) and not _masks(equation):
+        if _keeps_a_literal(equation, given):
+            results = given
+        elif not any(isinstance(operand, _Later) for operand in given) and not _masks(equation):
             results = _bound(equation, [x.val if isinstance(x, Literal) else x for x in given])
         elif equation.primitive.name == "jit":
             results = _split(equation.params["jaxpr"], given, deferred)
@@ -97,6 +99,13 @@ def _split(closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list) -
             deferred.append((equation, given, results))
         known.update(zip(equation.outvars, results, strict=True))
     return [var if isinstance(var, Literal) else known[var] for var in jaxpr.outvars]
+
+
+def _keeps_a_literal(equation: JaxprEqn, given: Sequence[_Operand]) -> bool:
+    """Whether it only makes a literal's type strong. The number is then printed, not looked up."""
+    if equation.primitive.name != "convert_element_type" or not isinstance(given[0], Literal):
+        return False
+    return getattr(given[0].aval, "dtype", None) == equation.params["new_dtype"]
 
 
 def _masks(equation: JaxprEqn) -> bool:

@@ -15,6 +15,8 @@ _BY_LANE = {1: "ceil fabs floor rint round sqrt", 2: "fmod"}
 # The C loops have their own.
 _EXPONENTIAL = {1: "exp expm1"}
 _FUNCTIONS = {"LIBRARY": _LIBRARY, "BY_LANE": _BY_LANE, "EXPONENTIAL": _EXPONENTIAL}
+# Functions of one number that take tens of cycles. Only the C loops have the last.
+SLOW = (*_LIBRARY[1].split(), *_EXPONENTIAL[1].split(), "exprel")
 
 # The lines that define `v_exp` and its like, with the macros of a backend's header.
 DEFINITIONS = [
@@ -65,7 +67,7 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
         "to_whole": "to_whole({0}, {detail})",
         "rounded_product": "rounded({0} * {1})",
         "gathered_product": "gathered({0}, {1})",
-        **{name: f"v_{name}({{0}})" for name in f"{_LIBRARY[1]} {_EXPONENTIAL[1]}".split()},
+        **{name: f"v_{name}({{0}})" for name in SLOW},
         **{name: f"v_{name}({{0}}, {{1}})" for name in _LIBRARY[2].split()},
     },
     "whole": _NUMBERS
@@ -100,4 +102,6 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
 # Functions whose domain has an edge, beyond which they are NaN.
 PARTIAL = frozenset("sqrt rsqrt log log1p log2 log10 pow asin acos acosh atanh".split())  # noqa: SIM905
 # Functions that are finite and smooth wherever their argument is of a usual size.
-SMOOTH = frozenset("exp exp2 expm1 tanh sinh cosh logistic sin cos atan asinh erf erfc".split())  # noqa: SIM905
+SMOOTH = frozenset(
+    "exp exp2 expm1 exprel tanh sinh cosh logistic sin cos atan asinh erf erfc".split()  # noqa: SIM905
+)

@@ -11,6 +11,7 @@ from jaxwave.engine.program.arrays import Arrays, Value, each, rearranged, requi
 from jaxwave.engine.program.expressions import Expression
 from jaxwave.engine.program.hoisting import MODEL_CODE
 from jaxwave.engine.program.scalars import kind_of
+from jaxwave.engine.xla.exprel import EXPREL
 from jaxwave.errors import NativeUnavailableError
 
 # Primitives that wrap a jaxpr, and the parameter that holds it.
@@ -58,6 +59,8 @@ class Reader(Arrays):
 
     def _equation(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
+        if name == "jit" and params["name"] == EXPREL:
+            return [each(functools.partial(self.make, "exprel", "float"), self.entries(values[0]))]
         if name in _CALLS:
             outside = self.in_model
             self.in_model |= params.get("name") == MODEL_CODE

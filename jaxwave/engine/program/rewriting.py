@@ -16,7 +16,7 @@ _TOLERANT = {"add", "sub", "mul", "neg", "abs", "max", "min", "choose", "branch"
 def rewritten(maker: Expressions, results: Sequence[Expression]) -> dict[Expression, Expression]:
     """What to compute in place of each expression. `results` are those of a whole program."""
     expressions = needed_by(results)
-    exact, rewriter = _exact(expressions), _Rewriter(maker)
+    exact, rewriter = _exact(expressions, results), _Rewriter(maker)
     new: dict[Expression, Expression] = {}
     for old in expressions:
         operation, operands = old.operation, [new[operand] for operand in old.operands]
@@ -32,13 +32,13 @@ def rewritten(maker: Expressions, results: Sequence[Expression]) -> dict[Express
     return new
 
 
-def _exact(expressions: list[Expression]) -> set[Expression]:
+def _exact(expressions: list[Expression], results: Sequence[Expression]) -> set[Expression]:
     """What leads to a comparison, a divisor, a rounding or the like in the model."""
     in_model = [expression for expression in expressions if expression.in_model]
+    watched: list[Expression] = []
     if any(e.operation in PARTIAL and not e.steady for e in in_model):
         # Through the state, any rate may push the argument over the edge.
-        return set(in_model)
-    watched: list[Expression] = []
+        watched += [x for e in expressions if not e.in_model for x in e.operands] + [*results]
     for expression in in_model:
         if expression.operation not in _TOLERANT | SMOOTH:
             watched += expression.operands[expression.operation == "div" :]

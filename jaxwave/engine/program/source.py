@@ -49,18 +49,37 @@ def printed(program: Program, mode: Mode, moving: Moving) -> Printed:
     drafts = [draft for f in program.functions.values() for draft in writer.drafts(f, mode)]
     if mode == Mode.ADJOINT:
         drafts.append(writer.epilogue())
-    results = [x for _, body in drafts for statement in body for x in statement.operands]
-    new, printer = rewritten(writer.reader, results), Printer()
-    functions = [
-        printer.function(signature, [Statement(text, [new[x] for x in xs]) for text, xs in body])
-        for signature, body in drafts
-    ]
+    results = [x for draft in drafts for statement in draft.body for x in statement.operands]
+    new, printer, functions = rewritten(writer.reader, results), Printer(), []
+    for signature, body, opening in drafts:
+        body = [Statement(text, [new[x] for x in xs]) for text, xs in body]
+        functions.append(
+            printer.tiled(signature, body, opening)
+            if opening
+            else printer.function(signature, body)
+        )
     hoisted = len(printer.hoisted) + 1
     sizes = f"enum {{ HOISTED = {hoisted}, SUMS = {len(writer.sums) + 1} }};"
     return Printed("\n".join([sizes, printer.prologue(), *functions]), hoisted)
 
 
-_Draft = tuple[str, list[Statement]]
+class _Draft(NamedTuple):
+    signature: str
+    body: list[Statement]
+    # Of a tiled function, the line that finds one row's arguments.
+    opening: str = ""
+
+
+class _Argument(NamedTuple):
+    """A list, or with no `size` one number."""
+
+    name: str
+    size: int | None
+    ctype: str = "const real"
+
+    def declared(self, tiled: bool) -> str:
+        prefix = "all_" * tiled
+        return f"real {self.name}" if self.size is None else f"{self.ctype} *{prefix}{self.name}"
 
 
 class _Writer:
@@ -83,7 +102,7 @@ class _Writer:
 
     def epilogue(self) -> _Draft:
         signature = "RARE void epilogue(CONSTANTS, const vec *sums)"
-        return signature, [_deposit(entry, f"sums[{k}]") for entry, k in self.sums.items()]
+        return _Draft(signature, [_deposit(x, f"sums[{k}]") for x, k in self.sums.items()])
 
     def _number(self, name: str, text: str, linear: bool = False) -> np.ndarray:
         return np.array(self.reader.argument(text, uniform=name == STEP_LENGTH, linear=linear))
@@ -118,20 +137,22 @@ class _Writer:
             for k, (name, text) in enumerate(function.numbers(), start=len(function.tables))
             if name in function.along
         }
-        extra = [_declared(f"d_{name}", function.arguments[name]) for name in function.along]
+        extra = [_Argument(f"d_{name}", function.arguments[name]) for name in function.along]
         slopes = self._pushed(function, tangents)[1]
         return self._returning(function._replace(rare=True), "_along", extra, slopes)
 
     def _returning(
-        self, function: Function, suffix: str, extra: list[str], *parts: Sequence[Expression]
+        self, function: Function, suffix: str, extra: list[_Argument], *parts: Sequence[Expression]
     ) -> _Draft:
         real = "(real){{" + ", ".join(["{}"] * len(parts)) + "}}"
         results = list(zip(*parts, strict=True))
         if not function.returns_list:
             body = [Statement(f"return {real};", results[0])]
-            return _signature(function, "real", suffix, extra), body
+            return _drafted(function, "real", suffix, extra, body)
         body = [Statement(f"out[{k}] = {real};", result) for k, result in enumerate(results)]
-        return _signature(function, "void", suffix, [*extra, "real *out"]), body
+        return _drafted(
+            function, "void", suffix, [*extra, _Argument("out", len(body), "real")], body
+        )
 
     def _back(self, function: Function) -> _Draft:
         tangents = self._tangent(function)[1]
@@ -155,9 +176,19 @@ class _Writer:
             f"real {name};" if size is None else f"real {name}[{size}];"
             for name, size in function.arguments.items()
         )
-        extra = [_declared("bar", len(bars) if function.returns_list else None), "vec *sums"]
-        signature = _signature(function, returned, "_back", extra)
-        return f"{returned} {{ {fields} }};\n{signature}", [*body, Statement("return out;")]
+        extra = [
+            _Argument("bar", len(bars) if function.returns_list else None),
+            _Argument("sums", 0, "vec"),
+        ]
+        if function.tiled:
+            extra, body = (
+                [*extra, _Argument("found", 1, returned)],
+                [*body, Statement("*found = out;")],
+            )
+            draft = _drafted(function, "void", "_back", extra, body)
+        else:
+            draft = _drafted(function, returned, "_back", extra, [*body, Statement("return out;")])
+        return draft._replace(signature=f"{returned} {{ {fields} }};\n{draft.signature}")
 
 
 def _deposit(entry: Expression, amount: str, *operands: Expression) -> Statement:
@@ -166,11 +197,16 @@ def _deposit(entry: Expression, amount: str, *operands: Expression) -> Statement
     return Statement(text, [*entry.operands, *operands])
 
 
-def _declared(name: str, size: int | None) -> str:
-    return f"real {name}" if size is None else f"const real *{name}"
-
-
-def _signature(function: Function, returned: str, suffix: str, extra: list[str]) -> str:
-    declared = ["CONSTANTS", *(_declared(*each) for each in function.arguments.items()), *extra]
-    placing = "RARE" if function.rare else "INLINE"
-    return f"{placing} {returned} {function.name}{suffix}({', '.join(declared)})"
+def _drafted(
+    function: Function, returned: str, suffix: str, extra: list[_Argument], body: list[Statement]
+) -> _Draft:
+    arguments, tiled = (
+        [*(_Argument(*x) for x in function.arguments.items()), *extra],
+        function.tiled,
+    )
+    declared = ["CONSTANTS", *["int count"] * tiled, *(x.declared(tiled) for x in arguments)]
+    placing = "APART" if tiled else "RARE" if function.rare else "INLINE"
+    signature = f"{placing} {returned} {function.name}{suffix}({', '.join(declared)})"
+    lists = [x for x in arguments if tiled and x.size is not None]
+    opening = (f"{x.ctype} *restrict {x.name} = all_{x.name} + t * {x.size};" for x in lists)
+    return _Draft(signature, body, " ".join(opening))

@@ -36,6 +36,8 @@ class Function(NamedTuple):
     along: Collection[str]
     # Whether it is called too seldom to be worth inlining.
     rare: bool
+    # Whether it takes a tile of rows at once: `count` of each list, one after another.
+    tiled: bool
 
     def numbers(self) -> list[tuple[str, str]]:
         """For each number that it takes, the argument and the C for it."""
@@ -85,6 +87,7 @@ class Program:
         fixed: Collection[str] | None = (),
         along: Collection[str] = (),
         rare: bool = False,
+        tiled: bool = False,
     ) -> None:
         names = inspect.signature(function).parameters
         arguments = {name: self.lengths.get(name) for name in names}
@@ -106,6 +109,7 @@ class Program:
             fixed,
             along,
             rare,
+            tiled,
         )
 
     def _table_of(self, array: Array) -> Table:

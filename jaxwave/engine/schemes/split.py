@@ -75,7 +75,7 @@ class SplitScheme(LatticeScheme):
 
         self._describe_rows(size, size + len(blank), locals_, range(leading), step.length)
         self.program.lengths["drives"] = 3
-        self.program.trace(react, fixed=["start", "edge"])
+        self.program.trace(react, fixed=["start", "edge"], tiled=True)
         self.program.trace(emit, fixed=None)
         self.macros |= {"LEADING": leading, "PERIODIC": int(system.coupling.periodic)}
         for name in ("lag", "before", "earlier", "known"):

@@ -5,12 +5,6 @@ INLINE void seed_knots(struct bars b, int64_t at, const real *bar) {
         if (has_knot(at, k)) add(b.y[KNOT_STAGES[k]] + at + KNOT_SLOTS[k], bar[k]);
 }
 
-APART struct react_bar react_back_apart(CONSTANTS, const real *row, const real *local,
-                                        const real *heard, const real *drives, real start,
-                                        real length, real edge, const real *bar, vec *restrict sums) {
-    return react_back(p, tables, row, local, heard, drives, start, length, edge, bar, sums);
-}
-
 /* Adds to stage 0, and to the bars of the row's own parameters. */
 INLINE void take_bars(CONTEXT, struct bars b, int64_t n, const struct react_bar *bar) {
     for (int v = 0; v < WIDTH; v++) add(b.y[0] + n * WIDTH + v, bar->row[v]);
@@ -22,15 +16,15 @@ INLINE void take_bars(CONTEXT, struct bars b, int64_t n, const struct react_bar 
 APART void synchronised_back(CONSTANTS, const struct run *run, const real *y, struct bars b,
                              real *copy, real *to) {
     b.y[0] = to;
-    for (int64_t n = 0; n < LAYOUT.rows; n++) {
-        real given[REACTED] = {0};
-        for (int64_t v = 0, at = n * WIDTH; v < WIDTH; copy[at++] = ZERO, v++)
-            add(v < LEADING || v >= VARIABLES ? to + at : given + v, copy[at]);
-        const struct surroundings around = surroundings(run, y, NULL, n);
-        const struct react_bar bar =
-            react_back_apart(p, tables, y + n * WIDTH, run->local + n * LOCALS, around.heard,
-                             around.drives, ZERO, ZERO, ZERO, given + LEADING, b.sums);
-        take_bars(p, tables, run, run->stages, b, n, &bar);
+    EACH_TILE(tile, y, NULL) {
+        real given[TILE_ROWS][REACTED] = {0};
+        struct react_bar found[TILE_ROWS];
+        for (int64_t t = 0, at = tile.first * WIDTH; t < tile.count; t++)
+            for (int v = 0; v < WIDTH; copy[at++] = ZERO, v++)
+                add(v < LEADING || v >= VARIABLES ? to + at : given[t] + v - LEADING, copy[at]);
+        react_back(OF_TILE(tile, y), ZERO, ZERO, ZERO, given[0], b.sums, found);
+        for (int t = 0; t < tile.count; t++)
+            take_bars(p, tables, run, run->stages, b, tile.first + t, found + t);
     }
 }
 
@@ -65,6 +59,21 @@ INLINE struct equation transposed_equation(const struct run *run, struct stages 
     return e;
 }
 
+/* The reverse of `reacted`, once the transposed equations are solved. */
+INLINE void reacted_back(const struct run *run, struct stages l, struct bars b, int64_t n, real *given) {
+    for (int k = 0; k < RISES_AT; k++) given[k] = b.y[4][n * WIDTH + LEADING + k];
+    EACH(i) {
+        const vec rise = CHOOSE(owned(run, n), run->columns[n].at[i], splat(0));
+        given[RISES_AT + i].value = rise, add(b.y[0] + n * WIDTH + i, b.y[4][n * WIDTH + i]);
+        for (int side = 0; side <= BANDS; side++) EACH(j) {
+            vec x = solved_beside(run, l, n, side, j);
+            if (side && run->places[n] != PLAIN)
+                x = CHOOSE(sealed(run, n, side), solution_in(l)[n].at[j], x);
+            given[GAINS_AT + side * BLOCK_SIZE + i * LEADING + j].value = rise * x;
+        }
+    }
+}
+
 /* From the cotangents of the rows after a step to those before it, and of its length. */
 APART real take_step_back(CONSTANTS, const struct run *run, const struct step *step,
                           const struct bars *bars) {
@@ -72,28 +81,20 @@ APART real take_step_back(CONSTANTS, const struct run *run, const struct step *s
     const real t0 = step->t0, h = minus(step->t1, t0), edge = flag(step->at_edge);
     struct bars b = *bars;
     real h_bar = ZERO;
-    SOLVE(run, transposed_equation(run, l, b, n), run->columns)
-    for (int64_t n = 0, rows = LAYOUT.rows; n < rows; n++) {
-        const int64_t other = run->places[n];
-        real given[REACTED];
-        for (int v = 0; v < WIDTH; v++) given[v] = b.y[4][n * WIDTH + v];
-        EACH(i) {
-            const vec rise = CHOOSE(owned(run, n), run->columns[n].at[i], splat(0));
-            given[RISES_AT + i].value = rise, add(b.y[0] + n * WIDTH + i, given[i]);
-            for (int side = 0; side <= BANDS; side++) EACH(j) {
-                vec x = solved_beside(run, l, n, side, j);
-                if (side && other != PLAIN) x = CHOOSE(sealed(run, n, side), solution_in(l)[n].at[j], x);
-                given[GAINS_AT + side * BLOCK_SIZE + i * LEADING + j].value = rise * x;
-            }
+    struct sweep sweep = first_sweep();
+    for (int64_t n = LAYOUT.rows; n--;)
+        take_in(run, &sweep, n, transposed_equation(run, l, b, n), run->columns);
+    EACH_TILE(tile, l.y[0], l.drives) {
+        real given[TILE_ROWS][REACTED];
+        struct react_bar found[TILE_ROWS];
+        for (int t = 0; t < tile.count; t++) reacted_back(run, l, b, tile.first + t, given[t]);
+        react_back(OF_TILE(tile, l.y[0]), t0, h, edge, given[0], b.sums, found);
+        for (int64_t t = 0, n = tile.first; t < tile.count; t++, n++) {
+            take_bars(WITH, b, n, found + t);
+            add(&h_bar, found[t].length);
+            for (int k = 0; SIGNALS && run->places[n] != PLAIN && k < 3; k++)
+                add(b.drives + drive_slot(run, k, run->places[n]), found[t].drives[k]);
         }
-        const struct surroundings around = surroundings(run, l.y[0], l.drives, n);
-        const struct react_bar bar =
-            react_back_apart(p, tables, l.y[0] + n * WIDTH, run->local + n * LOCALS, around.heard,
-                             around.drives, t0, h, edge, given + LEADING, b.sums);
-        take_bars(WITH, b, n, &bar);
-        add(&h_bar, bar.length);
-        for (int k = 0; SIGNALS && other != PLAIN && k < 3; k++)
-            add(b.drives + drive_slot(run, k, other), bar.drives[k]);
     }
     memcpy(b.y[4], b.y[0], LAYOUT.rows * WIDTH * sizeof(real));
     memset(b.y[0], 0, LAYOUT.rows * WIDTH * sizeof(real));

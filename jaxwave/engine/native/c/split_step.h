@@ -6,7 +6,7 @@
 
 enum { BLOCK_SIZE = LEADING * LEADING, GAINS = (1 + BANDS) * BLOCK_SIZE, IN_PLACE = 0 };
 /* Where `react` puts the rises and the gains. Before them it has the new row, from LEADING on. */
-enum { RISES_AT = WIDTH, GAINS_AT = RISES_AT + LEADING, REACTED = GAINS_AT + GAINS };
+enum { RISES_AT = WIDTH - LEADING, GAINS_AT = RISES_AT + LEADING, REACTED = GAINS_AT + GAINS };
 enum { DERIVED = TANGENT || ADJOINT };
 
 INLINE int64_t stage_at(const struct run *run, int s) {
@@ -32,26 +32,30 @@ INLINE mask sealed(const struct run *run, int64_t n, int side) {
     return PERIODIC ? NONE : node_at(run, n) == (side == 1 ? 0 : LAYOUT.first.at[FOLD] - 1);
 }
 
-/* What `react` is told of a row, besides the row itself and its `local`. */
-struct surroundings {
-    real heard[HEARD], drives[3];
+/* Some rows in a row, and what `react` is told of them besides their own numbers. */
+struct tile {
+    int64_t first;
+    int count;
+    real heard[TILE_ROWS][HEARD], drives[TILE_ROWS][3];
 };
 
-INLINE struct surroundings surroundings(const struct run *run, const real *y, const real *drives,
-                                        int64_t n) {
-    const int64_t other = run->places[n];
-    struct surroundings around = {0};
-    if (BANDS) hear(run, y, n, other, around.heard);
-    for (int k = 0; SIGNALS && drives && other != PLAIN && k < 3; k++)
-        around.drives[k] = drives[drive_slot(run, k, other)];
-    return around;
+/* The tile that ends before row `end`. */
+INLINE void fill(struct tile *tile, const struct run *run, const real *y, const real *drives,
+                 int64_t end) {
+    tile->count = end < TILE_ROWS ? end : TILE_ROWS, tile->first = end - tile->count;
+    for (int64_t t = 0, n = tile->first; n < end; t++, n++) {
+        const int64_t other = run->places[n];
+        if (BANDS) hear(run, y, n, other, tile->heard[t]);
+        for (int k = 0; SIGNALS && k < 3; k++)
+            tile->drives[t][k] = drives && other != PLAIN ? drives[drive_slot(run, k, other)] : ZERO;
+    }
 }
 
-/* A long cell is compiled once, and a short one is also written into the loop. */
-APART void react_apart(CONSTANTS, const real *row, const real *local, const real *heard,
-                       const real *drives, real start, real length, real edge, real *restrict out) {
-    react(p, tables, row, local, heard, drives, start, length, edge, out);
-}
+#define EACH_TILE(tile, y, drives) \
+    for (struct tile tile = {LAYOUT.rows}; tile.first && (fill(&tile, run, y, drives, tile.first), 1);)
+#define OF_TILE(tile, y) \
+    p, tables, tile.count, y + tile.first * WIDTH, run->local + tile.first * LOCALS, tile.heard[0], \
+    tile.drives[0]
 
 INLINE struct equation equation_of(struct column rise, const real *gains) {
     struct equation e = {rise};
@@ -61,12 +65,11 @@ INLINE struct equation equation_of(struct column rise, const real *gains) {
     return e;
 }
 
-INLINE struct equation reacted(CONTEXT, real t0, real h, real edge, int64_t n) {
-    const struct surroundings around = surroundings(run, l.y[0], l.drives, n);
-    real out[REACTED], *const gains = out + GAINS_AT;
-    (SHORT_CELL ? react : react_apart)(p, tables, l.y[0] + n * WIDTH, run->local + n * LOCALS,
-                                       around.heard, around.drives, t0, h, edge, out + LEADING);
-    for (int v = LEADING; v < WIDTH; v++) l.y[4][n * WIDTH + v] = out[v];
+/* Takes what `react` found for row n. */
+INLINE struct equation reacted(const struct run *run, struct stages l, const real *out, int64_t n) {
+    real gains[GAINS];
+    for (int k = 0; k < GAINS; k++) gains[k] = out[GAINS_AT + k];
+    for (int k = 0; k < RISES_AT; k++) l.y[4][n * WIDTH + LEADING + k] = out[k];
     if (SELDOM(run->places[n] != PLAIN))
         for (int side = 1; side <= BANDS; side++)
             for (int k = 0; k < BLOCK_SIZE; k++) {
@@ -123,9 +126,17 @@ INLINE int64_t take_step(CONTEXT, const struct step *step) {
     const real t0 = step->t0, h = minus(step->t1, t0), edge = flag(step->at_edge);
     const vec threshold = run->threshold;
     int64_t crossings = 0;
-    SOLVE(run, reacted(WITH, t0, h, edge, n), solution_in(l))
+    struct sweep sweep = first_sweep();
+    EACH_TILE(tile, l.y[0], l.drives) {
+        real out[TILE_ROWS][REACTED];
+        react(OF_TILE(tile, l.y[0]), t0, h, edge, out[0]);
+        for (int64_t t = tile.count - 1, n = tile.first + t; t >= 0; t--, n--)
+            take_in(run, &sweep, n, reacted(run, l, out[t], n), solution_in(l));
+    }
 #if TANGENT
-    SOLVE(run, tangent_equation(run, l, n), run->columns)
+    sweep = first_sweep();
+    for (int64_t n = LAYOUT.rows; n--;)
+        take_in(run, &sweep, n, tangent_equation(run, l, n), run->columns);
 #endif
     for (int64_t n = 0, rows = LAYOUT.rows; n < rows; n++) {
         EACH(i) {
@@ -150,12 +161,12 @@ INLINE void find_slopes(CONSTANTS, const struct run *run, const struct step *ste
 APART real *synchronised(CONSTANTS, const struct run *run, const real *y, int room) {
     real *const copy = run->shown + room * stage_size(run);
     memcpy(copy, y, LAYOUT.rows * WIDTH * sizeof(real));
-    for (int64_t n = 0; n < LAYOUT.rows; n++) {
-        const struct surroundings around = surroundings(run, y, NULL, n);
-        real out[REACTED];
-        react_apart(p, tables, y + n * WIDTH, run->local + n * LOCALS, around.heard, around.drives,
-                    ZERO, ZERO, ZERO, out + LEADING);
-        for (int v = LEADING; v < VARIABLES; v++) copy[n * WIDTH + v] = out[v];
+    EACH_TILE(tile, y, NULL) {
+        real out[TILE_ROWS][REACTED];
+        react(OF_TILE(tile, y), ZERO, ZERO, ZERO, out[0]);
+        for (int t = 0; t < tile.count; t++)
+            for (int v = LEADING; v < VARIABLES; v++)
+                copy[(tile.first + t) * WIDTH + v] = out[t][v - LEADING];
     }
     return copy;
 }

@@ -138,17 +138,11 @@ INLINE void substitute(const struct run *run, const struct sweep *sweep, struct 
     if (FOLDED) EACH(i) x[rows - 1].at[i] = CHOOSE(owned(run, rows - 1), now.at[i], x[rows - 2].at[i]);
 }
 
-/* `equation` is that of row n. */
-#define SOLVE(run, equation, x) { \
-    struct sweep sweep = first_sweep(); \
-    for (int64_t n = LAYOUT.rows - 1;; n--) { \
-        const __auto_type e = equation; \
-        if (!n) { \
-            substitute(run, &sweep, e, x); \
-            break; \
-        } \
-        eliminate(run, &sweep, n, e); \
-    } \
+/* Takes the rows from the last to the first, and then leaves the solution in `x`. */
+INLINE void take_in(const struct run *run, struct sweep *sweep, int64_t n, struct equation e,
+                    struct column *x) {
+    if (SELDOM(!n)) substitute(run, sweep, e, x);
+    else eliminate(run, sweep, n, e);
 }
 
 /* Of numbers that are `stride` apart, one for each row: that of the node on this side of row n's.

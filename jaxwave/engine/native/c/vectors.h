@@ -95,6 +95,7 @@ INLINE vec v_sign(vec a) { return CHOOSE(a > 0.0, splat(1), CHOOSE(a < 0.0, spla
 INLINE mask sort_key(vec a) { return (mask)a ^ (((mask)a < 0) & INT64_MAX); }
 
 #define BY_LANE1(f) INLINE vec v_##f(vec a) { return LANEWISE(__builtin_##f(a[lane])); }
+#define EACH_OF(f) APART void each_##f(vec *x, int count) { while (count--) x[count] = v_##f(x[count]); }
 #define BY_LANE2(f) \
     INLINE vec v_##f(vec a, vec b) { return LANEWISE(__builtin_##f(a[lane], b[lane])); }
 
@@ -102,56 +103,21 @@ INLINE mask sort_key(vec a) { return (mask)a ^ (((mask)a < 0) & INT64_MAX); }
 /* glibc's vector functions, without -ffast-math. They are weak because old versions have fewer. */
 #define LIBRARY1(f) \
     extern vec mvec_##f(vec) __asm__(PREFIX "v_" #f) __attribute__((weak)); \
-    INLINE vec v_##f(vec a) { return mvec_##f ? mvec_##f(a) : LANEWISE(f(a[lane])); }
+    INLINE vec v_##f(vec a) { return mvec_##f ? mvec_##f(a) : LANEWISE(f(a[lane])); } \
+    EACH_OF(f)
 #define LIBRARY2(f) \
     extern vec mvec_##f(vec, vec) __asm__(PREFIX "vv_" #f) __attribute__((weak)); \
     INLINE vec v_##f(vec a, vec b) { \
         return mvec_##f ? mvec_##f(a, b) : LANEWISE(f(a[lane], b[lane])); \
     }
 #else
-#define LIBRARY1 BY_LANE1
+#define LIBRARY1(f) BY_LANE1(f) EACH_OF(f)
 #define LIBRARY2 BY_LANE2
 #endif
 
 /* Small integers are the last bits of this number plus themselves. Few processors can convert a
  * vector of 64-bit integers. */
 #define MAGIC 0x1.8p52
-
-/* Exponentials are most of a membrane's work, and a call would spill every register. With
- * x = k log(2) + r, this gives 2^(k - 1) and expm1(r). Both functions are good to two roundings. */
-struct exponential {
-    vec half_power, rest;
-};
-
-INLINE struct exponential exponential(vec x) {
-    /* At these ends the results are 0 and infinity. A NaN comes through. */
-#if LANES == 4 && defined __AVX2__
-    x = __builtin_ia32_minpd256(splat(710.0), __builtin_ia32_maxpd256(splat(-708.4), x));
-#else
-    x = CHOOSE(x > 710.0, splat(710.0), CHOOSE(x < -708.4, splat(-708.4), x));
-#endif
-    const vec shifted = x * 0x1.71547652b82fep0 + (MAGIC + 1022), k = shifted - (MAGIC + 1022);
-    const vec r = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
-    /* Taylor's series for (expm1(r) - r) / r^2, economised with Chebyshev's polynomials. */
-    const vec low = 0x1.0000000000001p-1 + r * 0x1.5555555555557p-3 +
-                    r2 * (0x1.5555555553d63p-5 + r * 0x1.11111111100dcp-7);
-    const vec middle = 0x1.6c16c1788b9a4p-10 + r * 0x1.a01a01abe7b65p-13 +
-                       r2 * (0x1.a019b90e3c799p-16 + r * 0x1.71de023288d0bp-19);
-    const vec high = 0x1.289184013c6bbp-22 + r * 0x1.af4de76a90952p-26;
-    return (struct exponential){(vec)((bits)shifted << 52), r + r2 * (low + r4 * (middle + r4 * high))};
-}
-
-#define EXPONENTIAL1(f)
-INLINE vec v_exp(vec x) {
-    const struct exponential e = exponential(x);
-    return e.half_power * (2 * e.rest + 2);
-}
-
-INLINE vec v_expm1(vec x) {
-    const struct exponential e = exponential(x);
-    const vec half = e.half_power * e.rest + (e.half_power - 0.5);
-    return half + half;
-}
 
 /* An integer of fewer than 64 bits is held with its sign extended. */
 INLINE mask wrapped(mask x, int width, int has_sign) {

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.engine.xla.exprel import exprel
 from jaxwave.engine.xla.lattice.split.formulas import Formulas, Point
 from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.split.switching import Rates, Turn, switches_of, touching
@@ -161,7 +162,7 @@ class Membrane(eqx.Module):
         old, new, rates = point.unknowns, {}, Rates(turn, point)
         for k in roles.gates:
             slope = rates.slope(k, k)
-            stretch = span if slope is None else span * _exponential_mean(span * slope)
+            stretch = span if slope is None else span * exprel(span * slope)
             new[k] = old[k] + stretch * rates.value(k)
         rates = Rates(turn, point.moved({k: (old[k] + new[k]) / 2 for k in roles.gates}))
         rises = _rosenbrock(rates, roles.others, span)
@@ -185,19 +186,13 @@ class Membrane(eqx.Module):
         sides = [roles.leading, *(roles.heard[side::2] for side in range(2) if roles.heard)]
         gains = [[[gain(k, by) for by in side] for k in roles.leading] for side in sides]
         for k in roles.leading:
-            growth = sum(side[k][k] for side in gains)
-            gains[0][k][k] -= jnp.where(growth > _MOST_GROWTH, growth - _MOST_GROWTH, 0.0)
+            excess = sum(side[k][k] for side in gains) - _MOST_GROWTH
+            gains[0][k][k] -= (excess + jnp.abs(excess)) / 2
         return [h * rates.value(k) for k in roles.leading], gains, rates.distances()
 
 
-def _exponential_mean(z: Array) -> Array:
-    """The mean of exp from 0 to z."""
-    small = jnp.abs(z) < jnp.finfo(z.dtype).eps ** (1 / 3)
-    return jnp.where(small, 1 + z * (1 / 2 + z / 6), jnp.expm1(z) / jnp.where(small, 1.0, z))
-
-
 def _rosenbrock(rates: Rates, variables: Sequence[int], span: Array) -> dict[int, Array]:
-    """A rational form of the exponential's mean, of second order, that goes to 0 when stiff."""
+    """A rational form of `exprel`, of second order, that goes to 0 when stiff."""
     factor, entries = -_GAMMA * span, {}
     for k in variables:
         for by in variables:
