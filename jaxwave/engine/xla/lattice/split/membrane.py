@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.engine.xla.exprel import exprel
-from jaxwave.engine.xla.lattice.split.formulas import Formulas, Point
+from jaxwave.engine.xla.lattice.split.formulas import Formulas
+from jaxwave.engine.xla.lattice.split.point import Point
 from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.split.switching import Rates, Turn, switches_of, touching
 from jaxwave.engine.xla.lattice.system import System

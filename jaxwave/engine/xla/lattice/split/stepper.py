@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.jumps import jumping
-from jaxwave.engine.xla.lattice.split.formulas import Formulas, Point
+from jaxwave.engine.xla.lattice.split.formulas import Formulas
 from jaxwave.engine.xla.lattice.split.membrane import Membrane, Memory, Reacted, Timing, bends
+from jaxwave.engine.xla.lattice.split.point import Point
 from jaxwave.engine.xla.lattice.split.switching import switches_of
 from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
 from jaxwave.engine.xla.lattice.switching import Jumps, at_first_node, one_node

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.xla.lattice.split.formulas import Formulas, Point, Term, needed_by
+from jaxwave.engine.xla.lattice.split.formulas import Formulas, Term, needed_by
+from jaxwave.engine.xla.lattice.split.point import Point
 
 _LOCATED = {"gt", "ge", "lt", "le", "sign"}
 
@@ -52,7 +53,7 @@ class _Passage:
     """A switch as it is seen from one point: how far off it is, and the rates on either side."""
 
     def __init__(self, switch: Switch, point: Point, others: Sequence[Switch]) -> None:
-        self.switch, (test, variable, _) = switch, switch
+        self.switch, self._point, (test, variable, _) = switch, point, switch
         # From a variable of 0, the switch's place often depends on parameters alone.
         origin = point.moved({variable: jnp.zeros(())})
         signed = list(zip((1, -1), test.operands, strict=False))
@@ -62,30 +63,40 @@ class _Passage:
         place = jnp.where(jnp.isfinite(place), place, 0.0)
         floats = jnp.finfo(place.dtype)
         gap = floats.eps**0.6 * (lax.stop_gradient(jnp.abs(place)) + 1e-3)
-        self._below, self._above = (
-            point.moved({variable: place + side}, guarded=True) for side in (-gap, gap)
-        )
-        self._flips = [(other, self._changes(other.test)) for other in others]
+        self._below, self._above = (point.probed(variable, place + side) for side in (-gap, gap))
+        alike = (other for other in others if variable in other.test.reads)
+        self._flips = [(other, self._changes(other.test)) for other in alike]
         # Its sign is the side that the rates are on, also on the switch itself.
         is_above = point.value(test) == self._above.value(test)
         nudge = jnp.where(is_above, 1.0, -1.0) * floats.tiny**0.25
         self.distance = point.unknowns[variable] - place + nudge
 
     def _changes(self, test: Term) -> Array:
-        return jnp.where(self._above.value(test) != self._below.value(test), 1.0, 0.0)
+        return self._above.value(test) != self._below.value(test)
 
-    def _share(self, variable: int) -> Array:
+    def _share(self, k: int) -> Array:
         """Several switches may lie at one place, and each then sees the jump of them all."""
-        count = sum(flips for other, flips in self._flips if variable in other.moves)
-        return self._changes(self.switch.test) / jnp.maximum(count, 1.0)
+        count = sum(jnp.where(flips, 1.0, 0.0) for other, flips in self._flips if k in other.moves)
+        return jnp.where(self._changes(self.switch.test), 1 / jnp.maximum(count, 1.0), 0.0)
 
-    def jump(self, rate: Term, variable: int) -> Array:
-        return self._share(variable) * (self._above.value(rate) - self._below.value(rate))
+    def jump(self, k: int) -> Array:
+        """Of rate k, on the switch."""
+        rate = self._point.formulas.results[k]
+        return self._share(k) * (self._above.value(rate) - self._below.value(rate))
 
-    def jump_in_slope(self, rate: Term, variable: int, by: int) -> Array:
-        above, below = self._above.slope(rate, by), self._below.slope(rate, by)
-        assert above is not None and below is not None
-        return self._share(variable) * (above - below)
+    def other_side(self, near: Array) -> Point:
+        return self._point.flipped({other.test: flips & near for other, flips in self._flips})
+
+    def difference(self, other_side: Point, k: int, by: int | None = None) -> Array:
+        """Between the formulas above and below the switch, for rate k or its slope `by` another.
+
+        It also smooths a kink, which would make a derivative ragged.
+        """
+        rate, points = self._point.formulas.results[k], (self._point, other_side)
+        own, other = (x.value(rate) if by is None else x.slope(rate, by) for x in points)
+        assert own is not None and other is not None
+        apart = self._share(k) * jnp.where(self.distance > 0, own - other, other - own)
+        return jnp.where(other_side.is_defined(rate), apart, self.jump(k) if by is None else 0.0)
 
     def spread(self, before: Array, turn: "Turn", ahead: bool) -> Array:
         """The weight that smooths the jump over three steps, with a quadratic B-spline.
@@ -129,32 +140,33 @@ class Rates:
 
     def __init__(self, turn: Turn, point: Point) -> None:
         self._point, self._rates = point, point.formulas.results
-        self._weighted: list[tuple[_Passage, Array]] = []
-        for switch, before in zip(turn.switches, turn.distances, strict=True):
-            passage = _Passage(switch, point, turn.switches)
-            weigh = passage.spread if switch.is_passed_evenly else passage.owed
-            self._weighted.append((passage, weigh(before, turn, switch.variable in turn.at_start)))
+        self._passages = [_Passage(switch, point, turn.switches) for switch in turn.switches]
+        self._owed: list[tuple[_Passage, Array]] = []
+        self._spread: list[tuple[_Passage, Array, Point]] = []
+        for passage, before in zip(self._passages, turn.distances, strict=True):
+            ahead = passage.switch.variable in turn.at_start
+            if passage.switch.is_passed_evenly:
+                weight = passage.spread(before, turn, ahead)
+                self._spread.append((passage, weight, passage.other_side(weight != 0)))
+            else:
+                self._owed.append((passage, passage.owed(before, turn, ahead)))
 
     def value(self, k: int) -> Array:
-        rate = self._point.value(self._rates[k])
-        for passage, weight in self._weighted:
-            if k in passage.switch.moves:
-                rate += weight * passage.jump(self._rates[k], k)
-        return rate
+        rate = self._point.value(self._rates[k]) + self._smoothing(k)
+        owed = (weight * x.jump(k) for x, weight in self._owed if k in x.switch.moves)
+        return sum(owed, rate)
 
     def slope(self, k: int, by: int) -> Array | None:
         """None stands for 0."""
         slope = self._point.slope(self._rates[k], by)
-        for passage, weight in self._weighted:
-            switch = passage.switch
-            # Without this, the smoothing would overshoot next to a side that is stiff.
-            blends = k in switch.moves and switch.is_passed_evenly and by not in switch.test.reads
-            if slope is not None and blends:
-                slope += weight * passage.jump_in_slope(self._rates[k], k, by)
-        return slope
+        return None if slope is None else slope + self._smoothing(k, by)
+
+    def _smoothing(self, k: int, by: int | None = None) -> Array | float:
+        moving = [each for each in self._spread if k in each[0].switch.moves]
+        return sum((weight * x.difference(other, k, by) for x, weight, other in moving), 0.0)
 
     def distances(self) -> list[Array]:
-        return [passage.distance for passage, _ in self._weighted]
+        return [passage.distance for passage in self._passages]
 
 
 def touching(switches: Sequence[Switch], variables: Collection[int]) -> list[Switch]:
