@@ -37,7 +37,8 @@ def measure(
     """Run `model` and read its outputs. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
-        solver: for a lattice or cable, "rk4"; the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
+        solver: for a lattice or cable, "rk4"; for a cable or a single cell with gates, "split";
+            the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
             or "heun"; the implicit "kvaerno3", "kvaerno4" or "kvaerno5"; or a solver object of
             diffrax. By default the model chooses, and a tolerance turns "rk4" into "tsit5".
         dt: the fixed step, or an adaptive solver's longest. By default the model chooses.

@@ -48,15 +48,15 @@ INLINE void seed_end(CONTEXT, struct bars b, mask lanes) {
 /* A row's neighbours hear it from their other side. */
 INLINE struct equation transposed_equation(const struct run *run, struct stages l, struct bars b,
                                            int64_t n) {
-    struct equation e = {0};
-    struct block *sides = &e.own;
-    EACH(i) e.rise.at[i] = b.y[4][n * WIDTH + i].value;
+    struct column rise;
+    struct block sides[3] = {0};
+    EACH(i) rise.at[i] = b.y[4][n * WIDTH + i].value;
     for (int side = 0; side <= BANDS; side++) {
         const real *opposite = gains_in(run, l, 0) + (3 - side) % 3 * BLOCK_SIZE;
         EACH(i) EACH(j)
             sides[side].at[i][j] = beside(run, &opposite[j * LEADING + i].value, GAINS, n, side);
     }
-    return e;
+    return (struct equation){rise, sides[0], sides[1], sides[2]};
 }
 
 /* The reverse of `reacted`, once the transposed equations are solved. */

@@ -58,11 +58,10 @@ INLINE void fill(struct tile *tile, const struct run *run, const real *y, const 
     tile.drives[0]
 
 INLINE struct equation equation_of(struct column rise, const real *gains) {
-    struct equation e = {rise};
-    struct block *sides = &e.own;
+    struct block sides[3] = {0};
     for (int side = 0; side <= BANDS; side++)
         EACH(i) EACH(j) sides[side].at[i][j] = gains[side * BLOCK_SIZE + i * LEADING + j].value;
-    return e;
+    return (struct equation){rise, sides[0], sides[1], sides[2]};
 }
 
 /* Takes what `react` found for row n. */
