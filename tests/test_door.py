@@ -144,7 +144,7 @@ def test_a_new_process_with_jaxs_cache_with_no_compiler_and_in_single_precision(
     [
         (Integrator(), {}, "native", "fastest on a CPU"),
         (Integrator(), {"backend": "xla"}, "xla", "requested"),
-        (Integrator(), {"solver": "tsit5"}, "xla", "only the rk4 solver"),
+        (Integrator(), {"solver": "tsit5"}, "xla", "only the rk4 and split solvers"),
         (jw.TransmissionLine(), {}, "xla", "event maps"),
     ],
 )

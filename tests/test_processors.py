@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from backends import assert_backends_agree
+from membranes import Schaeffer
 from test_delayed_links import leaky
 from test_loops import MODELS, SIGNALS, Spiking
 from test_printing import assert_the_edges_are_as_in_jax
@@ -127,6 +128,12 @@ def test_values_and_derivatives(processor, name):
 @pytest.mark.parametrize("processor", ALL, indirect=True)
 def test_delayed_links(processor):
     assert_backends_agree(anew(leaky(7, nodes=9)), max_firings=32)
+
+
+@slow
+@pytest.mark.parametrize("processor", ALL, indirect=True)
+def test_split_steps(processor):
+    assert_backends_agree(anew(Schaeffer(nodes=53, periodic=True)), solver="split", dt=0.0313)
 
 
 @slow

@@ -264,6 +264,54 @@ def test_rallpack_3():
     np.testing.assert_allclose(run.firing_times[-1, :17], table[:17, 2], atol=0.05)
 
 
+@slow
+def test_errors_continuing_and_single_precision():
+    cable, options = Schaeffer(nodes=60), {"solver": "split", "dt": 0.1}
+    found = jw.measure(cable, errors=True, **options)
+    exact = jw.measure(cable.replace(nodes=60), rtol=1e-8).speed
+    assert abs(found.speed - exact) < found.speed_error < 0.05 * found.speed
+
+    half = cable.replace(duration=7)
+    joined = split(half.continued(split(half, 0.01)), 0.01).end_state
+    np.testing.assert_allclose(joined, split(cable, 0.01).end_state, atol=1e-4)
+
+    single = jw.sweep(cable, {"gate": [0.13]}, precision="single", progress=False, **options)
+    assert single.speed.item() == pytest.approx(float(found.speed), rel=1e-3)
+
+
+@slow
+def test_second_derivatives():
+    def arrival(g_Na):
+        return split(Axon(nodes=16, length=0.3, duration=3, g_Na=g_Na), 0.01).firing_times[-1, 0]
+
+    slope = jax.jit(jax.jacfwd(arrival))
+    expected = (slope(121.0) - slope(119.0)) / 2
+    assert float(jax.jacfwd(slope)(120.0)) == pytest.approx(float(expected), rel=0.02)
+
+
+class Exponentials(jw.Lattice):
+    """After one step of 1, each variable is a function of `x`."""
+
+    variables = ("x", "exp", "expm1", "exprel")
+    threshold = 1e3
+    duration: float = 1.0
+    x: float = 0.0
+
+    def cell(self, state, coupled, drive):
+        return 0.0, jnp.exp(state[0]), jnp.expm1(state[0]), 1 + state[0] * state[3]
+
+    def initial_state(self, key):
+        return self.x, 0.0, 0.0, 0.0
+
+
+def test_the_compiled_exponentials_are_good_to_a_few_roundings():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000) * rng.choice([1e-12, 1e-3, 0.35, 3, 100], 2000)
+    ends = jax.vmap(lambda x: split(Exponentials(x=x), 1.0, backend="native").end_state[:, 0])(x)
+    expected = np.array([x, np.exp(x), np.expm1(x), np.expm1(x) / x])
+    np.testing.assert_allclose(ends.T, expected, rtol=2e-15)
+
+
 def test_what_it_cannot_solve_is_refused():
     with pytest.raises(jw.InputError, match="for cables and single cells"):
         jw.measure(jw.model("fhn-ring"), solver="split")

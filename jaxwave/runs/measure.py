@@ -37,10 +37,10 @@ def measure(
     """Run `model` and read its outputs. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
-        solver: for a lattice or cable, "rk4"; for a cable or a single cell with gates, "split";
-            the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
+        solver: for a lattice or cable, "rk4"; the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
             or "heun"; the implicit "kvaerno3", "kvaerno4" or "kvaerno5"; or a solver object of
-            diffrax. By default the model chooses, and a tolerance turns "rk4" into "tsit5".
+            diffrax. For a cable or a single cell there is also "split". By default the model
+            chooses, and a tolerance turns "rk4" into "tsit5" and "split" into "kvaerno5".
         dt: the fixed step, or an adaptive solver's longest. By default the model chooses.
         rtol, atol: an adaptive solver's tolerances; by default 1e-7, and 1e-5 on a cable.
         max_steps: the number of steps after which the run gives up.

@@ -38,20 +38,20 @@ class SplitScheme(LatticeScheme):
         leading = len(membrane.roles.leading)
 
         def reacted(
-            row: Numbers, local: Numbers, heard: Numbers, drives: Numbers, timing: Timing
+            row: Numbers, local: Numbers, heard: Numbers, drives: Numbers, times: Numbers
         ) -> Numbers:
             memory = jax.tree.unflatten(layout, row[size:])
             # The loop has all that comes from the left first.
             sides = [x for k in range(leading) for x in heard[k::leading]]
             sides = sides[: len(membrane.roles.heard)]
             results = membrane.react(
-                row[:size], memory, locals_.named(local), sides, drives, timing
+                row[:size], memory, locals_.named(local), sides, drives, Timing(*times)
             )
             return jax.tree.leaves(results)
 
         sides = leading * max(len(self.wiring.offsets), 1)
         lists = ([NUMBER] * k for k in (size + len(blank), len(locals_.columns), sides, 3))
-        step = hoisted(reacted, *lists, Timing(NUMBER, NUMBER, NUMBER))
+        step = hoisted(reacted, *lists, [NUMBER] * 3)
 
         def react(
             row: Numbers,
@@ -62,7 +62,7 @@ class SplitScheme(LatticeScheme):
             length: Array,
             edge: Array,
         ) -> Numbers:
-            return step(row, local, heard, drives, Timing(start, length, edge))
+            return step(row, local, heard, drives, [start, length, edge])
 
         def emit(state: Numbers, local: Numbers) -> Numbers:
             """The memory that a row starts with."""

@@ -98,10 +98,10 @@ class Membrane(eqx.Module):
     def of(cls, system: System, dt: Array) -> Self:
         leading, coupling, zero = _leading(system), system.coupling, jnp.zeros(())
         local = jax.tree.map(lambda x: x[0], system.locals())
-        heard = jax.tree.structure(jax.eval_shape(system.heard, system.initial))
+        ports, heard = jax.tree.flatten(jax.eval_shape(system.heard, system.initial))
 
         def rates(state: State, sides: list[Array], drive: Array, local: object) -> State:
-            coupled = jax.tree.unflatten(heard, sides or [zero] * heard.num_leaves)
+            coupled = jax.tree.unflatten(heard, sides or [zero] * len(ports))
             return system.cell(local, state, coupled, drive)
 
         state, sides = (zero,) * len(system.initial), [zero] * 2 * leading

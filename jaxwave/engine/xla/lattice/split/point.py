@@ -138,6 +138,7 @@ class Point:
     def _by_rule(self, term: Term, first: Array | None, second: Array | None) -> Array | None:
         """Arithmetic is most of a cell, and this is ten times as quick to trace as `jax.jvp`."""
         left, right = term.operands
+        total: Array | None
         if term.operation == "mul":
             first = None if first is None else lax.mul(first, self.value(right))
             second = None if second is None else lax.mul(self.value(left), second)

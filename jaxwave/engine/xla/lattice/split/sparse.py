@@ -10,8 +10,8 @@ class Factors:
 
     def __init__(self, entries: Mapping[tuple[int, int], Array]) -> None:
         rows: dict[int, dict[int, Array]] = {}
-        for (row, column), entry in entries.items():
-            rows.setdefault(row, {})[column] = entry
+        for (k, column), entry in entries.items():
+            rows.setdefault(k, {})[column] = entry
         # For each pivot: its inverse, the multiples of its row that other rows lose, and that row.
         self._steps: list[tuple[int, Array, dict[int, Array], dict[int, Array]]] = []
         while rows:
