@@ -13,10 +13,10 @@ from jaxwave.engine.xla.crossing import is_wild, own_slopes
 from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, crossers, lists_at_start
 from jaxwave.engine.xla.lattice.resets import cut_at_firing
 from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
-from jaxwave.engine.xla.lattice.switching import Held, Jumps, is_kinked
+from jaxwave.engine.xla.lattice.switching import Held, Jumps
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.loop import MAX_ITERATIONS, shielded, while_loop
-from jaxwave.engine.xla.second_order import DELAYED, KINKED, first_order_because, first_order_where
+from jaxwave.engine.xla.second_order import first_order_because, first_order_where
 from jaxwave.errors import InputError
 from jaxwave.media.couplings import Stencil
 from jaxwave.media.lattice import Lattice, State
@@ -139,8 +139,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
             curve = crossings[0].polynomial
             rising = crossings[0].waiting & (curve[0] < system.model.threshold)
             wild = (rising & is_wild(curve, system.swing())).any()
-    if differentiated and (stepper.has_history or is_kinked(system)):
-        cause = DELAYED if stepper.has_history else KINKED
+    if differentiated and (cause := stepper.why_first_order(system)):
         progress = progress._replace(
             state=tuple(first_order_because(cause, y) for y in progress.state)
         )

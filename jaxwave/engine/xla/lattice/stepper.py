@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.engine.xla.lattice.switching import Jumps
+from jaxwave.engine.xla.lattice.switching import Jumps, is_kinked
 from jaxwave.engine.xla.lattice.system import Arriving, System, step_end
+from jaxwave.engine.xla.second_order import DELAYED, KINKED
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.status import Status
 
@@ -74,6 +75,10 @@ class Stepper(eqx.Module):
     def jumps(self, system: System) -> Jumps:
         """The switches on which a step must end, for its derivatives' sake."""
         return Jumps.of(system)
+
+    def why_first_order(self, system: System) -> str:
+        """Why second derivatives would be wrong, or ""."""
+        return DELAYED if self.has_history else KINKED if is_kinked(system) else ""
 
     def describe(self) -> dict[str, Any]:
         return {"solver": self.name}

@@ -84,6 +84,9 @@ class Split(Stepper):
             )
         return Jumps((), ())
 
+    def why_first_order(self, system: System) -> str:
+        return "the split solver's curve between steps is smooth enough only for a first one"
+
     def step(
         self,
         system: System,
