@@ -14,7 +14,16 @@ from jaxwave.cli import main
 from jaxwave.models import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"cables", "connectivity", "delays", "running", "solvers", "sweeps", "your-own-model"}
+SLOW_PAGES = {
+    "beats",
+    "cables",
+    "connectivity",
+    "delays",
+    "running",
+    "solvers",
+    "sweeps",
+    "your-own-model",
+}
 
 
 def blocks(page, language):

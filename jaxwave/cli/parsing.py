@@ -11,6 +11,7 @@ from typing import TypedDict, cast
 
 import numpy as np
 
+from jaxwave.cli.pulses import are_pulses, trains_in
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_POINTS, require_memory
 from jaxwave.media.declaring import no_such_parameter
@@ -121,6 +122,8 @@ def file_and_options(text: str) -> tuple[Path, FileOptions] | None:
 def _value(name: str, text: str) -> object:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
+    if name == "stimulus" and are_pulses(text) and not os.path.isfile(text):
+        return trains_in(text)
     try:
         numbers = _numbers(text)
     except ValueError:

@@ -28,6 +28,9 @@ def cell(name: str, value: Any) -> str:
     if array.ndim:
         if name == "offsets":
             return ", ".join(cell("", entry) for entry in array[~np.isnan(array)]) or "-"
+        if name.startswith("beat_"):
+            known = 1 + np.flatnonzero(~np.isnan(array)).max(initial=0)
+            return ", ".join(cell("", entry) for entry in array[:known])
         return brief(array)
     if array.dtype == bool:
         return "yes" if array else "no"

@@ -204,11 +204,14 @@ def _require_picture(
     model: "Model", axes: dict[str, "np.ndarray"], table: dict, output: str | None
 ) -> None:
     from jaxwave.observe import readout_of
+    from jaxwave.observe.beats import BEAT
     from jaxwave.plots.grids import require_drawable
 
     varied = [name for name, values in (axes | table).items() if len(set(values)) > 1]
     require_drawable(max(1, len(set(varied) - {"seed"})))
     readout = readout_of(model)
-    drawable = [name for name in readout.all_meanings() if name not in readout.dimensions]
+    drawable = [
+        name for name in readout.all_meanings() if readout.dimensions.get(name, BEAT) == BEAT
+    ]
     if output is not None and output not in drawable:
         raise unknown("output", output, drawable)

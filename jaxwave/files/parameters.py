@@ -39,7 +39,8 @@ def _named(model: Model, header: Header) -> tuple[str, str]:
     for name, unit in readings:
         head, dot, rest = name.partition(".")
         matches = [head] if head in specs else [n for n in specs if n.lower() == head.lower()]
-        if len(matches) == 1 and (dot or specs[matches[0]].convert is None):
+        is_path = dot and not re.search(r"[(\[]", rest)
+        if len(matches) == 1 and (is_path or (not dot and specs[matches[0]].convert is None)):
             # A column of nodes is where firings were seen, and not the lattice's size.
             seen = (header.role == "node" and header.name != "nodes") or head == "i" != matches[0]
             return ("", "") if seen else (matches[0] + dot + rest, unit)

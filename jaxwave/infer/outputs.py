@@ -23,7 +23,8 @@ _SPEEDS = ("speed", "mean_speed")
 _MOMENTS = ("first_spike", "last_spike", "first_firing")
 _SPANS = ("period", "hop", "width")
 # Outputs in units of time, which --time-unit converts.
-_DURATIONS = (*_SPANS, "gap", *_MOMENTS)
+_OF_A_BEAT = ("apd", "di", "alternans", "beat_apd", "beat_di", "beat_start")
+_DURATIONS = (*_SPANS, "gap", *_MOMENTS, *_OF_A_BEAT)
 # A wave that fails has none of these.
 _OF_A_WAVE = (*_SPEEDS, *_SPANS, "wake_speed", "gap", "area", "offsets")
 _FAILED = r"(conduction )?block(ed)?|fail(s|ed|ure)?|die[sd]|never|no (wave|conduction|propagation)"
@@ -210,7 +211,8 @@ def _periods(table: Table, rows: np.ndarray) -> np.ndarray:
 
 
 def _has_dimension(header: Header) -> bool:
-    return _stem(header.role) in _DURATIONS or _stem(header.role).endswith("speed")
+    stem = _stem(header.role)
+    return stem in (*_DURATIONS, "cv", "beat_cv") or stem.endswith("speed")
 
 
 def _factor(model: Model, table: Table, header: Header, reading: Reading) -> float:

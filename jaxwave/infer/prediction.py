@@ -168,12 +168,11 @@ class _Builder:
             branches = known_branches(family.model).assign(speeds, period)
             return _Speeds(family, points, run, self.presence, branches)
         names, quantity = np.unique(group.quantity.to_numpy(str), return_inverse=True)
-        lists = readout_of(family.model).dimensions
+        readout = readout_of(family.model)
         for name in names:
             output, _, entry = name.partition(".")
-            if (output in lists) != entry.isdecimal() or int(
-                entry or 0
-            ) >= family.model.node_count():
+            lengths = readout.extent(output, family.model.node_count()).values()
+            if bool(lengths) != entry.isdecimal() or any(int(entry) >= n for n in lengths):
                 raise InputError(f"{family.model.title()} has no output {name} that is one number.")
             if self.wave and name not in (*self.wave.tracker.names, PROPAGATES):
                 raise unknown("output", name, self.wave.tracker.names, "a solved wave")

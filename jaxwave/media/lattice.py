@@ -8,10 +8,35 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
+from jaxwave.limits import MAX_BEATS
 from jaxwave.media.couplings import Coupling, Lone
-from jaxwave.media.fields import Number, option, scalar
+from jaxwave.media.fields import Number, Spec, option, scalar
 from jaxwave.media.flow import Flow, State, array_or_none
 from jaxwave.media.stimuli import Stimulus, as_stimuli
+
+
+def _level_or_none(name: str, value: object) -> Number:
+    return None if value is None else Spec(shape="scalar").accept(name, value)
+
+
+def _room_or_none(name: str, value: object) -> int | None:
+    room = Spec(shape="scalar", static=True, whole=True, at_least=1, at_most=MAX_BEATS)
+    return None if value is None else room.accept(name, value)
+
+
+_APD_LEVEL = Spec(
+    "if a cable or one cell is paced: the level at which an action potential ends",
+    "array",
+    convert=_level_or_none,
+    yields=True,
+)
+_MAX_BEATS = Spec(
+    "if a cable or one cell is paced: the length of the lists of beats",
+    "array",
+    static=True,
+    convert=_room_or_none,
+    yields=True,
+)
 
 
 class Lattice(Flow):
@@ -34,6 +59,8 @@ class Lattice(Flow):
         array_or_none,
         static=False,
     )
+    apd_level: Number = _APD_LEVEL.field(None)
+    max_beats: int | None = _MAX_BEATS.field(None)
 
     @abc.abstractmethod
     def cell(self, state: State, coupled: Any, drive: Array) -> Sequence[ArrayLike]:

@@ -117,13 +117,20 @@ class Record(eqx.Module):
 class Readout(eqx.Module):
     """How a model's outputs are read from its runs."""
 
-    meanings: ClassVar[dict[str, str]]
-    # The outputs that are lists, with the name of their dimension; the others are scalars.
-    dimensions: ClassVar[dict[str, str]] = {}
     # The outputs that are true or false.
     flags: ClassVar[tuple[str, ...]] = ("propagates", "settled")
     # The longest event line that can be read in 32-bit floats: its last gap is good to 1e-3.
     single_nodes: ClassVar[int] = 2**13
+
+    @property
+    @abc.abstractmethod
+    def meanings(self) -> dict[str, str]:
+        """For each output, in order, what it is."""
+
+    @property
+    def dimensions(self) -> dict[str, str]:
+        """The outputs that are lists, with the name of their dimension; the others are scalars."""
+        return {}
 
     def extent(self, output: str, nodes: int) -> dict[str, int]:
         """The dimension and length of an output that is a list, on so many nodes."""

@@ -7,8 +7,10 @@ from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Readout
 from jaxwave.observe.arrivals import Passage, Spread
+from jaxwave.observe.beats import Beats
 from jaxwave.observe.circulation import Circulation
 from jaxwave.observe.front import LeadingWave
+from jaxwave.observe.pacing import is_paced
 from jaxwave.observe.recurrence import Recurrence
 from jaxwave.observe.spikes import Spikes
 
@@ -23,10 +25,12 @@ def readout_of(model: Model) -> Readout:
     if not isinstance(model, Lattice):
         return Passage()
     if isinstance(model, Cable):
-        return LeadingWave(model.spacing(), model.end_time(), model.ceiling(), model.periodic)
+        wave = LeadingWave(model.spacing(), model.end_time(), model.ceiling(), model.periodic)
+        return Beats.of(model, wave) if is_paced(model) else wave
     coupling = model.coupling()
     if isinstance(coupling, Lone):
-        return Spikes()
+        spikes = Spikes(model.end_time(), gives_period="period" not in model.specs())
+        return Beats.of(model, spikes) if is_paced(model) else spikes
     if coupling.periodic:
         return Circulation(model.threshold, model.end_time(), model.resets)
     driven = {node for signal in model.signals() for node in signal.nodes.array.tolist()}

@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.record import Readout
 from jaxwave.media.status import Status
+from jaxwave.observe.beats import BEAT
 from jaxwave.plots.samples import scatter
 from jaxwave.plots.style import COLOURS, DEAD, FAILED, Panel
 from jaxwave.sweeps.points.grid import POINT
@@ -36,6 +37,8 @@ def panels(grid: xr.Dataset, kind: str | None, output: str | None) -> list[Panel
         # A flag of an unfinished store is a float too.
         numbers = (k for k in drawable if grid[k].dtype.kind == "f" and k not in Readout.flags)
         output = next(numbers, "status")
+    if output in grid and grid[output].dims == (*grid.status.dims, BEAT):
+        return [_of_beats(grid, output)]
     if output not in drawable:
         raise unknown("output", output, drawable)
     if POINT in grid.status.dims:
@@ -94,6 +97,38 @@ def _samples(grid: xr.Dataset, output: str) -> Panel:
     names = [str(k) for k in shown.coords if k != POINT and len(np.unique(shown[k])) > 1]
     require_drawable(len(names))
     return partial(scatter, shown, names, output)
+
+
+def _of_beats(grid: xr.Dataset, output: str) -> Panel:
+    """A dot for each beat, so that alternans shows as a fork."""
+    varied = [name for name in grid.coords if name not in (BEAT, POINT)]
+    varied = [name for name in varied if len(np.unique(grid[name])) > 1]
+    if len(varied) != 1:
+        raise InputError(
+            f"A picture of {output} needs one axis that varies, and this sweep has {len(varied)}."
+        )
+    grid = _thinned(grid)
+
+    def draw(ax: Axes) -> None:
+        columns = xr.broadcast(grid[output], grid[varied[0]], grid[BEAT])
+        y, x, beat = (column.values.ravel() for column in columns)
+        dots = ax.scatter(x, y, c=beat, s=14, cmap="viridis_r")
+        ax.figure.colorbar(dots, ax=ax, label=BEAT, ticks=MaxNLocator(integer=True))
+        foot, none = ax.get_xaxis_transform(), xr.zeros_like(grid.status)
+        for marker, label, marked in (
+            ("o", "a beat was blocked", grid.get("blocked_count", none) > 0),
+            ("x", "no result", grid.status != Status.OK),
+        ):
+            where = grid[varied[0]].broadcast_like(marked).values[marked.values]
+            if len(where):
+                style: dict[str, Any] = {"color": "0.3", "mfc": "white", "ms": 4, "label": label}
+                ax.plot(where, np.full(len(where), 0.02), marker, transform=foot, **style)
+                ax.legend()
+        _label_axis(ax, "x", grid[varied[0]])
+        ax.set(ylabel=output, title=grid.attrs.get("model", ""))
+        ax.margins(y=0.1)
+
+    return draw
 
 
 def _shown(grid: xr.Dataset, output: str) -> xr.Dataset:

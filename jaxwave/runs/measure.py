@@ -17,6 +17,7 @@ from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Values, voided
 from jaxwave.media.status import first_failure
 from jaxwave.observe import readout_of
+from jaxwave.observe.pacing import with_room_for_its_beats
 from jaxwave.runs.accuracy import Fineness, bytes_for, finer_runs, with_errors
 from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.identity.known import identified, settings_for
@@ -53,6 +54,7 @@ def measure(
         The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.
     """
     require_model(model)
+    model = with_room_for_its_beats(model)
     settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))
     model, settings = as_arrays((model, settings))
     if not as_flag("errors", errors):

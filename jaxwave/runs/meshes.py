@@ -50,8 +50,10 @@ def require_halvable(cable: Cable) -> None:
     """Refuse a cable that would be another problem on another mesh."""
     if 2 * cable.nodes > MAX_NODES:
         _refuse(cable, f"it would have more than {MAX_NODES:,} nodes")
-    for name in readout_of(cable).dimensions:
-        _refuse(cable, f"its output {name} has a value for each cell")
+    readout = readout_of(cable)
+    for name in readout.dimensions:
+        if readout.extent(name, cable.nodes) != readout.extent(name, 2 * cable.nodes):
+            _refuse(cable, f"its output {name} has a value for each cell")
     for stimulus in cable.stimulus:
         if isinstance(stimulus, Noise) or type(stimulus).__module__ != stimuli.__name__:
             _refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")

@@ -199,12 +199,15 @@ def _variables(
 ) -> dict[str, Variable]:
     """In the order in which a store writes them, with `status` last."""
     readout, floats = readout_of(families[0].model), jnp.result_type(float)
-    nodes = max(family.model.node_count() for family in families)
+    readouts = [(readout_of(family.model), family.model.node_count()) for family in families]
+
+    def extent(name: str) -> dict[str, int]:
+        extents = (each.extent(name, nodes) for each, nodes in readouts)
+        return max(extents, key=lambda extent: list(extent.values()))
+
     meanings = question.meanings() if isinstance(question, Boundary) else readout.meanings
     variables = {
-        name: Variable(
-            meaning, bool if name in readout.flags else floats, readout.extent(name, nodes)
-        )
+        name: Variable(meaning, bool if name in readout.flags else floats, extent(name))
         for name, meaning in meanings.items()
     }
     if isinstance(question, Gradient):

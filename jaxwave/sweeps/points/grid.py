@@ -3,10 +3,11 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax import Array
@@ -16,9 +17,11 @@ from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_POINTS
 from jaxwave.media.fields import Spec, as_floats, is_traced
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.paths import Path, resolve
+from jaxwave.observe.pacing import beats_in, leaves_room_open, with_room
 from jaxwave.runs.family import Family
 from jaxwave.runs.identity.known import identified
 
@@ -129,7 +132,7 @@ class Grid:
                 families.append(None)
             else:
                 family = as_arrays(Family(model, identified(model, settings), paths))
-                families.append(self._with_room(family, free))
+                families.append(self._with_room(self._with_beats(family, free), free))
         if len(faults) == len(families):
             raise faults[0]
         return families
@@ -152,13 +155,26 @@ class Grid:
         """The family with buffers that are large enough for every point."""
         if not family.settings.needs_room:
             return family
+        needed = self._greatest(_room_needed, family, free)
+        return Family(family.model, family.settings.with_room(needed), family.paths)
+
+    def _with_beats(self, family: Family, free: Axis | None) -> Family:
+        """The family with lists of beats that are long enough for every point."""
+        if not leaves_room_open(family.model):
+            return family
+        model = with_room(family.model, self._greatest(_beats, family, free), self.size)
+        return Family(model, family.settings, family.paths)
+
+    def _greatest(
+        self, over: Callable[[Family, np.ndarray], Array], family: Family, free: Axis | None
+    ) -> float:
         needed, numbers = 0.0, sum(map(np.size, jax.tree.leaves(family.model)))
         chunk = min(_CHUNK, max(1, _CHUNK_NUMBERS // numbers))
         for start in range(0, self.size, chunk):
             points = self.points(np.arange(start, start + chunk) % self.size)
             ends = [points] if free is None else [with_column(points, end) for end in free.values]
-            needed = max(needed, *(float(_room_needed(family, each)) for each in ends))
-        return Family(family.model, family.settings.with_room(needed), family.paths)
+            needed = max(needed, *(float(over(family, each)) for each in ends))
+        return needed
 
 
 def with_column(points: np.ndarray, values: npt.ArrayLike) -> np.ndarray:
@@ -175,3 +191,14 @@ def require_apart(axes: list[Axis]) -> None:
 def _room_needed(family: Family, points: Array) -> Array:
     with scope(family.settings.identity):
         return jax.vmap(lambda point: family.settings.room_needed(family.at(point)))(points).max()
+
+
+@jax.jit
+def _beats(family: Family, points: Array) -> Array:
+    def at(point: Array) -> Array:
+        model = family.at(point)
+        assert isinstance(model, Lattice)
+        return jnp.where(model.valid(), jnp.nan_to_num(beats_in(model)), 0)
+
+    with scope(family.settings.identity):
+        return jax.vmap(at)(points).max()

@@ -54,6 +54,9 @@ class Slab:
             span = slice(rows[0], rows[-1] + 1)
         # `status` goes last, in case of a Ctrl-C in between.
         for name, values in sorted(outputs.items(), key=lambda item: item[0] == "status"):
+            if name not in self.arrays:
+                # The store was begun by a release that had no such output.
+                continue
             # A list is shorter on a smaller lattice.
             place: tuple[slice | np.ndarray, ...] = (span, *map(slice, values.shape[1:]))
             self.arrays[name][place] = values

@@ -102,6 +102,11 @@ class Store:
     def _mend(self) -> None:
         """Write anew whatever is lost but results, which `slabs` finds missing as it goes."""
         root = self._own_root()
+        if root is not None:
+            # Outputs that a later release has added would need the finished points again.
+            had = root["attributes"]["outputs"].split()
+            variables = {k: v for k, v in self.layout.variables.items() if k in had}
+            self.layout = Layout(self.layout.grid, variables, self.layout.attrs)
         described = [documents.array_of(self.path, name) for name in self.layout.variables]
         known = next(filter(None, [*described, documents.listed(root).get("status")]), None)
         if root is None or known is None:
