@@ -28,6 +28,7 @@ _HOMES = {
     "media.events": ["EventLine"],
     "media.fields": ["parameter"],
     "media.lattice": ["Lattice"],
+    "media.sheet": ["Fibres", "Sheet"],
     "media.status": ["Status"],
     "media.stimuli": ["Bump", "Chirp", "Constant", "Noise", "PulseTrain", "Recorded", "Sine"],
     "models": [
@@ -39,6 +40,7 @@ _HOMES = {
         "FHNNetwork",
         "FHNRing",
         "McKean",
+        "Barkley",
         "PWLAdEx",
         "PWLAdExNeuron",
         "TransmissionLine",
@@ -68,10 +70,12 @@ if TYPE_CHECKING:
     from jaxwave.media.events import EventLine
     from jaxwave.media.fields import parameter
     from jaxwave.media.lattice import Lattice
+    from jaxwave.media.sheet import Fibres, Sheet
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine
     from jaxwave.models import model
     from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
+    from jaxwave.models.barkley import Barkley
     from jaxwave.models.ei_chain import EIChain
     from jaxwave.models.ei_chain.sigmoid import EISigmoid
     from jaxwave.models.fhn_chain import FHNChain

@@ -311,7 +311,7 @@ def test_the_compiled_exponentials_are_good_to_a_few_roundings():
 
 
 def test_what_it_cannot_solve_is_refused():
-    with pytest.raises(jw.InputError, match="for cables and single cells"):
+    with pytest.raises(jw.InputError, match="for cables, sheets and single cells"):
         jw.measure(jw.model("fhn-ring"), solver="split")
     with pytest.raises(jw.InputError, match="split needs dt"):
         jw.measure(Axon(), solver="split")

@@ -143,7 +143,7 @@ class Cable(Lattice):
                 for side, other in enumerate((before, after))
             )
         with jax.named_scope(CONTINUOUS):
-            above = _share_above(own, before) + _share_above(own, after)
+            above = share_above(own, before) + share_above(own, after)
         rates = list(self.per_variable("reaction", self.reaction(state, above, drive)))
         if RATES in local:
             for k, (left, right) in enumerate(coupled):
@@ -189,7 +189,7 @@ class Cable(Lattice):
 
         def shares(state: State) -> Array:
             own = state[0] - self.threshold
-            return jnp.stack([_share_above(own, other) for other in self.coupling()(own)]).sum(0)
+            return jnp.stack([share_above(own, other) for other in self.coupling()(own)]).sum(0)
 
         return jnp.maximum(0.5, _SWITCH_MOVE / jnp.abs(shares(after) - shares(before)).max())
 
@@ -297,7 +297,7 @@ def _require_heeded(cable: Cable, values: dict[str, Array]) -> None:
         )
 
 
-def _share_above(own: Array, other: Array) -> Array:
+def share_above(own: Array, other: Array) -> Array:
     """The part of the way to a neighbour on which the straight line between them is above 0.
 
     Near points weigh more, as they do in the three-point second difference. That also makes the

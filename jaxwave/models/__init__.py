@@ -14,6 +14,7 @@ _HOMES = {
     "fhn-chain": ("fhn_chain", "FHNChain"),
     "pwl-adex": ("pwl_adex", "PWLAdEx"),
     "mckean": ("pwl_adex", "McKean"),
+    "barkley": ("barkley", "Barkley"),
     "adex-neuron": ("adex_neuron", "AdExNeuron"),
     "pwl-adex-neuron": ("adex_neuron", "PWLAdExNeuron"),
     "transmission-line": ("transmission_line", "TransmissionLine"),

@@ -38,7 +38,7 @@ def load_model_class(reference: str) -> type[Model]:
     if not own or hasattr(module, name):
         raise InputError(
             f"{f'{name} in {file} is not' if name else f'{file} does not define'} a subclass of "
-            "jw.Lattice, jw.Cable, jw.Delay or jw.EventLine."
+            "jw.Lattice, jw.Cable, jw.Sheet, jw.Delay or jw.EventLine."
         )
     if not name:
         raise InputError(f"Name one of the models in {file}, as in {file}:{own[0]}.")

@@ -16,6 +16,7 @@ from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.delay import Delay
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan
+from jaxwave.media.sheet import Sheet
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -65,6 +66,8 @@ def _scheme_for(model: Model, settings: Settings, plan: Plan, realization: Array
         from jaxwave.engine.schemes.delay import DelayScheme
 
         return DelayScheme(model, settings, plan, realization)
+    if isinstance(model, Sheet):
+        raise NativeUnavailableError("it has no loop for sheets")
     if settings.needs_room:
         from jaxwave.engine.schemes.links import LinksScheme
 

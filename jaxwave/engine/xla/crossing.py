@@ -37,6 +37,9 @@ def rising_root(coefficients: Sequence[Array]) -> Array:
 
     Bisection makes it safe and Newton makes it exact.
     """
+    if len(coefficients) == 2:
+        start, rise = coefficients
+        return jnp.clip(-start / jnp.where(rise > 0, rise, 1.0), 0.0, 1.0)
     slopes = own_slopes(coefficients)[:-1]
     root, reach = jnp.full_like(coefficients[0], 0.5), 0.5
     for _ in range(_BISECTIONS):

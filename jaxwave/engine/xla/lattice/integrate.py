@@ -222,8 +222,7 @@ def _step(
     fraction: Array | float = 1.0
     shown = step.knots
     if system.model.resets or (plan.sampling is not None and plan.sampling.variables > 1):
-        first = stepper.synchronised(system, shown[0], now.memory)
-        shown = [first, *shown[1:-1], stepper.synchronised(system, shown[-1], step.memory)]
+        shown = stepper.shown(system, step, now.memory)
     if system.model.resets:
         fraction, fired, state = cut_at_firing(system, stepper, shown, state, fired)
         reached = jnp.where(fraction < 1, t0 + fraction * (t1 - t0), t1)

@@ -29,7 +29,7 @@ def stepper_for(choices: Choices, default_rtol: float) -> Stepper:
     solver = choices.solver
     if isinstance(solver, str):
         if solver.lower() not in METHODS:
-            raise unknown("solver", solver, ["rk4", "split", *METHODS])
+            raise unknown("solver", solver, ["rk4", "split", "euler", *METHODS])
         solver = METHODS[solver.lower()]()
     floor = least_rtol()
     usual = max(default_rtol, 10 * floor)

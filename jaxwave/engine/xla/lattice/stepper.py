@@ -65,6 +65,11 @@ class Stepper(eqx.Module):
         """
         return not (self.implicit or self.has_history)
 
+    @property
+    def needs_time_step(self) -> bool:
+        """Whether it can choose no step unless the model has a `time_step`."""
+        return not self.adaptive
+
     def own_step(self, model: Lattice) -> ArrayLike | None:
         """The step that suits the model, if it knows one."""
         return model.explicit_step()
@@ -114,6 +119,10 @@ class Stepper(eqx.Module):
     def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> Any:
         """The memory for the next step."""
         return jax.tree.map(lambda new, old: jnp.where(taken.kept, new, old), step.memory, memory)
+
+    def shown(self, system: System, step: Step, memory: Any) -> Sequence[State]:
+        """The knots of all variables, if the step's own are right only for the first."""
+        return step.knots
 
     def synchronised(self, system: System, state: State, memory: Any) -> State:
         """The state with all variables at one time, if the method keeps some of them behind."""

@@ -31,11 +31,14 @@ from jaxwave.media.couplings import Coupling
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status, first_failure
 
 _ADAPTIVE_STEPS = 1_000_000
 # What a tolerance turns a default solver into.
-_ADAPTIVE = {"rk4": "tsit5", "split": "kvaerno5"}
+_ADAPTIVE = {"rk4": "tsit5", "euler": "tsit5", "split": "kvaerno5"}
+# A model's `time_step` is meant for RK4, unless another is its default solver.
+_SHARE_OF_RK4 = 0.25
 _CACHED_CELLS = 2**12
 # With no step from the model, an adaptive solver starts from this share of the run.
 _FIRST_STEP = 1e-6
@@ -64,7 +67,7 @@ class Stepping(Settings):
         if max_steps is None:
             max_steps = _ADAPTIVE_STEPS if stepper.adaptive else MAX_STEPS
         dt = None if choices.dt is None else POSITIVE.accept("dt", choices.dt)
-        if dt is None and not stepper.adaptive and not model.has_time_step:
+        if dt is None and stepper.needs_time_step and not model.has_time_step:
             raise InputError(
                 f"{model.title()} has no time_step, so {stepper.name} needs dt. "
                 "Or leave solver out."
@@ -167,10 +170,14 @@ def _stepper(model: Lattice, choices: Choices) -> Stepper:
     name = choices.solver.lower() if isinstance(choices.solver, str) else None
     if name == "rk4":
         return RK4()
-    if name == "split":
+    if name in ("split", "euler"):
+        from jaxwave.engine.xla.lattice.split.sheet import Explicit
         from jaxwave.engine.xla.lattice.split.stepper import Split
 
-        return Split.of(model, is_default=_default_solver(model) == "split")
+        share = 1.0 if _default_solver(model) in ("split", "euler") else _SHARE_OF_RK4
+        if name == "split" and not isinstance(model, Sheet):
+            return Split.of(model, share)
+        return Explicit.of(model, name, share)
     # diffrax takes a third of a second to import.
     from jaxwave.engine.xla.lattice.methods import stepper_for
 

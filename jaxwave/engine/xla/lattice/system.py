@@ -19,6 +19,7 @@ from jaxwave.media.couplings import Coupling
 from jaxwave.media.draws import realization_key
 from jaxwave.media.drive import Drive
 from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.sheet import Sheet
 
 # A step stretches by up to this factor to meet an edge, so that rounding leaves no sliver.
 _STRETCH = 1.001
@@ -47,7 +48,7 @@ class System(eqx.Module):
     lifted: Array
     drive: Drive
     end: Array
-    # For each cell of a cable whose faces differ. They are worked out once, before the steps.
+    # For each cell of a cable or sheet whose faces differ. They are worked out once.
     faces: dict[str, Array]
     # What the method has worked out, such as how to solve for all nodes together.
     structure: Any = None
@@ -57,7 +58,8 @@ class System(eqx.Module):
         coupling, key = model.coupling(), realization_key(model.seed, realization)
         start = model.start_state
         if start is None:
-            start = model.initial_state(jax.random.fold_in(key, 0))
+            meshed = model.meshed() if isinstance(model, Sheet) else model
+            start = meshed.initial_state(jax.random.fold_in(key, 0))
         values = model.per_variable("initial_state", start, coupling.nodes)
         unbumped = tuple(jnp.broadcast_to(value, coupling.nodes) for value in values)
         first, *others = unbumped
@@ -66,6 +68,7 @@ class System(eqx.Module):
         for bump in model.bumps():
             first += bump.profile(coupling.nodes, coupling.periodic)
         lifted, end = (first >= model.threshold) & ~counted, jnp.asarray(model.end_time(), float)
+        lifted &= model.tissue().ravel() if isinstance(model, Sheet) else True
         drive, initial = Drive.of(model, key), (first, *others)
         outflow, faces = coupling.outflow(), _faces(model)
         return cls(model, coupling, outflow, initial, unbumped, lifted, drive, end, faces)
@@ -173,6 +176,8 @@ class System(eqx.Module):
 
 
 def _faces(model: Lattice) -> dict[str, Array]:
+    if isinstance(model, Sheet):
+        return model.face_values()
     return face_values(model) if isinstance(model, Cable) else {}
 
 

@@ -26,7 +26,7 @@ from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.split.switching import Rates, Turn, switches_of, touching
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
-from jaxwave.media.couplings import Lone, Mesh
+from jaxwave.media.couplings import Lone
 from jaxwave.media.lattice import State
 
 _GAMMA = 1 - math.sqrt(0.5)
@@ -64,7 +64,7 @@ class Reacted(NamedTuple):
     lagging: list[Array]
     memory: Memory
     rise: list[Array]
-    # [side][row][column]: the node itself, and on a cable its left and right neighbours.
+    # [side][row][column]: the node itself, and then its neighbours.
     gains: list[list[list[Array]]]
 
 
@@ -104,8 +104,8 @@ class Membrane(eqx.Module):
             coupled = jax.tree.unflatten(heard, sides or [zero] * len(ports))
             return system.cell(local, state, coupled, drive)
 
-        state, sides = (zero,) * len(system.initial), [zero] * 2 * leading
-        sides = sides if isinstance(coupling, Mesh) else []
+        state = (zero,) * len(system.initial)
+        sides = [] if isinstance(coupling, Lone) else [zero] * len(ports)
         closed = jax.make_jaxpr(rates)(state, sides, zero, local)
         formulas = Formulas(closed, len(state) + len(sides) + 1)
         return cls(Roles(formulas, len(state), leading), list(closed.consts), dt)
@@ -138,7 +138,7 @@ class Membrane(eqx.Module):
         drives: Sequence[Array],
         timing: Timing,
     ) -> Reacted:
-        """`heard` has both neighbours of each leading variable; `drives` are at 0, 1/2 and 1."""
+        """`heard` has all neighbours of each leading variable; `drives` are at 0, 1/2 and 1."""
         roles, (first, middle, last) = self.roles, drives
         point = self.point(state, heard, first, local)
         lagging, behind = self._lagging(point, memory, timing.length)
@@ -184,7 +184,8 @@ class Membrane(eqx.Module):
             slope = rates.slope(k, by)
             return jnp.zeros(()) if slope is None else implicit * slope
 
-        sides = [roles.leading, *(roles.heard[side::2] for side in range(2) if roles.heard)]
+        ports = len(roles.heard) // len(roles.leading)
+        sides = [roles.leading, *(roles.heard[port::ports] for port in range(ports))]
         gains = [[[gain(k, by) for by in side] for k in roles.leading] for side in sides]
         for k in roles.leading:
             excess = sum(side[k][k] for side in gains) - _MOST_GROWTH

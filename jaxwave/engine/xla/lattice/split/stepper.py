@@ -25,8 +25,6 @@ from jaxwave.media.couplings import Lone, Mesh
 from jaxwave.media.lattice import Lattice, State
 
 _ARRAYS = 32
-# A model's `time_step` is meant for RK4, unless this is its default solver.
-_SHARE_OF_RK4 = 0.25
 
 
 class _Prepared(NamedTuple):
@@ -35,22 +33,11 @@ class _Prepared(NamedTuple):
     links: Banded | None
 
 
-class Split(Stepper):
+class Gated(Stepper):
+    """A method that reads the traced cell. What it prepares has a `membrane`."""
+
     # The share of the model's `time_step` that it takes.
     share: float = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, model: Lattice, is_default: bool) -> Self:
-        if not isinstance(model.coupling(), Lone | Mesh):
-            raise InputError(
-                f"The split solver is for cables and single cells, and {model.title()} is neither. "
-                "Leave solver out."
-            )
-        return cls(1.0 if is_default else _SHARE_OF_RK4)
-
-    @property
-    def name(self) -> str:
-        return "split"
 
     @property
     def shifts(self) -> bool:
@@ -60,11 +47,39 @@ class Split(Stepper):
         step = model.time_step()
         return None if step is None else self.share * jnp.asarray(step)
 
-    def stability_limit(self, model: Lattice) -> ArrayLike:
-        return jnp.inf
-
     def working_numbers(self, model: Lattice) -> int:
         return _ARRAYS * model.node_count() * len(model.variables)
+
+    def jumps(self, system: System) -> Jumps:
+        """The steps make up for the switches that they locate, and there must be no others."""
+        if system.structure.membrane.roles.has_other_switches and _jumps_elsewhere(system):
+            raise InputError(
+                f"The {self.name} solver has no derivative for {system.model.title()}: its rates "
+                "jump at a switch that is not a comparison of one variable with a value. Write it "
+                "as one, or use another solver."
+            )
+        return Jumps((), ())
+
+    def why_first_order(self, system: System) -> str:
+        return f"the {self.name} solver's curve between steps is smooth enough only for a first one"
+
+
+class Split(Gated):
+    @classmethod
+    def of(cls, model: Lattice, share: float) -> Self:
+        if not isinstance(model.coupling(), Lone | Mesh):
+            raise InputError(
+                f"The split solver is for cables, sheets and single cells, and {model.title()} is "
+                "none of those. Leave solver out."
+            )
+        return cls(share)
+
+    @property
+    def name(self) -> str:
+        return "split"
+
+    def stability_limit(self, model: Lattice) -> ArrayLike:
+        return jnp.inf
 
     def prepare(self, system: System, dt: Array) -> System:
         membrane = Membrane.of(system, dt)
@@ -73,19 +88,6 @@ class Split(Stepper):
 
     def start(self, system: System, dt: Array) -> Memory:
         return system.structure.membrane.blank(jnp.zeros(system.coupling.nodes))
-
-    def jumps(self, system: System) -> Jumps:
-        """The steps make up for the switches that they locate, and there must be no others."""
-        if system.structure.membrane.roles.has_other_switches and _jumps_elsewhere(system):
-            raise InputError(
-                f"The split solver has no derivative for {system.model.title()}: its rates jump "
-                "at a switch that is not a comparison of one variable with a value. Write it as "
-                "one, or use another solver."
-            )
-        return Jumps((), ())
-
-    def why_first_order(self, system: System) -> str:
-        return "the split solver's curve between steps is smooth enough only for a first one"
 
     def step(
         self,
@@ -116,6 +118,10 @@ class Split(Stepper):
             step = step._replace(memory=jax.tree.map(lambda x: jnp.where(cut, 0, x), step.memory))
         return super().remembered(system, memory, step, taken)
 
+    def shown(self, system: System, step: Step, memory: Memory) -> Sequence[State]:
+        first = self.synchronised(system, step.knots[0], memory)
+        return [first, *step.knots[1:-1], self.synchronised(system, step.knots[-1], step.memory)]
+
     def synchronised(self, system: System, state: State, memory: Memory) -> State:
         membrane = system.structure.membrane
         lagging = jax.vmap(membrane.caught_up)(
@@ -132,8 +138,9 @@ class Split(Stepper):
 
 
 def polynomial(knots: Sequence[Array]) -> list[Array]:
-    start, square, cube, end = knots
-    return [start, end - start - square - cube, square, cube]
+    """From a start, the terms in the second and higher powers, and an end."""
+    start, *higher, end = knots
+    return [start, end - start - sum(higher), *higher]
 
 
 def _heard(system: System, state: State) -> list[Array]:

@@ -1,0 +1,216 @@
+"""The sheet kind: reaction and diffusion in a plane, in square cells, to second order."""
+
+import abc
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxwave.errors import InputError
+from jaxwave.limits import MAX_NODES
+from jaxwave.media.cable import CONTINUOUS, share_above
+from jaxwave.media.faces import CONTACT, RATES
+from jaxwave.media.fields import REQUIRED, Number, option, scalar, size
+from jaxwave.media.flow import State
+from jaxwave.media.grid import SIDES, Conduction, Grid, exchange_rates
+from jaxwave.media.lattice import Lattice
+from jaxwave.media.maps import Mask, mask_or_none, on_mesh, require_map
+from jaxwave.media.parameters import Constraint
+
+# A cell's own value. No attribute can have this name.
+_TISSUE = "is tissue"
+# RK4 is stable up to these products of step and rate: for decay, and in any direction.
+_REAL_REACH, _SAFE_REACH = 2.785, 2.5
+
+
+class Fibres(NamedTuple):
+    """Diffusion `along` fibres at an `angle` in radians from x towards y, and `across` them.
+
+    Each is one number or a map.
+    """
+
+    along: ArrayLike
+    across: ArrayLike
+    angle: ArrayLike = 0.0
+
+
+Diffusion = ArrayLike | Fibres
+
+
+def _as_edges(name: str, value: object) -> bool | str:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not isinstance(value, str) or value not in ("x", "y"):
+        raise InputError(f"{name} must be true, false, 'x' or 'y', not {value!r:.60}.")
+    return value
+
+
+class Sheet(Lattice):
+    """`w_t = reaction(w) + div(D grad w)`. Subclass this with `variables`, `reaction`, `diffusion`
+    and `initial_state`. `time_step`, if given, need only resolve the reaction.
+
+    A map is an array [rows, columns], with x along a row. Node `row * columns + column` is a cell.
+    """
+
+    default_rtol: ClassVar[float] = 1e-5
+
+    length: Number = scalar(REQUIRED, "extent along a row", above=0)
+    rows: int = size(100, "number of cells along y", at_most=MAX_NODES)
+    columns: int = size(100, "number of cells along x", at_most=MAX_NODES)
+    periodic: bool | str = option(False, "join opposite edges: all, or along 'x' or 'y'", _as_edges)
+    mask: Mask | None = option(None, "a map that is true where there is tissue", mask_or_none)
+
+    @abc.abstractmethod
+    def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
+        """The rates without diffusion, at one place. `above` is as on a cable."""
+
+    @abc.abstractmethod
+    def diffusion(self) -> Diffusion | Sequence[Diffusion]:
+        """One number, a map or `Fibres`; or a list of those, for the first few variables."""
+
+    def spacing(self) -> Array:
+        return self.length / self.columns
+
+    def positions(self) -> tuple[Array, Array]:
+        """Maps of x and y at the centres of the cells."""
+        rows, columns = np.indices((self.rows, self.columns)) + 0.5
+        return jnp.asarray(columns) * self.spacing(), jnp.asarray(rows) * self.spacing()
+
+    def tissue(self) -> np.ndarray:
+        """A map that is true where there is tissue."""
+        return np.ones((self.rows, self.columns), bool) if self.mask is None else self.mask.array
+
+    def node_count(self) -> int:
+        return self.rows * self.columns
+
+    def coupling(self) -> Grid:
+        return Grid(
+            rows=self.rows,
+            columns=self.columns,
+            joins_rows=self.periodic in (True, "y"),
+            joins_columns=self.periodic in (True, "x"),
+            corners=any(isinstance(each, Fibres) for each in self._diffusions()),
+        )
+
+    def meshed(self) -> Self:
+        """With each parameter that is a map given for every cell."""
+        maps, mesh = super().node_parameters(), (self.rows, self.columns)
+        return self.replace_unchecked(**{k: on_mesh(k, x, mesh) for k, x in maps.items()})
+
+    def node_parameters(self) -> dict[str, Array]:
+        meshed = self.meshed()
+        return {name: getattr(meshed, name).ravel() for name in super().node_parameters()}
+
+    def check_shapes(self) -> None:
+        mesh = self.rows, self.columns
+        if self.mask is not None and self.mask.array.shape != mesh:
+            raise InputError(
+                f"mask must have {mesh[0]} rows and {mesh[1]} columns, not shape "
+                f"{self.mask.array.shape}."
+            )
+        for name, value in super().node_parameters().items():
+            require_map(name, value.shape, mesh)
+        super().check_shapes()
+
+    def per_variable(
+        self, method: str, values: Sequence[ArrayLike], nodes: int | None = None
+    ) -> State:
+        if nodes is not None and isinstance(values, Sequence):
+            name, mesh = f"{self.title()}.{method}", (self.rows, self.columns)
+            values = [on_mesh(name, x, mesh).ravel() if jnp.ndim(x) == 2 else x for x in values]
+        return super().per_variable(method, values, nodes)
+
+    def constraints(self) -> Iterable[Constraint]:
+        for variable, each in zip(self.variables, self._diffusions(), strict=False):
+            named = each._asdict() if isinstance(each, Fibres) else {"": each}
+            for part, value in named.items():
+                name = f"The diffusion of {variable} {part}".strip()
+                require_map(name, jnp.shape(value), (self.rows, self.columns))
+                yield abs(value) < np.inf, f"{name} must be finite."
+                if part != "angle":
+                    yield value >= 0, f"{name} must be at least 0, or the tensor is not positive."
+
+    def _diffusions(self) -> list[Diffusion]:
+        given = self.meshed().diffusion()
+        each = given if isinstance(given, list | tuple) and type(given) is not Fibres else [given]
+        if not 0 < len(each) <= len(self.variables):
+            raise InputError(
+                f"{self.title()}.diffusion must return one number, a map or Fibres, or a list of "
+                f"those for the first few of {', '.join(self.variables)}."
+            )
+        return list(each)
+
+    def face_values(self) -> dict[str, Array]:
+        """What each cell needs to know of its neighbours. `cell` finds it among the attributes."""
+        values, grid = {}, self.coupling()
+        if self.mask is not None:
+            values[_TISSUE] = jnp.asarray(self.tissue().ravel(), float)
+        for k, each in enumerate(self._diffusions()):
+            if self.mask is not None or isinstance(each, Fibres) or jnp.ndim(each):
+                rates, contact = exchange_rates(grid, self._tensor(each))
+                values[f"{RATES} {k}"] = rates / self.spacing() ** 2
+                values |= {} if k else {CONTACT: contact}
+        return values
+
+    def _tensor(self, given: Diffusion) -> Conduction:
+        def within(value: ArrayLike) -> Array:
+            return jnp.where(self.tissue(), on_mesh("diffusion", value, self.tissue().shape), 0.0)
+
+        if not isinstance(given, Fibres):
+            return Conduction(within(given), within(given), None)
+        along, across, angle = map(within, given)
+        excess, cos, sin = along - across, jnp.cos(angle), jnp.sin(angle)
+        return Conduction(across + excess * cos**2, across + excess * sin**2, excess * cos * sin)
+
+    def emit(self, state: State) -> State:
+        return state[: len(self._diffusions())]
+
+    def cell(self, state: State, coupled: Sequence[Sequence[Array]], drive: Array) -> State:
+        local = vars(self)
+        with jax.named_scope(CONTINUOUS):
+            heights = [x - self.threshold for x in (state[0], *coupled[0][:SIDES])]
+            above = _share_above(heights[0], heights[1:], local.get(CONTACT))
+        rates = list(self.per_variable("reaction", self.reaction(state, above, drive)))
+        for k, (heard, uniform) in enumerate(zip(coupled, self._diffusions(), strict=True)):
+            if (faces := local.get(f"{RATES} {k}")) is None:
+                bend = (heard[0] + heard[1]) + (heard[2] + heard[3]) - SIDES * state[k]
+                rates[k] += uniform / self.spacing() ** 2 * bend  # type: ignore[operator]
+            else:
+                rates[k] += sum(w * (x - state[k]) for w, x in zip(faces, heard, strict=False))
+        if _TISSUE in local:
+            rates = [jnp.where(local[_TISSUE] > 0, rate, 0.0) for rate in rates]
+        return tuple(rates)
+
+    def fastest_decay(self) -> Array:
+        """The greatest rate at which diffusion flattens a pattern."""
+        faces, rates = self.face_values(), []
+        for k, each in enumerate(self._diffusions()):
+            own = faces.get(f"{RATES} {k}")
+            total = SIDES * each / self.spacing() ** 2 if own is None else own.sum(axis=1).max()  # type: ignore[operator]
+            rates.append(2 * total)
+        return jnp.max(jnp.array(rates))
+
+    def explicit_step(self) -> ArrayLike | None:
+        accurate = self.time_step()
+        return None if accurate is None else 1 / (self.fastest_decay() / _SAFE_REACH + 1 / accurate)
+
+    def stability_limit(self) -> Array:
+        return _REAL_REACH / self.fastest_decay()
+
+    def default_solver(self) -> str:
+        return "euler"
+
+
+def _share_above(own: Array, others: Sequence[Array], contact: Array | None) -> Array:
+    """A cable's share along each axis, weighed by how far the front faces that way."""
+    if contact is not None:
+        others = [own + contact[side] * (other - own) for side, other in enumerate(others)]
+    pairs = others[:2], others[2:]
+    shares = [share_above(own, one) + share_above(own, other) for one, other in pairs]
+    along, up = ((one - own) ** 2 + (other - own) ** 2 for one, other in pairs)
+    sloped = along + up > jnp.finfo(own.dtype).tiny ** 0.5
+    return shares[0] + (shares[1] - shares[0]) * up / jnp.where(sloped, along + up, 1.0)
