@@ -29,6 +29,9 @@ def is_wild(coefficients: Sequence[Array], swing: Array) -> Array:
     Its highest term then exceeds half its rise, and the whole `swing` from rest to the threshold.
     """
     highest = jnp.abs(coefficients[-1])
+    if len(coefficients) == 2:
+        # A straight line has no bend to judge by, and diffusion alone may take a cell that far.
+        return highest > 2 * swing
     return (2 * highest > jnp.abs(sum(coefficients[1:]))) & (highest > swing)
 
 
