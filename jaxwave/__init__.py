@@ -46,6 +46,7 @@ _HOMES = {
         "TransmissionLine",
         "model",
     ],
+    "observe.declared": ["outputs"],
     "plots": ["plot"],
     "runs.backend": ["backend_for"],
     "runs.measure": ["measure"],
@@ -83,6 +84,7 @@ if TYPE_CHECKING:
     from jaxwave.models.fhn_ring import FHNDelay, FHNRing
     from jaxwave.models.pwl_adex import McKean, PWLAdEx
     from jaxwave.models.transmission_line import TransmissionLine
+    from jaxwave.observe.declared import outputs
     from jaxwave.plots import plot
     from jaxwave.runs.backend import backend_for
     from jaxwave.runs.measure import measure

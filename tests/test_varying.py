@@ -187,6 +187,7 @@ def scipy_arrivals(model):
         {"backend": "native", "dt": 0.005},
         {"backend": "xla", "dt": 0.005},
         {"solver": "kvaerno5", "rtol": 1e-7},
+        {"solver": "split", "dt": 0.001},
     ],
     ids=str,
 )
@@ -218,6 +219,7 @@ def test_the_gradient_in_the_whole_profile_is_finite_at_walls(backend):
         assert gradient @ move == approx(slope, rel=1e-4, abs=1e-6)
 
 
+@slow
 @pytest.mark.parametrize("small", [1e-300, 1e-155, 1e-150])
 def test_a_vanishing_diffusion_has_finite_derivatives(small):
     def total(D):
@@ -225,6 +227,14 @@ def test_a_vanishing_diffusion_has_finite_derivatives(small):
 
     slopes = jax.jit(jax.grad(total))
     np.testing.assert_allclose(slopes(np.full(12, small)), slopes(np.ones(12)), atol=1e-12)
+
+
+@slow
+def test_fit_finds_a_scar_and_a_held_value():
+    cells = np.arange(4, 60, 4)
+    data = {"position": (cells + 0.5) / 3, "time": scipy_arrivals(Scarred())[cells]}
+    fit = jw.fit(Scarred(depth=0.4, clamp=0.9), data, free=["depth", "clamp"])
+    assert fit.estimate == pytest.approx({"depth": 0.6, "clamp": 1.0}, rel=1e-3)
 
 
 @slow
@@ -384,6 +394,7 @@ def test_a_diagonal_as_long_as_the_cable_stays_a_diagonal():
     assert Many(D=ROUGH[1]).diffusion_matrix().shape == Placed().diffusion_matrix().shape == (1, 1)
 
 
+@slow
 def test_a_cell_of_ones_own_builds_on_the_faces_or_is_refused():
     class Slowed(Clamped):
         def cell(self, state, coupled, drive):

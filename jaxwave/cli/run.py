@@ -46,6 +46,7 @@ def command(
     from jaxwave.cli.printing import print_json, print_outputs
     from jaxwave.engine.settings import Choices
     from jaxwave.media.parameters import plain
+    from jaxwave.observe.declared import marked_methods
 
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
@@ -74,6 +75,10 @@ def command(
         print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
         if failure is not None:
             print(failure.account(), file=sys.stderr)
+        elif outputs.status == Status.TOO_MANY_EVENTS and marked_methods(built):
+            print(
+                "If its own outputs need more room, give jw.outputs max_firings.", file=sys.stderr
+            )
         raise typer.Exit(1)
 
 

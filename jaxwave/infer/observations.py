@@ -18,6 +18,7 @@ from jaxwave.files.table import Table, read_table
 from jaxwave.infer import arrivals
 from jaxwave.infer.leftovers import note_pooled, parted_trials
 from jaxwave.infer.outputs import PROPAGATES, is_flag, is_output, read_outputs
+from jaxwave.infer.own_columns import own_headers
 from jaxwave.infer.places import as_nodes, node_names
 from jaxwave.infer.reading import Reading, backward_rows, note_left_out, on_trial, wanted_rows
 from jaxwave.infer.restitution import is_of_restitution, name_as_restitution
@@ -64,13 +65,17 @@ class Observations(NamedTuple):
 
 
 def read_observations(model: Model, data: object, reading: Reading) -> Observations:
+    as_own = own_headers(model)
+
     def known(header: Header) -> bool:
+        header = as_own(header)
         observed = arrivals.is_known(header) or is_output(model, header) or is_flag(model, header)
         return observed or bool(parameter_in(model, header)) or is_of_restitution(model, header)
 
     if reading.direction not in (None, "forward", "backward"):
         raise InputError(f"direction must be forward or backward, not {reading.direction!r}.")
     table = read_table(data, known, reading.columns, reading.sheet)
+    table.headers = list(map(as_own, table.headers))
     name_as_restitution(model, table)
     conditions = parameter_columns(model, table)
     notes: list[str] = []

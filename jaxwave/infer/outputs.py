@@ -11,6 +11,7 @@ from jaxwave.files import units
 from jaxwave.files.headers import Header, time_factor
 from jaxwave.files.table import Table
 from jaxwave.infer.hints import branches_of
+from jaxwave.infer.own_columns import OwnHeader
 from jaxwave.infer.places import length_in_mm
 from jaxwave.infer.reading import Reading, backward_rows, note_left_out, wanted_rows
 from jaxwave.media.cable import Cable
@@ -35,11 +36,11 @@ _OPPOSITE_FLAG = r"(conduction_)?block(ed)?|failed"
 
 
 def is_output(model: Model, header: Header) -> bool:
-    meanings = readout_of(model).meanings
+    readout = readout_of(model)
     # An output such as c_max_std is a spread over realizations, and not an error.
-    spread = header.name in meanings and header.role != header.name
+    spread = header.name in readout.meanings and header.role != header.name
     stem = _stem(header.role)
-    return stem in meanings and stem not in (PROPAGATES, "settled") and not spread
+    return stem in readout.meanings and stem not in readout.flags and not spread
 
 
 def is_flag(model: Model, header: Header) -> bool:
@@ -70,7 +71,7 @@ def read_outputs(
 
     parts, shown = [], np.zeros(len(table), bool)
     for role, column in where.items():
-        of_wave = _stem(role) in _OF_A_WAVE
+        of_wave = _kind(table.headers[column]) in _OF_A_WAVE
         known = ~np.isnan(values[role]) & wanted
         left_out = known & fails & of_wave
         why = f"{table.headers[column].text!r} where the wave failed"
@@ -123,6 +124,11 @@ def _stem(role: str) -> str:
     return role.removesuffix("_error").partition(".")[0]
 
 
+def _kind(header: Header) -> str:
+    """The usual output that it holds. One of the model's own may mean anything, by any name."""
+    return "" if isinstance(header, OwnHeader) else _stem(header.role)
+
+
 def _can_fail(model: Model) -> bool:
     return PROPAGATES in readout_of(model).meanings
 
@@ -144,7 +150,7 @@ def _values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A column's numbers, with inf for a moment that never came; and where the wave failed."""
     header = table.headers[column]
-    stem, values = _stem(header.role), np.full(len(table), np.nan)
+    stem, values = _kind(header), np.full(len(table), np.nan)
     marks = stem in _MOMENTS or (stem in _OF_A_WAVE and _can_fail(model))
     marked = _says(table, column, _FAILED + r"|\+?inf(inity)?" * (stem in _MOMENTS)) & marks
     values[~marked] = _numbers(table, column, np.flatnonzero(~marked))
@@ -211,13 +217,13 @@ def _periods(table: Table, rows: np.ndarray) -> np.ndarray:
 
 
 def _has_dimension(header: Header) -> bool:
-    stem = _stem(header.role)
+    stem = _kind(header)
     return stem in (*_DURATIONS, "cv", "beat_cv") or stem.endswith("speed")
 
 
 def _factor(model: Model, table: Table, header: Header, reading: Reading) -> float:
     """From a column's unit to the model's."""
-    role, on_cable = _stem(header.role), isinstance(model, Cable)
+    role, on_cable = _kind(header), isinstance(model, Cable)
     if role == "width" and on_cable:
         return header.factor(units.LENGTH, "length")
     if role in _DURATIONS:
@@ -228,8 +234,9 @@ def _factor(model: Model, table: Table, header: Header, reading: Reading) -> flo
                 f"In {table.sheet.source}, {header.text!r} does not say what 100 % is."
             )
         if header.unit:
+            lack = "unit of time or length" if role else "known unit"
             table.notes.append(
-                f"{role} has no unit of time or length, so the column {header.text!r} is taken as "
+                f"{_stem(header.role)} has no {lack}, so the column {header.text!r} is taken as "
                 f"it stands, as if the model were in {header.unit}."
             )
         return 1.0

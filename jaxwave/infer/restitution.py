@@ -6,6 +6,7 @@ from jaxwave.errors import InputError
 from jaxwave.files.headers import Header
 from jaxwave.files.parameters import parameter_in
 from jaxwave.files.table import Table
+from jaxwave.infer.own_columns import OwnHeader
 from jaxwave.media.model import Model
 from jaxwave.media.stimuli import PulseTrain
 from jaxwave.observe.pacing import is_paced
@@ -31,6 +32,7 @@ def name_as_restitution(model: Model, table: Table) -> None:
         return
     outputs = [_output(model, header) for header in table.headers]
     periods = [k for k, h in enumerate(table.headers) if re.fullmatch(_PERIOD, h.name)]
+    periods = [k for k in periods if not isinstance(table.headers[k], OwnHeader)]
     paths = _periods_of(model)
     has_period = periods or any(parameter_in(model, h) in paths for h in table.headers)
     unmistakable = any(
@@ -65,6 +67,8 @@ def name_as_restitution(model: Model, table: Table) -> None:
 
 
 def _output(model: Model, header: Header) -> str:
+    if isinstance(header, OwnHeader):
+        return ""
     suffix = "_error" * header.role.endswith("_error")
     stem = header.name.rpartition("_")[0] if suffix else header.name
     found = next((name for name, words in _OUTPUTS.items() if re.fullmatch(words, stem)), "")

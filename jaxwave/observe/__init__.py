@@ -9,13 +9,21 @@ from jaxwave.media.record import Readout
 from jaxwave.observe.arrivals import Passage, Spread
 from jaxwave.observe.beats import Beats
 from jaxwave.observe.circulation import Circulation
+from jaxwave.observe.declared import marked_methods
 from jaxwave.observe.front import LeadingWave
+from jaxwave.observe.own import WithOwn
 from jaxwave.observe.pacing import is_paced
 from jaxwave.observe.recurrence import Recurrence
 from jaxwave.observe.spikes import Spikes
 
 
 def readout_of(model: Model) -> Readout:
+    """With the outputs that the model adds, if it marks any method by `outputs`."""
+    methods, usual = marked_methods(model), _usual_readout(model)
+    return WithOwn.of(model, usual, methods) if methods else usual
+
+
+def _usual_readout(model: Model) -> Readout:
     """The model's own readout, or else the usual one for its kind and geometry."""
     own = model.readout()
     if own is not None:

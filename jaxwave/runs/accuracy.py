@@ -24,8 +24,8 @@ _MARGIN = 4 / 3
 _ROUNDINGS = 8
 # How many times the room for its past a finer run takes.
 _MORE_ROOM = 8
-# It says whether a reading was steady, so the numbers are of one wave even if it differs.
-_MARGINAL = "settled"
+# If this flag differs, the numbers are not of one wave. Others say nothing of that.
+_DECISIVE = "propagates"
 
 Numbers = Mapping[str, Array | np.ndarray]
 
@@ -91,7 +91,7 @@ def with_errors(
         for name, value in own.items()
         if value.dtype == bool
     }
-    other_wave = sum((v for k, v in flags.items() if k != _MARGINAL), xp.zeros(status.shape)) > 0
+    other_wave = flags.get(_DECISIVE, xp.zeros(status.shape, bool))
     failed = (status != Status.OK) | (finer_status != Status.OK)
 
     found: dict[str, Array | np.ndarray] = {}

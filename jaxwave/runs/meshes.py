@@ -15,6 +15,7 @@ from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, is_traced
 from jaxwave.media.stimuli import Bump, Noise, Signal, Stimulus
 from jaxwave.observe import readout_of
+from jaxwave.observe.own import WithOwn
 
 # Two doses or widths that differ by less than this share are the same one.
 _ALIKE = 0.05
@@ -59,6 +60,7 @@ def require_halvable(cable: Cable) -> None:
             _refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")
     if diffusion_profile(cable) is not None:
         _require_finer_profile(cable)
+    _require_like_outputs(cable)
     with jax.ensure_compile_time_eval():
         coarse = cable.as_known()
         # What is hidden is not checked. A cable that changes with its mesh gets large errors.
@@ -73,6 +75,20 @@ def _require_finer_profile(cable: Cable) -> None:
         fits = False
     if not fits:
         _refuse(cable, f"its diffusion does not fit {2 * cable.nodes} nodes. {_OF_PLACE}")
+
+
+def _require_like_outputs(cable: Cable) -> None:
+    if not isinstance(coarse := readout_of(cable), WithOwn):
+        return
+    fine = readout_of(halved(cable))
+    assert isinstance(fine, WithOwn)
+    for output in (output for output in coarse.own if output not in fine.own):
+        _refuse(cable, f"the length of its output {output.name} depends on the cells")
+    if (one := coarse.plan().sampling) and (other := fine.plan().sampling):
+        whole = len(one.nodes) == cable.nodes and len(other.nodes) == 2 * cable.nodes
+        alike = len(one.nodes) == len(other.nodes)
+        if not whole and not (alike and np.allclose(one.nodes, np.divide(other.nodes, 2), 0, 1)):
+            _refuse(cable, "its trace_nodes are fixed numbers. Give a function of `self.nodes`")
 
 
 def _require_alike(coarse: Cable, fine: Cable) -> None:

@@ -199,15 +199,10 @@ def _variables(
 ) -> dict[str, Variable]:
     """In the order in which a store writes them, with `status` last."""
     readout, floats = readout_of(families[0].model), jnp.result_type(float)
-    readouts = [(readout_of(family.model), family.model.node_count()) for family in families]
-
-    def extent(name: str) -> dict[str, int]:
-        extents = (each.extent(name, nodes) for each, nodes in readouts)
-        return max(extents, key=lambda extent: list(extent.values()))
-
+    extents = _extents(families)
     meanings = question.meanings() if isinstance(question, Boundary) else readout.meanings
     variables = {
-        name: Variable(meaning, bool if name in readout.flags else floats, extent(name))
+        name: Variable(meaning, bool if name in readout.flags else floats, extents.get(name, {}))
         for name, meaning in meanings.items()
     }
     if isinstance(question, Gradient):
@@ -216,6 +211,23 @@ def _variables(
             variables[name] = variables[question.output]._replace(meaning=meaning)
     variables = _with_errors(variables) if errors else variables
     return variables | {"status": Variable(readout.all_meanings()["status"], np.int32, {})}
+
+
+def _extents(families: list[Family]) -> dict[str, dict[str, int]]:
+    """The dimension of each output that is a list, with its greatest length."""
+    readouts = [(readout_of(family.model), family.model.node_count()) for family in families]
+    if len({(frozenset(each.meanings), frozenset(each.dimensions)) for each, _ in readouts}) > 1:
+        raise InputError(
+            f"{families[0].model.title()} does not have the same outputs at every point. "
+            "Sweep those points apart."
+        )
+    extents = {}
+    for name in readouts[0][0].dimensions:
+        pairs = [pair for each, nodes in readouts for pair in each.extent(name, nodes).items()]
+        # At one size, a model's own list may be as long as its nodes by chance.
+        along = min((dimension for dimension, _ in pairs), key=lambda word: word == "node")
+        extents[name] = {along: max(length for _, length in pairs)}
+    return extents
 
 
 def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:

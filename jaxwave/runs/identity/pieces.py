@@ -19,6 +19,7 @@ from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Sampling
 from jaxwave.observe import readout_of
+from jaxwave.observe.own import WithOwn
 from jaxwave.runs.identity.watch import Watch
 
 Pieces = dict[str, Callable[[], object]]
@@ -34,6 +35,10 @@ def pieces_of(model: Model, settings: Settings, any_value: Array) -> Pieces:
     def outputs() -> object:
         readout = readout_of(model)
         described = readout, readout.plan(), readout.meanings, readout.realizations
+        if isinstance(readout, WithOwn) and not Watch(type(readout.usual)).foreign:
+            # A stand-in for the run spares tracing a whole loop.
+            parts = readout.usual, readout.asked, readout.on_any_run(any_value, set())
+            return parts, readout.plan(), readout.usual.meanings, readout.realizations
         if not Watch(type(readout)).foreign:
             return described
         record = settings.with_room(0).run(model, readout.plan(), any_value.astype(int))

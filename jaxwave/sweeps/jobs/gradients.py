@@ -38,6 +38,8 @@ class Gradient(NamedTuple):
             path = resolve(grid.model, name)
             if path.spec.static or path.spec.whole:
                 raise InputError(f"{name} is a whole number, so there is no derivative in it.")
+        for name in readout.meanings.keys() & cls(output, names).names():
+            raise InputError(f"The output {name} has the name of a derivative. Rename it.")
         return cls(output, names)
 
     def names(self) -> list[str]:
