@@ -28,6 +28,7 @@ _HOMES = {
     "media.events": ["EventLine"],
     "media.fields": ["parameter"],
     "media.lattice": ["Lattice"],
+    "media.placing": ["At"],
     "media.sheet": ["Fibres", "Sheet"],
     "media.status": ["Status"],
     "media.stimuli": ["Bump", "Chirp", "Constant", "Noise", "PulseTrain", "Recorded", "Sine"],
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
     from jaxwave.media.events import EventLine
     from jaxwave.media.fields import parameter
     from jaxwave.media.lattice import Lattice
+    from jaxwave.media.placing import At
     from jaxwave.media.sheet import Fibres, Sheet
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine

@@ -13,6 +13,7 @@ from jaxwave.errors import InputError
 from jaxwave.media.fields import REQUIRED, Number, Spec, is_traced, option
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Constraint
+from jaxwave.media.placing import At
 from jaxwave.media.status import Status
 from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 
@@ -77,8 +78,13 @@ class Flow(Model):
         spec = self.specs().get("stimulus")
         return self.stimulus if spec and spec.convert is as_stimuli else ()
 
+    def _on_nodes(self) -> tuple[Sequence[Stimulus], Sequence[Stimulus]]:
+        """Its own stimuli and the given ones, as the engine takes them."""
+        return self.own_stimuli(), self.given_stimuli
+
     def stimuli(self) -> tuple[Stimulus, ...]:
-        return (*self.own_stimuli(), *self.given_stimuli)
+        own, given = self._on_nodes()
+        return (*own, *given)
 
     def signals(self) -> tuple[Signal, ...]:
         return tuple(stimulus for stimulus in self.stimuli() if isinstance(stimulus, Signal))
@@ -93,7 +99,7 @@ class Flow(Model):
 
     def bumps(self) -> tuple[Bump, ...]:
         # The model's own bumps belong to its own start, and the others to the run that they joined.
-        own = self.own_stimuli() if self.start_state is None else ()
+        own = self._on_nodes()[0] if self.start_state is None else ()
         given = (
             bump.replace_unchecked(height=bump.height * (added == self.start_age))
             for bump, added in self.added_stimuli()
@@ -114,7 +120,7 @@ class Flow(Model):
         """Each of `stimulus`, with the age at which its clock started."""
         return [
             (stimulus, self.start_clock[1 + k] if self.is_continued else 0.0)
-            for k, stimulus in enumerate(self.given_stimuli)
+            for k, stimulus in enumerate(self._on_nodes()[1])
         ]
 
     def replace(self, **changes: object) -> Self:
@@ -137,10 +143,10 @@ class Flow(Model):
             raise InputError(f"This run cannot be continued: {Status(int(run.status)).label}.")
         started = self.replace(start_state=run.end_state, start_clock=None)
         age = run.model.start_age + run.end
-        clock = [age]
+        clock, ages = [age], [added for _, added in run.model.added_stimuli()]
         for stimulus in self.given_stimuli:
             clock.append(age)
-            for earlier, added in run.model.added_stimuli():
+            for earlier, added in zip(run.model.given_stimuli, ages, strict=True):
                 clock[-1] = jnp.where(_equal(stimulus, earlier), added, clock[-1])
         return started.replace(start_clock=clock)
 
@@ -148,6 +154,11 @@ class Flow(Model):
         super().check_shapes()
         if jnp.ndim(self.threshold):
             raise InputError("threshold must be one number for all nodes.")
+        if any(isinstance(stimulus, At) for stimulus in self.stimuli()):
+            raise InputError(
+                f"At places a stimulus on a sheet, and {self.title()} is not one. Give a signal "
+                "its nodes, or a bump its centre."
+            )
         for signal in self.signals():
             signal.nodes.require_nodes(signal.title(), self.node_count())
         if self.is_continued and self.start_clock.shape != (1 + len(self.given_stimuli),):

@@ -41,7 +41,7 @@ class Grid(Coupling):
         ):
             if by:
                 widths = [(by < 0, by > 0) if k == axis else (0, 0) for k in range(2)]
-                padded = xp.pad(values, np.array(widths, int), "wrap" if joined else outside)  # type: ignore[call-overload]
+                padded = xp.pad(values, np.array(widths, int), "wrap" if joined else outside)
                 kept = slice(1, None) if by > 0 else slice(-1)
                 values = padded[:, kept] if axis else padded[kept]
         return values

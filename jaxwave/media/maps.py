@@ -6,13 +6,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
-from jaxwave.media.fields import Indices, as_floats, is_traced
+from jaxwave.media.fields import Indices, Number, as_floats, is_traced
 
 Shape = tuple[int, int]
 
 
 class Mask(Indices):
-    """Which cells are tissue. It is part of a model's structure, like a size."""
+    """A map of true and false. It is part of a model's structure, like a size."""
 
     def __init__(self, name: str, values: object) -> None:
         if is_traced(values):
@@ -21,12 +21,27 @@ class Mask(Indices):
         if numbers.ndim != 2 or not np.isin(numbers, (0, 1)).all():
             raise InputError(f"{name} must be an array of rows and columns, each true or false.")
         if not numbers.any():
-            raise InputError(f"{name} leaves no tissue: it must be true where there is some.")
+            raise InputError(f"{name} is false everywhere, so it leaves no tissue.")
         self.array = numbers.astype(bool)
+        self.array.flags.writeable = False
         self._bytes = repr(numbers.shape).encode() + np.packbits(self.array).tobytes()
 
     def __reduce__(self) -> tuple[type, tuple[str, np.ndarray]]:
         return Mask, ("mask", self.array)
+
+    def on(self, name: str, mesh: Shape) -> np.ndarray:
+        return blocks_on(name, self.array, mesh)
+
+
+def blocks_on(name: str, flags: Number, mesh: Shape) -> Number:
+    """A mask for each cell. Each entry of a coarser one stands for a square of whole cells."""
+    side = mesh[0] // len(flags) if flags.ndim == 2 else 0
+    if tuple(side * count for count in flags.shape) != mesh:
+        raise InputError(
+            f"{name} must have {mesh[0]} rows and {mesh[1]} columns, or both divided by one whole "
+            f"number, not shape {flags.shape}."
+        )
+    return flags if side == 1 else flags.repeat(side, axis=0).repeat(side, axis=1)
 
 
 def mask_or_none(name: str, value: object) -> Mask | None:

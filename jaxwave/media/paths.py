@@ -11,6 +11,7 @@ from jaxwave.media.declaring import no_such_parameter
 from jaxwave.media.fields import Spec, is_traced
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
+from jaxwave.media.placing import At
 
 
 class Path(NamedTuple):
@@ -80,6 +81,9 @@ def locate(model: Model, name: str, *, whole: bool = False) -> Path:
         # A coupling stands for its weights.
         implied = isinstance(value, Coupling) and (numbered or not words)
         word = "weights" if implied else words.pop(0) if words else ""
+        if isinstance(value, At) and word not in value.specs():
+            # A placed stimulus stands for what it places.
+            words, word = [word, *words], "what"
         if word not in value.specs():
             raise no_such_parameter(type(value), word, value.specs(), value.title())
         steps.append(word)

@@ -1,25 +1,27 @@
 """The sheet kind: reaction and diffusion in a plane, in square cells, to second order."""
 
 import abc
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.cable import CONTINUOUS, share_above
 from jaxwave.media.faces import CONTACT, RATES
-from jaxwave.media.fields import REQUIRED, Number, option, scalar, size
+from jaxwave.media.fields import REQUIRED, Indices, Number, is_traced, option, scalar, size
 from jaxwave.media.flow import State
 from jaxwave.media.grid import SIDES, Conduction, Grid, exchange_rates
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.maps import Mask, mask_or_none, on_mesh, require_map
-from jaxwave.media.parameters import Constraint
+from jaxwave.media.parameters import Constraint, Parameters, brief
+from jaxwave.media.placing import At, Frame, LaidBump, in_lengths
+from jaxwave.media.stimuli import Signal, Stimulus
 
 # A cell's own value. No attribute can have this name.
 _TISSUE = "is tissue"
@@ -33,12 +35,12 @@ class Fibres(NamedTuple):
     Each is one number or a map.
     """
 
-    along: ArrayLike
-    across: ArrayLike
-    angle: ArrayLike = 0.0
+    along: Number
+    across: Number
+    angle: Number = 0.0
 
 
-Diffusion = ArrayLike | Fibres
+Diffusion = Number | Fibres
 
 
 def _as_edges(name: str, value: object) -> bool | str:
@@ -47,6 +49,10 @@ def _as_edges(name: str, value: object) -> bool | str:
     if not isinstance(value, str) or value not in ("x", "y"):
         raise InputError(f"{name} must be true, false, 'x' or 'y', not {value!r:.60}.")
     return value
+
+
+def _as_masks(name: str, value: Iterable[object]) -> tuple[Mask | None, ...]:
+    return tuple(mask_or_none(name, each) for each in value)
 
 
 class Sheet(Lattice):
@@ -63,6 +69,13 @@ class Sheet(Lattice):
     columns: int = size(100, "number of cells along x", at_most=MAX_NODES)
     periodic: bool | str = option(False, "join opposite edges: all, or along 'x' or 'y'", _as_edges)
     mask: Mask | None = option(None, "a map that is true where there is tissue", mask_or_none)
+    # Under `jit` every length is traced, but the engine must know which cells a signal drives.
+    driven_cells: tuple[Mask, ...] = option((), "set from the places of the signals", _as_masks)
+
+    def __init__(self, **values: object) -> None:
+        Parameters.__init__(self, **values)
+        self._check_mesh()
+        object.__setattr__(self, "driven_cells", self._find_driven_cells())
 
     @abc.abstractmethod
     def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
@@ -82,18 +95,22 @@ class Sheet(Lattice):
 
     def tissue(self) -> np.ndarray:
         """A map that is true where there is tissue."""
-        return np.ones((self.rows, self.columns), bool) if self.mask is None else self.mask.array
+        mesh = self.rows, self.columns
+        return np.ones(mesh, bool) if self.mask is None else self.mask.on("mask", mesh)
 
     def node_count(self) -> int:
         return self.rows * self.columns
 
     def coupling(self) -> Grid:
+        return self._grid(corners=any(isinstance(each, Fibres) for each in self._diffusions()))
+
+    def _grid(self, corners: bool = False) -> Grid:
         return Grid(
             rows=self.rows,
             columns=self.columns,
             joins_rows=self.periodic in (True, "y"),
             joins_columns=self.periodic in (True, "x"),
-            corners=any(isinstance(each, Fibres) for each in self._diffusions()),
+            corners=corners,
         )
 
     def meshed(self) -> Self:
@@ -105,16 +122,71 @@ class Sheet(Lattice):
         meshed = self.meshed()
         return {name: getattr(meshed, name).ravel() for name in super().node_parameters()}
 
-    def check_shapes(self) -> None:
-        mesh = self.rows, self.columns
-        if self.mask is not None and self.mask.array.shape != mesh:
-            raise InputError(
-                f"mask must have {mesh[0]} rows and {mesh[1]} columns, not shape "
-                f"{self.mask.array.shape}."
-            )
+    def _check_mesh(self) -> None:
+        self.tissue()
         for name, value in super().node_parameters().items():
-            require_map(name, value.shape, mesh)
-        super().check_shapes()
+            require_map(name, value.shape, (self.rows, self.columns))
+
+    def _frame(self) -> Frame:
+        return Frame(self._grid(), self.spacing())
+
+    def _as_written(self) -> list[Stimulus]:
+        return [*self.own_stimuli(), *self.given_stimuli]
+
+    def _placed_signals(self) -> list[At]:
+        return [s for s in self._as_written() if isinstance(s, At) and isinstance(s.what, Signal)]
+
+    def _find_driven_cells(self) -> tuple[Mask, ...]:
+        with jax.ensure_compile_time_eval():
+            # Under `grad` or `jacfwd` alone, the values themselves are at hand.
+            known = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, self)
+            placed, frame = known._placed_signals(), known._frame()
+            covered = [frame.covered(at) for at in placed]
+        if not is_traced(covered):
+            for at, cells in zip(placed, covered, strict=True):
+                if not np.any(cells & self.tissue()):
+                    raise InputError(known._outside(at))
+            return tuple(Mask("driven_cells", cells) for cells in covered)
+        if len(self.driven_cells) != len(placed):
+            raise InputError(
+                "The cells that a signal drives must be known before a run is compiled, so jit and "
+                "vmap cannot trace its place or the sheet's length. A sweep can vary them."
+            )
+        # They are those of the model that this is a copy of. `constraints` checks that they fit.
+        return self.driven_cells
+
+    def _outside(self, at: At) -> str:
+        message = f"{at.described()} is outside the tissue"
+        if is_traced(self.length):
+            return f"{message}."
+        height = self.length * self.rows / self.columns
+        extent = f"x runs from 0 to {brief(self.length)} and y from 0 to {brief(height)}"
+        return f"{message}: {extent}{'' if self.mask is None else ', within the mask'}."
+
+    def _on_nodes(self) -> tuple[list[Stimulus], list[Stimulus]]:
+        frame, driven, laid = self._frame(), iter(self.driven_cells), list[Stimulus]()
+        for stimulus in (in_lengths(each, frame) for each in self._as_written()):
+            if not isinstance(stimulus, At):
+                laid.append(stimulus)
+            elif isinstance(what := stimulus.what, Signal):
+                cells = next(driven).on("driven_cells", frame.shape) & self.tissue()
+                laid.append(what.replace_unchecked(nodes=Indices("nodes", np.flatnonzero(cells))))
+            else:
+                shape = {"height": what.height, "width": what.width}
+                laid.append(LaidBump(**shape, at=stimulus, frame=frame, tissue=self.mask))
+        own = len(laid) - len(self.given_stimuli)
+        return laid[:own], laid[own:]
+
+    def _stimulus_constraints(self) -> Iterator[Constraint]:
+        frame, tissue = self._frame(), self.tissue()
+        for at, cells in zip(self._placed_signals(), self.driven_cells, strict=True):
+            yield frame.still_covers(at, cells), f"{at.described()} has moved: use `replace`."
+        for each in (in_lengths(each, frame) for each in self._as_written()):
+            if isinstance(each, At):
+                yield (frame.covered(each) & tissue).any(), self._outside(each)
+            elif isinstance(each, Signal) and len(nodes := each.nodes.array):
+                message = f"The {each.title()} at node {nodes[0]} is outside the tissue."
+                yield tissue.ravel()[nodes].any(), message
 
     def per_variable(
         self, method: str, values: Sequence[ArrayLike], nodes: int | None = None
@@ -125,6 +197,7 @@ class Sheet(Lattice):
         return super().per_variable(method, values, nodes)
 
     def constraints(self) -> Iterable[Constraint]:
+        yield from self._stimulus_constraints()
         for variable, each in zip(self.variables, self._diffusions(), strict=False):
             named = each._asdict() if isinstance(each, Fibres) else {"": each}
             for part, value in named.items():
@@ -178,7 +251,7 @@ class Sheet(Lattice):
         for k, (heard, uniform) in enumerate(zip(coupled, self._diffusions(), strict=True)):
             if (faces := local.get(f"{RATES} {k}")) is None:
                 bend = (heard[0] + heard[1]) + (heard[2] + heard[3]) - SIDES * state[k]
-                rates[k] += uniform / self.spacing() ** 2 * bend  # type: ignore[operator]
+                rates[k] += jnp.asarray(uniform) / self.spacing() ** 2 * bend
             else:
                 rates[k] += sum(w * (x - state[k]) for w, x in zip(faces, heard, strict=False))
         if _TISSUE in local:
@@ -190,7 +263,11 @@ class Sheet(Lattice):
         faces, rates = self.face_values(), []
         for k, each in enumerate(self._diffusions()):
             own = faces.get(f"{RATES} {k}")
-            total = SIDES * each / self.spacing() ** 2 if own is None else own.sum(axis=1).max()  # type: ignore[operator]
+            total = (
+                SIDES * jnp.asarray(each) / self.spacing() ** 2
+                if own is None
+                else own.sum(axis=1).max()
+            )
             rates.append(2 * total)
         return jnp.max(jnp.array(rates))
 

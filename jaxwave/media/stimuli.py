@@ -21,7 +21,7 @@ _PHASE_PER_STEP = 0.25
 
 
 class Stimulus(Parameters):
-    """A `Bump` or a `Signal`."""
+    """A `Bump` or a `Signal`, which on a sheet may be `At` a place."""
 
 
 class Bump(Stimulus):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.limits import MAX_NODES
-from jaxwave.media.fields import Number, parameter, scalar, size
+from jaxwave.media.fields import Number, as_flag, option, parameter, scalar, size
 from jaxwave.media.flow import State
 from jaxwave.media.sheet import Sheet
 
@@ -16,6 +16,7 @@ class Barkley(Sheet):
         v' = delta div(grad v) + u - v
 
     It starts with u = 1 on the left half and v = 0.5 on the lower half, and fires at u = 0.5.
+    With spiral=False it starts at rest, and waits for a stimulus.
     """
 
     name = "barkley"
@@ -30,6 +31,7 @@ class Barkley(Sheet):
     rows: int = size(300, "number of cells along y", at_most=MAX_NODES)
     columns: int = size(300, "number of cells along x", at_most=MAX_NODES)
     duration: Number = scalar(45.0, "length of the run", above=0)
+    spiral: bool = option(True, "start from the broken front; otherwise at rest", as_flag)
 
     def reaction(self, state: State, above: Array, drive: Array) -> State:
         u, v = state
@@ -44,4 +46,4 @@ class Barkley(Sheet):
     def initial_state(self, key: Array) -> State:
         x, y = self.positions()
         left, lower = x < self.length / 2, y < self.rows * self.spacing() / 2
-        return jnp.where(left, 1.0, 0.0), jnp.where(lower, 0.5, 0.0)
+        return jnp.where(left & self.spiral, 1.0, 0.0), jnp.where(lower & self.spiral, 0.5, 0.0)
