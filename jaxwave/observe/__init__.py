@@ -6,6 +6,7 @@ from jaxwave.media.delay import Delay
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Readout
+from jaxwave.media.sheet import Sheet
 from jaxwave.observe.arrivals import Passage, Spread
 from jaxwave.observe.beats import Beats
 from jaxwave.observe.circulation import Circulation
@@ -14,6 +15,7 @@ from jaxwave.observe.front import LeadingWave
 from jaxwave.observe.own import WithOwn
 from jaxwave.observe.pacing import is_paced
 from jaxwave.observe.recurrence import Recurrence
+from jaxwave.observe.sheets import SheetWaves
 from jaxwave.observe.spikes import Spikes
 
 
@@ -32,6 +34,8 @@ def _usual_readout(model: Model) -> Readout:
         return Recurrence(model.delay_array().max(), model.end_time(), model.threshold)
     if not isinstance(model, Lattice):
         return Passage()
+    if isinstance(model, Sheet):
+        return SheetWaves(model)
     if isinstance(model, Cable):
         wave = LeadingWave(model.spacing(), model.end_time(), model.ceiling(), model.periodic)
         return Beats.of(model, wave) if is_paced(model) else wave
