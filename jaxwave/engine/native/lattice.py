@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from jaxwave.engine.native.layout import lay_out
-from jaxwave.engine.native.loop import Loop
+from jaxwave.engine.native.loop import Loop, tile_rows
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.schemes.lattice import LatticeScheme
 from jaxwave.engine.schemes.scheme import Macros, Scheme, braced
@@ -13,8 +13,6 @@ from jaxwave.engine.settings import Settings
 _FOLDED_ROWS = 6
 # A split step has wide rows, which for several members of a long cable would not stay in cache.
 _ALWAYS_FOLDED_ROWS = 16
-# A split step takes so many rows at once, or fewer if their operations would be more than these.
-_TILE_ROWS, _TILE_OPERATIONS = 16, 8000
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
 
@@ -46,7 +44,7 @@ class LatticeLoop(Loop):
             "BAND_OFFSETS": braced([*wiring.offsets, 0]),
             "REACH": wiring.reach,
             "DELAYED": int(delayed),
-            "TILE_ROWS": min(1 + _TILE_OPERATIONS // max(scheme.cell_length, 1), _TILE_ROWS),
+            "TILE_ROWS": tile_rows(scheme.cell_length),
         }
         small = wiring.nodes <= min(_FIXED_NODES, _FIXED_OPERATIONS / max(scheme.cell_length, 1))
         self._fixed = small and bool(wiring.offsets) and not (folded or split)

@@ -11,6 +11,9 @@ from jaxwave.engine.schemes.scheme import Macros, Scheme, braced, defined
 from jaxwave.engine.settings import Settings
 from jaxwave.limits import usable_cores
 
+# A tile has so many rows, or fewer if their operations would be more than these.
+_TILE_ROWS, _TILE_OPERATIONS = 16, 8000
+
 
 class Loop:
     # The files of the loop, and those that run it backwards.
@@ -24,7 +27,7 @@ class Loop:
         scheme.program.tables("THREADS", usable_cores() if stop_flag is None else 1)
         # What XLA calls each build, by its mode and the tables that move.
         self.targets: dict[tuple[Mode, tuple[int, ...]], str] = {}
-        self.macros: Macros = {"LANES": lanes, "FOLDED": 0}
+        self.macros: Macros = {"LANES": lanes, "FOLDED": 0, "SHARED_RUN": 0}
 
     def macros_in(self, mode: Mode, moving: Collection[int]) -> Macros:
         return self.macros
@@ -57,6 +60,10 @@ class Loop:
 class DelayLoop(Loop):
     files = ("delay.c",)
     adjoint_files = ("delay_adjoint.c",)
+
+
+def tile_rows(operations: int) -> int:
+    return min(2 + _TILE_OPERATIONS // max(operations, 1), _TILE_ROWS)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from jaxwave.engine.settings import Settings
 from jaxwave.media.delay import Delay
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
+from jaxwave.media.sheet import Sheet
 
 
 def traced_run(model: Model, settings: Settings, plan: Plan, realization: Array) -> "TracedRun":
@@ -31,13 +32,17 @@ class TracedRun(Traced):
     loop: Loop
 
     def __init__(self, model: Model, settings: Settings, plan: Plan, realization: Array) -> None:
-        self._is_delay = isinstance(model, Delay)
+        self._kind = type(model)
         super().__init__(model, settings, plan, realization)
         calling.target_for(self.loop, Mode.VALUE, self.inputs, ())
 
     def _prepare(self, settings: Settings) -> None:
-        if self._is_delay:
+        if issubclass(self._kind, Delay):
             self.loop = DelayLoop(self.scheme, settings, build.lanes())
+        elif issubclass(self._kind, Sheet):
+            from jaxwave.engine.native.sheet import SheetLoop
+
+            self.loop = SheetLoop(self.scheme, settings, build.lanes())
         else:
             from jaxwave.engine.native.lattice import LatticeLoop
 

@@ -42,7 +42,7 @@ class Printer:
         def for_each_row(body: Sequence[str]) -> None:
             lines.extend(["for (int t = 0; t < count; t++) {", opening, *body, "}"])
 
-        for stage, calls in enumerate(_slow_calls(results)):
+        for stage, calls in enumerate(slow_calls(results)):
             earlier = set(names)
             body = self._computing([call.operands[0] for call in calls], names, hoisting=True)
             after = []
@@ -123,7 +123,7 @@ def _always_needed(expression: Expression) -> Sequence[Expression]:
     return expression.operands[::2] if expression.operation == "branch" else expression.operands
 
 
-def _slow_calls(results: Sequence[Expression]) -> list[list[Expression]]:
+def slow_calls(results: Sequence[Expression]) -> list[list[Expression]]:
     """In stages, each of which needs only those before it."""
     depths: dict[Expression, int] = {}
     stages: dict[int, list[Expression]] = {}

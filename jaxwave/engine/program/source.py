@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxwave.engine.program.arrays import Value
 from jaxwave.engine.program.expressions import Expression
-from jaxwave.engine.program.printing import Printer, Statement
+from jaxwave.engine.program.printing import Printer, Statement, slow_calls
 from jaxwave.engine.program.reading import Reader
 from jaxwave.engine.program.rewriting import rewritten
 from jaxwave.engine.program.tracing import Function, Program
@@ -63,6 +63,12 @@ def printed(program: Program, mode: Mode, moving: Moving) -> Printed:
     return Printed("\n".join([sizes, printer.prologue(), *functions]), hoisted)
 
 
+def has_slow_calls(function: Function) -> bool:
+    writer = _Writer(Moving())
+    results = writer.reader.read(function.jaxpr, writer.inputs(function))
+    return bool(slow_calls(results))
+
+
 class _Draft(NamedTuple):
     signature: str
     body: list[Statement]
@@ -93,7 +99,7 @@ class _Writer:
         if mode == Mode.TANGENT and differentiable:
             yield self._returning(function, "", [], *self._tangent(function))
         else:
-            results = self.reader.read(function.jaxpr, self._inputs(function))
+            results = self.reader.read(function.jaxpr, self.inputs(function))
             yield self._returning(function, "", [], results)
         if mode != Mode.VALUE and function.along:
             yield self._along(function)
@@ -107,7 +113,7 @@ class _Writer:
     def _number(self, name: str, text: str, linear: bool = False) -> np.ndarray:
         return np.array(self.reader.argument(text, uniform=name == STEP_LENGTH, linear=linear))
 
-    def _inputs(self, function: Function) -> list[Value]:
+    def inputs(self, function: Function) -> list[Value]:
         numbers = [self._number(name, f"{text}.value") for name, text in function.numbers()]
         return [*function.tables, *numbers]
 
@@ -115,7 +121,7 @@ class _Writer:
         self, function: Function, tangents: dict[int, Value]
     ) -> tuple[list[Expression], list[Expression]]:
         """The results and their tangents, given those of some inputs."""
-        inputs = [*self._inputs(function), *tangents.values()]
+        inputs = [*self.inputs(function), *tangents.values()]
         results = self.reader.read(function.differentiated(list(tangents)), inputs)
         return results[: len(results) // 2], results[len(results) // 2 :]
 
@@ -205,7 +211,7 @@ def _drafted(
         function.tiled,
     )
     declared = ["CONSTANTS", *["int count"] * tiled, *(x.declared(tiled) for x in arguments)]
-    placing = "APART" if tiled else "RARE" if function.rare else "INLINE"
+    placing = "TILED_FUNCTION" if tiled else "RARE" if function.rare else "INLINE"
     signature = f"{placing} {returned} {function.name}{suffix}({', '.join(declared)})"
     lists = [x for x in arguments if tiled and x.size is not None]
     opening = (f"{x.ctype} *restrict {x.name} = all_{x.name} + t * {x.size};" for x in lists)

@@ -25,9 +25,6 @@ Polynomial = Callable[[Sequence[Array]], Numbers]
 
 
 class LatticeScheme(Scheme):
-    solver: ClassVar[str]
-    # How many numbers fix a variable within a step. The first is its start, and the last its end.
-    knots: ClassVar[int]
     # Whether the loop finds a crossing's true slopes, as in `Stepper.shifts`.
     shifts: ClassVar[bool]
     delayed: ClassVar[bool] = False
@@ -37,9 +34,9 @@ class LatticeScheme(Scheme):
         system = System.of(model, realization).ending_by(plan.until)
         outlook = settings.outlook(model)
         super().__init__(plan, outlook.status)
-        wiring, nodes = Wiring(system.coupling, system.outflow, self.delayed), system.coupling.nodes
-        self.wiring, threshold = wiring, jnp.asarray(model.threshold, float)
-        self.program.lengths |= {"knots": self.knots, "links": len(wiring.per_node)}
+        self.solver, nodes = settings.stepper.name, system.coupling.nodes
+        threshold = jnp.asarray(model.threshold, float)
+        self._wire(system)
         polynomial = self._trace_step(system, outlook.dt)
         self._trace_clock(system, outlook.dt)
         sampling = plan.sampling or Sampling(jnp.zeros(()), jnp.zeros(()), 0, ())
@@ -52,7 +49,6 @@ class LatticeScheme(Scheme):
         lifted, initial = system.lifted, system.first_state()
         tables = self.program.tables
         tables("SIZES", np.array([max(plan.firings, 1), sampling.count, sampling.variables]))
-        tables("LINK", *wiring.per_node)
         tables("INITIAL", jnp.stack(initial))
         tables("LIFTED", (lifted & plan.fires_at_start).astype(float))
         tables("END", system.end)
@@ -67,11 +63,7 @@ class LatticeScheme(Scheme):
             "SAMPLED": Output((sampling.count, sampling.variables, len(sampling.nodes))),
         }
         self.macros |= {
-            "KNOTS": self.knots,
             "SIGNALS": len(self.targets),
-            "BANDS": len(wiring.offsets),
-            "DENSE": int(wiring.dense),
-            "LINKS": len(wiring.per_node),
             "RESETS": int(model.resets),
             "FIRINGS": int(plan.firings > 0),
             "LEVELS": len(levels),
@@ -79,7 +71,7 @@ class LatticeScheme(Scheme):
         }
 
     def take_arrays(self) -> list[Array]:
-        del self.wiring
+        vars(self).pop("wiring", None)
         return super().take_arrays()
 
     def record(self, tables: Sequence[Array], outputs: Mapping[str, Array]) -> Record:
@@ -106,24 +98,47 @@ class LatticeScheme(Scheme):
             still += ["t", "t0", "t1", "stop", "length", *["drive"] * (not moves("drive"))]
         return [*still, *["drive"] * (not self.macros["SIGNALS"])]
 
+    def _wire(self, system: System) -> None:
+        self.wiring = wiring = Wiring(system.coupling, system.outflow, self.delayed)
+        # How many numbers a node hears for each that is sent.
+        self.ports = max(len(wiring.offsets), 1)
+        self.program.lengths["links"] = len(wiring.per_node)
+        self.program.tables("LINK", *wiring.per_node)
+        self.macros |= {
+            "BANDS": len(wiring.offsets),
+            "DENSE": int(wiring.dense),
+            "LINKS": len(wiring.per_node),
+        }
+
     @abc.abstractmethod
     def _trace_step(self, system: System, dt: Array) -> Polynomial:
         """It must call `_describe_rows`."""
 
     def _describe_rows(
-        self, size: int, width: int, locals_: Locals, slots: Sequence[int], operations: int
+        self,
+        size: int,
+        width: int,
+        locals_: Locals,
+        slots: Sequence[int],
+        operations: int,
+        knots: int,
     ) -> None:
-        """A row has `size` variables among its `width` numbers, and sends those at `slots`."""
+        """A row has `size` variables among its `width` numbers, and sends those at `slots`.
+
+        So many `knots` fix the first variable within a step.
+        """
         self.width, self.cell_length = width, operations
         self.program.tables("LOCAL", *locals_.columns)
         self.program.lengths |= {
             "state": size,
             "row": width,
             "local": len(locals_.columns),
-            "heard": len(slots) * max(len(self.wiring.offsets), 1),
+            "heard": len(slots) * self.ports,
+            "knots": knots,
+            "slopes": knots,
         }
         self.macros |= {"VARIABLES": size, "WIDTH": width, "LOCALS": len(locals_.columns)}
-        self.macros |= {"CHANNELS": len(slots), "SENT_SLOTS": braced([*slots, 0])}
+        self.macros |= {"CHANNELS": len(slots), "SENT_SLOTS": braced([*slots, 0]), "KNOTS": knots}
 
     def _trace_clock(self, system: System, dt: Array) -> None:
         def drive(
@@ -171,7 +186,6 @@ class LatticeScheme(Scheme):
         def sample_fraction(number: Array, t0: Array, t1: Array) -> Array:
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
-        self.program.lengths["slopes"] = self.knots
         self.program.trace(crossing_time, fixed=["slopes", "which", "falling"], rare=True)
         self.program.trace(wild, fixed=None, rare=True)
         self.program.trace(crossing_slope, fixed=None)

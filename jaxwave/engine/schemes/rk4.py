@@ -15,13 +15,13 @@ KNOTS = 5
 
 
 class RK4Scheme(LatticeScheme):
-    solver = "rk4"
-    knots = KNOTS
     shifts = True
 
     def _trace_step(self, system: System, dt: Array) -> Polynomial:
         cell = Cell(system, self.wiring)
-        self._describe_rows(cell.size, cell.width, cell.locals, cell.slots, cell.rates.length)
+        self._describe_rows(
+            cell.size, cell.width, cell.locals, cell.slots, cell.rates.length, KNOTS
+        )
         self.program.trace(cell.emit, along=["state"])
         self.program.trace(cell.rise, along=["row", "heard", "drive"])
         self.program.trace(cell.plain_rise)

@@ -18,10 +18,11 @@ from jaxwave.engine.xla.lattice.split.stepper import polynomial
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import NativeUnavailableError
 
+# As `curve` takes them.
+_KNOTS = 6
+
 
 class SplitScheme(LatticeScheme):
-    solver = "split"
-    knots = 6
     shifts = False
 
     def still(self, moving: Collection[int]) -> Collection[str]:
@@ -49,7 +50,7 @@ class SplitScheme(LatticeScheme):
             )
             return jax.tree.leaves(results)
 
-        sides = leading * max(len(self.wiring.offsets), 1)
+        sides = leading * self.ports
         lists = ([NUMBER] * k for k in (size + len(blank), len(locals_.columns), sides, 3))
         step = hoisted(reacted, *lists, [NUMBER] * 3)
 
@@ -73,7 +74,7 @@ class SplitScheme(LatticeScheme):
             memory = Memory(lag, before, earlier, known, [], ([], []))
             return polynomial([start, *bends(start, end, memory, 2 * lag / dt), end])
 
-        self._describe_rows(size, size + len(blank), locals_, range(leading), step.length)
+        self._describe_rows(size, size + len(blank), locals_, range(leading), step.length, _KNOTS)
         self.program.lengths["drives"] = 3
         self.program.trace(react, fixed=["start", "edge"], tiled=True)
         self.program.trace(emit, fixed=None)

@@ -67,7 +67,9 @@ def _scheme_for(model: Model, settings: Settings, plan: Plan, realization: Array
 
         return DelayScheme(model, settings, plan, realization)
     if isinstance(model, Sheet):
-        raise NativeUnavailableError("it has no loop for sheets")
+        from jaxwave.engine.schemes.sheet import SheetScheme
+
+        return SheetScheme(model, settings, plan, realization)
     if settings.needs_room:
         from jaxwave.engine.schemes.links import LinksScheme
 

@@ -6,7 +6,6 @@
  * then the twins that are found.
  */
 
-#include <pthread.h>
 #include <signal.h>
 
 #include "xla/ffi/api/c_api.h"
@@ -59,12 +58,12 @@ static double *row_of(const XLA_FFI_Buffer *buffer, const int64_t *batch, int64_
     return (double *)buffer->data + at;
 }
 
-enum { GROUP = FOLDED ? 1 : LANES, STACK_BYTES = 8 << 20 };
+enum { GROUP = FOLDED ? 1 : LANES };
 
 struct batch {
     XLA_FFI_Buffer *values[TABLES], *twins[TABLES];
     const int64_t *shape;
-    int64_t members, taken;
+    int64_t members, taken, threads_each;
     int interrupts_before;
     volatile int out_of_memory;
 };
@@ -74,7 +73,7 @@ APART void *run_groups(void *shared) {
     struct batch *b = shared;
     const uint64_t control = float_control();
     set_float_control(control | FLUSH_TO_ZERO);
-    struct group group = {.interrupts = &watch->interrupts};
+    struct group group = {.interrupts = &watch->interrupts, .threads = b->threads_each};
     group.interrupts_before = b->interrupts_before;
     while (!b->out_of_memory) {
         const int64_t first = __atomic_fetch_add(&b->taken, GROUP, __ATOMIC_RELAXED);
@@ -100,16 +99,13 @@ APART void run_in_threads(struct batch *batch) {
     const int64_t groups = (batch->members + GROUP - 1) / GROUP;
     const int64_t allowed = groups ? *(int64_t *)batch->values[THREADS]->data : 1;
     pthread_t others[allowed];
-    pthread_attr_t attributes;
-    pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    batch->threads_each = allowed > groups && groups ? allowed / groups : 1;
     int64_t started = 0;
     while (started + 1 < allowed && started + 1 < groups &&
-           !pthread_create(others + started, &attributes, run_groups, batch))
+           start_thread(others + started, run_groups, batch))
         started++;
     run_groups(batch);
     while (started--) pthread_join(others[started], NULL);
-    pthread_attr_destroy(&attributes);
 }
 
 /* Returns whether there was memory enough. */

@@ -3,6 +3,8 @@
  * If FOLDED, a group is one member, and its nodes are shared out among the lanes.
  */
 
+#include <pthread.h>
+
 /* A number, and its tangent if the loop carries those. In an adjoint, cotangents are `real` too. */
 enum { PARTS = 1 + TANGENT };
 #if TANGENT
@@ -84,9 +86,17 @@ APART real seeded(const struct table *table, mask at, mask wanted) {
     return constant(LANEWISE(wanted[lane] ? table->twins[lane][at[lane]] : 0));
 }
 
+/* In a SHARED_RUN, several threads may add to one total. */
+INLINE void add_up(double *total, double x) {
+    double old = *total, sum = old + x;
+    if (!SHARED_RUN) *total = sum;
+    else while (x && !__atomic_compare_exchange(total, &old, &sum, 0, __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+        sum = old + x;
+}
+
 /* The reverse of `entries`. */
 APART void deposit(const struct table *table, mask at, vec cotangent) {
-    EACH_LANE if (table->twins[lane]) table->twins[lane][at[lane]] += cotangent[lane];
+    EACH_LANE if (table->twins[lane]) add_up(table->twins[lane] + at[lane], cotangent[lane]);
 }
 
 /* A table of integers that all members share. */
@@ -103,6 +113,7 @@ struct group {
     struct table tables[TABLES];
     const volatile int *interrupts; /* how often Ctrl-C has been pressed */
     int interrupts_before, out_of_memory;
+    int64_t threads; /* how many it may use itself */
     void **claimed; /* a chain of blocks, which are freed when the group is done */
 };
 
@@ -113,6 +124,16 @@ APART void *claim(struct group *group, int64_t count, size_t size) {
     if (!block) return NULL;
     *block = group->claimed, group->claimed = block;
     return (void *)(((uintptr_t)(block + 1) + sizeof(vec) - 1) & -sizeof(vec));
+}
+
+/* Returns whether it has started. Some systems' usual stack is too small for a long cell. */
+RARE int start_thread(pthread_t *thread, void *(*work)(void *), void *shared) {
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, 8 << 20);
+    const int failed = pthread_create(thread, &attributes, work, shared);
+    pthread_attr_destroy(&attributes);
+    return !failed;
 }
 
 INLINE int cancelled(const struct group *group) {

@@ -15,6 +15,12 @@ typedef uint32_t words __attribute__((vector_size(8 * LANES)));
 /* Without `hot`, all that follows a call of a cold function would be optimised for size. */
 #define APART static __attribute__((noinline, unused, hot))
 #define RARE static __attribute__((noinline, unused, cold))
+/* A function of a tile of rows. */
+#if TILE_ROWS == 1
+#define TILED_FUNCTION INLINE
+#else
+#define TILED_FUNCTION APART
+#endif
 #define SELDOM(condition) __builtin_expect(condition, 0)
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 #define NONE ((mask){0})

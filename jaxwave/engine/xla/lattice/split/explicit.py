@@ -124,3 +124,6 @@ class StaggeredStep(NodeStep):
             change = share * (after[k] - before[k])
             curves[k] = [after[k] - change, zero, zero, after[k] + change]
         return curves
+
+
+STEPS: dict[str, type[NodeStep]] = {"euler": EulerStep, "split": StaggeredStep}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwave.engine.xla.lattice.split.explicit import EulerStep, NodeStep, Numbers, StaggeredStep
+from jaxwave.engine.xla.lattice.split.explicit import STEPS, Numbers
 from jaxwave.engine.xla.lattice.split.membrane import Membrane, Timing
 from jaxwave.engine.xla.lattice.split.stepper import Gated, polynomial
 from jaxwave.engine.xla.lattice.stepper import Step
@@ -19,7 +19,6 @@ from jaxwave.errors import InputError
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.sheet import Sheet
 
-_STEPS: dict[str, type[NodeStep]] = {"euler": EulerStep, "split": StaggeredStep}
 # The share of the stable step that is taken, which leaves room for the reaction's own decay.
 _SAFE = 0.8
 
@@ -54,10 +53,10 @@ class Explicit(Gated):
 
     def stability_limit(self, model: Lattice) -> ArrayLike:
         assert isinstance(model, Sheet)
-        return _STEPS[self.solver].reach / model.fastest_decay()
+        return STEPS[self.solver].reach / model.fastest_decay()
 
     def prepare(self, system: System, dt: Array) -> System:
-        return system.with_structure(_STEPS[self.solver](Membrane.of(system, dt)))
+        return system.with_structure(STEPS[self.solver](Membrane.of(system, dt)))
 
     def start(self, system: System, dt: Array) -> Numbers:
         return system.structure.first_memory(system.initial)
@@ -93,7 +92,7 @@ class Explicit(Gated):
 
     @property
     def degree(self) -> int:
-        return 3 if _STEPS[self.solver].staggered else 1
+        return 3 if STEPS[self.solver].staggered else 1
 
     def polynomial(self, knots: Sequence[Array]) -> list[Array]:
         return polynomial(knots)
