@@ -12,7 +12,8 @@ EXAMPLES = options.examples("jaxwave models", "jaxwave models fhn-chain --json")
 
 def command(
     name: Annotated[
-        str | None, Argument(help="The model to describe, or path/to/file.py:Name.")
+        str | None,
+        Argument(help="The model to describe, path/to/file.py:Name, or file.cellml:cable."),
     ] = None,
     json: options.Json = False,
 ) -> None:

@@ -8,7 +8,12 @@ from typer import Argument, Option
 PICTURES = (".png", ".pdf", ".svg")
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A name from `jaxwave models`, or path/to/file.py:Name.")
+    str,
+    Argument(
+        metavar="MODEL",
+        help="A name from `jaxwave models`; path/to/file.py:Name; or a .cellml or .mmt file, "
+        "as FILE:cable or FILE:cell.",
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,

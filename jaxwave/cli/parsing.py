@@ -50,7 +50,8 @@ def pairs(texts: list[str] | None, example: str) -> dict[str, str]:
 
 
 def build_model(name: str, texts: dict[str, str]) -> Model:
-    kind = model_class(name)
+    with _warnings_as_notes():
+        kind, texts = model_class(name)._understood(texts)
     for parameter in texts:
         if parameter.partition(".")[0] not in kind.specs():
             raise no_such_parameter(kind, parameter, kind.specs(), name)

@@ -1,5 +1,6 @@
 """Columns that are named after a model's parameters."""
 
+import contextlib
 import difflib
 import re
 
@@ -37,6 +38,8 @@ def _named(model: Model, header: Header) -> tuple[str, str]:
         unit = Header.of(f"x ({text[cut.end() :]})").unit
         readings += [(text[: cut.start()], unit)] * units.is_unit(unit)
     for name, unit in readings:
+        with contextlib.suppress(InputError):
+            name = model._respelt(name)
         head, dot, rest = name.partition(".")
         matches = [head] if head in specs else [n for n in specs if n.lower() == head.lower()]
         is_path = dot and not re.search(r"[(\[]", rest)

@@ -1,7 +1,8 @@
 """What every kind of model shares."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,8 @@ from jax import Array
 from jaxwave.errors import InputError
 from jaxwave.media.parameters import Parameters
 from jaxwave.media.record import Readout
+
+T = TypeVar("T")
 
 
 class Model(Parameters):
@@ -49,6 +52,23 @@ class Model(Parameters):
 
         def guess_from(self, times):
             """The model with a first guess for `fit`, from first firings; else None."""
+
+    # A model from a cell file has several spellings for a parameter, and equations that are data.
+
+    @classmethod
+    def _understood(cls, values: Mapping[str, T]) -> tuple[type[Self], dict[str, T]]:
+        """The class that takes these values, and the values under its own names."""
+        return cls, dict(values)
+
+    @classmethod
+    def _respelt(cls, name: str) -> str:
+        """A path to a number, as the class itself spells it."""
+        return name
+
+    @classmethod
+    def _source_marks(cls) -> dict[str, str]:
+        """Digests of whatever holds its equations, apart from code."""
+        return {}
 
     def _why_idle(self, name: str) -> str:
         """Why no value of this parameter could change a result, or ""."""

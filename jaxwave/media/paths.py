@@ -63,7 +63,7 @@ def locate(model: Model, name: str, *, whole: bool = False) -> Path:
     """With `whole`, the name may stand for an array, and not only for one number."""
     if not isinstance(name, str):
         raise InputError(f"A parameter's name must be text, not {name!r}.")
-    words, steps = name.split("."), list[str | int]()
+    words, steps = model._respelt(name).split("."), list[str | int]()
     value: Any = model
     spec = Spec()
     while isinstance(value, Parameters | tuple):

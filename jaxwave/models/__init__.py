@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from jaxwave.errors import unknown
 from jaxwave.media.model import Model
-from jaxwave.models.loading import load_model_class, names_a_file
+from jaxwave.models.loading import cell_file_in, load_model_class, names_a_file
 
 _HOMES = {
     "fhn-ring": ("fhn_ring", "FHNRing"),
@@ -48,11 +48,19 @@ def __getattr__(attribute: str) -> type[Model]:
 def model_class(name: str) -> type[Model]:
     if isinstance(name, str) and names_a_file(name):
         return load_model_class(name)
+    if isinstance(name, str) and (found := cell_file_in(name)):
+        from jaxwave.models.cell_file.loading import load_cell_class
+
+        return load_cell_class(*found)
     if not isinstance(name, str) or name not in MODELS:
         raise unknown("model", name, MODELS)
     return MODELS[name]
 
 
 def model(name: str, /, **parameters: object) -> Model:
-    """A built-in model, or the class `path/to/file.py:Name`, with defaults where none is given."""
+    """A built-in model, with defaults where none is given.
+
+    `name` may also be a class, as `path/to/file.py:Name`, or a CellML or Myokit file with what to
+    make of its cell, as `file.cellml:cable` or `file.mmt:cell`.
+    """
     return model_class(name)(**parameters)

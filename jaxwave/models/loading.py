@@ -4,6 +4,7 @@ import copyreg
 import functools
 import importlib.util
 import inspect
+import re
 import sys
 import traceback
 import zlib
@@ -19,6 +20,12 @@ _loaded: dict[tuple[Path, bytes], ModuleType] = {}
 
 def names_a_file(name: str) -> bool:
     return name.endswith(".py") or name.rpartition(":")[0].endswith(".py")
+
+
+def cell_file_in(name: str) -> tuple[str, str] | None:
+    """The file and the shape in `file.cellml:cable`. CellML is often saved as .xml."""
+    found = re.fullmatch(r"(?is)(.*\.(?:cellml|mmt|xml))(?::([^:/\\]*))?", name)
+    return found and (found[1], found[2] or "")
 
 
 def load_model_class(reference: str) -> type[Model]:

@@ -29,11 +29,12 @@ def identity_of(grid: Grid, families: list[Family], settings: dict[str, object])
     """For each thing that decides the results, its name and a short text that stands for it."""
     model = grid.model
     # A parameter that is swept as a whole has no value of its own.
-    swept = {axis.name for axis in grid.axes}
+    swept = {model._respelt(axis.name) for axis in grid.axes}
     parameters = {k: v for k, v in plain(model.parameters()).items() if k not in swept}
     code = UserCode(model).pieces
     return {
         "the model": model.title(),
+        **model._source_marks(),
         "the dimensions": ", ".join(dimension.name for dimension in grid.dimensions),
         **{f"the axis {axis.name}": _of_values(axis.values) for axis in grid.axes},
         **{f"the parameter {name}": _short(value) for name, value in parameters.items()},

@@ -1,0 +1,109 @@
+"""A cell as its file gives it, and as it is run. Neither needs the file or Myokit."""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxwave.media.cable import CONTINUOUS
+from jaxwave.models.cell_file.branches import shielded
+from jaxwave.models.cell_file.forms import Forms
+from jaxwave.models.cell_file.graph import Graph, Listing
+from jaxwave.models.cell_file.singularities import regular
+
+# Within this distance of 0, the series of Bernoulli's function is exact to rounding. Beyond it the
+# quotient loses at most three digits, in its second derivative.
+_NEAR = 0.25
+_BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)
+
+
+class Constant(NamedTuple):
+    # With its component, as in ina.gNa.
+    name: str
+    value: float
+    unit: str
+    meaning: str
+    # Whether the file computes it from other constants.
+    derived: bool
+
+
+class Cell(NamedTuple):
+    title: str
+    # The first is the membrane potential, in mV.
+    states: tuple[str, ...]
+    constants: tuple[Constant, ...]
+    # The constants that served only the file's own pacing.
+    pacing: tuple[str, ...]
+    # Each state's rate in ms, and then each one's initial value.
+    equations: Listing
+
+
+class Program(NamedTuple):
+    states: tuple[str, ...]
+    rates: Listing
+    start: Listing
+
+
+def program_of(cell: Cell, given: frozenset[str]) -> Program:
+    """The derived constants that are `given` no longer follow their formulas."""
+    graph = Graph()
+    results = graph.take(cell.equations)
+
+    def cut(_: int, node: int) -> int:
+        operation, _, name = graph[node]
+        return (
+            graph.make("constant", detail=name) if operation == "named" and name in given else node
+        )
+
+    results = graph.unnamed(graph.rewritten(results, cut))
+    rates, start = results[: len(cell.states)], results[len(cell.states) :]
+    forms = Forms(graph, {constant.name: constant.value for constant in cell.constants})
+    rates = regular(forms, rates, graph.make("state", detail=cell.states[0]))
+
+    def without_division(_: int, node: int) -> int:
+        # A quotient costs several products, and most are by constants in exponents.
+        operation, operands, _ = graph[node]
+        if operation not in ("exp", "bernoulli"):
+            return node
+        return graph.make(operation, forms.gathered(operands[0]), *operands[1:])
+
+    rates = graph.rewritten(rates, without_division)
+    return Program(cell.states, *(graph.listing(shielded(graph, each)) for each in (rates, start)))
+
+
+def constants_in(listing: Listing) -> list[str]:
+    return [str(node.detail) for node in listing.nodes if node.operation == "constant"]
+
+
+# A run asks for the rates many times over, and `jit` traces them once.
+@functools.partial(jax.jit, static_argnums=0)
+def evaluated(
+    listing: Listing, states: Mapping[str, Array], constants: Mapping[str, ArrayLike]
+) -> list[Array]:
+    values: list[ArrayLike] = []
+    for operation, operands, detail in listing.nodes:
+        given = [values[operand] for operand in operands]
+        match operation:
+            case "number":
+                values.append(float(detail))
+            case "state" | "constant":
+                values.append((states if operation == "state" else constants)[str(detail)])
+            case "integer_power":
+                values.append(jax.lax.integer_pow(given[0], int(detail)))
+            case "bernoulli":
+                values.append(_bernoulli(*map(jnp.asarray, given)))
+            case _:
+                values.append(getattr(jnp, operation)(*given))
+    return [jnp.asarray(values[result], float) for result in listing.results]
+
+
+def _bernoulli(u: Array, exponential: Array) -> Array:
+    """u / (exp(u) - 1). The exponential is given, since a GHK current needs it anyway."""
+    with jax.named_scope(CONTINUOUS):
+        near, square = jnp.abs(u) < _NEAR, u * u
+        even = functools.reduce(lambda rest, c: square * (c + rest), _BERNOULLI[::-1], 0.0)
+        return jnp.where(near, 1 - 0.5 * u + even, u / jnp.where(near, 1.0, exponential - 1))

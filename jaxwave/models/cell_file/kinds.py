@@ -1,0 +1,229 @@
+"""The models that a cell file gives: a cable of its cells, or one cell alone."""
+
+import functools
+import hashlib
+import math
+import types
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self, TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxwave.errors import InputError, unknown
+from jaxwave.limits import MAX_NODES
+from jaxwave.media.cable import Cable
+from jaxwave.media.fields import Number, parameter, scalar, size
+from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.stimuli import Constant, Stimulus
+from jaxwave.models.cell_file.cell import Cell, Program, constants_in, evaluated, program_of
+from jaxwave.models.cell_file.graph import Listing
+from jaxwave.models.cell_file.naming import fields_of, identifiers, meant_by
+
+T = TypeVar("T")
+
+_STEP = 0.01
+# The model's own stimulus drives this share of a cable.
+_DRIVEN = 0.1
+# Other parts of jaxwave look for these in a model, or give them to its outputs.
+_LOOKED_FOR = ("medium", "pulse", "inverted", "realizations", "status", "speed", "width", "period")
+
+
+class Membrane(Lattice):
+    """What every shape shares. `class_of` adds a file's equations, and a field for each constant."""
+
+    _cell: ClassVar[Cell]
+    _program: ClassVar[Program]
+    # The field of each constant. A derived one has it only once it is `_given` a value.
+    _fields: ClassVar[dict[str, str]]
+    _given: ClassVar[frozenset[str]] = frozenset()
+
+    duration: Number = scalar(500.0, "length of the run, ms", unit="ms", above=0)
+    amplitude: Number = scalar(50.0, "of the model's own stimulus, mV/ms; 0 is off", unit="mV/ms")
+    pulse_width: Number = scalar(1.0, "how long that lasts from time 0, ms", unit="ms", above=0)
+    threshold: Number = scalar(0.0, "the potential at which a node fires, mV", unit="mV")  # type: ignore[misc]
+
+    def rates(self, state: State, drive: Array) -> State:
+        states = dict(zip(self._program.states, state, strict=True))
+        first, *others = self._evaluated(self._program.rates, states)
+        return first + drive, *others
+
+    def initial_state(self, key: Array) -> Sequence[Array]:
+        return self._evaluated(self._program.start, {})
+
+    def _evaluated(self, listing: Listing, states: dict[str, Array]) -> list[Array]:
+        constants = {name: getattr(self, self._fields[name]) for name in constants_in(listing)}
+        return evaluated(listing, states, constants)
+
+    def own_stimuli(self) -> Sequence[Stimulus]:
+        nodes = np.arange(max(1, round(_DRIVEN * self.node_count())))
+        pulse = Constant(nodes=nodes)
+        return [pulse.replace_unchecked(amplitude=self.amplitude, stop=self.pulse_width)]
+
+    def default_solver(self) -> str:
+        return "split"
+
+    def time_step(self) -> float:
+        return _STEP
+
+    def __new__(cls, *_: object, **values: object) -> Self:
+        return super().__new__(cls._understood(values)[0])
+
+    def __init__(self, **values: object) -> None:
+        super().__init__(**self._understood(values)[1])
+
+    def replace(self, **changes: object) -> Self:
+        return super().replace(**self._understood(changes)[1])
+
+    def __reduce_ex__(self, protocol: object) -> str | tuple[object, ...]:
+        """Another process cannot import the class, and may not have the file."""
+        bases = [base for base in type(self).__mro__ if issubclass(base, Membrane)]
+        if any(base.__module__ != __name__ for base in bases):
+            return super().__reduce_ex__(2)
+        shape = next(name for name, base in SHAPES.items() if base in bases)
+        return _blank, (self._cell, shape, self._given), vars(self)
+
+    @classmethod
+    def _understood(cls, values: Mapping[str, T]) -> tuple[type[Self], dict[str, T]]:
+        specs, found = cls.specs(), dict[str, T]()
+        for name, value in values.items():
+            if (field := cls._path(name, specs)) in found:
+                raise InputError(f"{field} is given twice, the second time as {name}.")
+            found[field] = value
+        new = frozenset(n for n, field in cls._fields.items() if field in found.keys() - specs)
+        return _also_given(cls, new) if new else cls, found
+
+    @classmethod
+    def _respelt(cls, name: str) -> str:
+        path = cls._path(name, specs := cls.specs())
+        for constant in cls._cell.constants:
+            if (field := cls._fields[constant.name]) == path.partition(".")[
+                0
+            ] and field not in specs:
+                raise InputError(
+                    f"{constant.name} is computed from other constants. Vary one of those, or first "
+                    f"give it a value of its own, as in {field}={constant.value:.6g}."
+                )
+        return path
+
+    @classmethod
+    def _path(cls, name: str, specs: Mapping[str, object]) -> str:
+        """With a constant's field in place of any spelling of it. A node's number may follow."""
+        word, dot, node = name.rpartition(".")
+        word, entry = (word, dot + node) if word and node.isdecimal() else (name, "")
+        if word in specs or word in cls._fields.values():
+            return name
+        for derived in (False, True):
+            meant = meant_by(word, (c.name for c in cls._cell.constants if c.derived == derived))
+            meant = [word] if word in meant else meant
+            if meant[1:]:
+                raise InputError(f"{word} is ambiguous in {cls.title()}: say {' or '.join(meant)}.")
+            if meant:
+                return cls._fields[meant[0]] + entry
+        # Such as stimulus.amplitude.
+        if name.partition(".")[0] == "stimulus":
+            return name
+        for meant_name in meant_by(word, cls._cell.pacing):
+            raise InputError(
+                f"{meant_name} belongs to the file's own pacing, which is off. Use amplitude and "
+                "pulse_width, or give a stimulus."
+            )
+        for meant_name in meant_by(word, cls._cell.states):
+            raise InputError(f"{meant_name} is a state, and not a constant. Give start_state.")
+        raise unknown("parameter", name, specs, cls.title())
+
+    def _why_idle(self, name: str) -> str:
+        listings = self._program.rates, self._program.start
+        used = {self._fields[each] for listing in listings for each in constants_in(listing)}
+        idle = name in self._fields.values() and name not in used
+        return "no rate or initial value depends on it" if idle else ""
+
+    @classmethod
+    def _source_marks(cls) -> dict[str, str]:
+        """The constants' values are parameters, and how the rates are rewritten may change."""
+        text = repr((cls._cell.states, cls._cell.equations, sorted(cls._given)))
+        return {"the cell file": hashlib.sha256(text.encode()).hexdigest()[:16]}
+
+
+class CellCable(Membrane, Cable):
+    """A cable of the cells of {title}, in mV, ms and mm.
+
+        V_t = (the file's own rate) + drive + D V_xx
+
+    Every cell starts in the file's initial state, and the file's own pacing is off. A pulse of
+    `amplitude` drives the first tenth of the cable. The file's constants keep the file's units.
+    """
+
+    length: Number = scalar(20.0, "length of the cable, mm", unit="mm", above=0)
+    nodes: int = size(200, "number of equal cells", at_least=8, at_most=MAX_NODES)
+    D: Number = scalar(0.1, "diffusion coefficient, mm^2/ms", unit="mm^2/ms", at_least=0)
+    pulse_width: Number = scalar(2.0, "how long that lasts from time 0, ms", unit="ms", above=0)
+
+    def reaction(self, state: State, above: Array, drive: Array) -> State:
+        return self.rates(state, drive)
+
+    def diffusion(self) -> Array:
+        return self.D
+
+    @property
+    def switches(self) -> bool:
+        return False
+
+
+class SingleCell(Membrane):
+    """One cell of {title}, in mV and ms.
+
+        V' = (the file's own rate) + drive
+
+    It starts in the file's initial state, and the file's own pacing is off. A pulse of `amplitude`
+    drives it once. The file's constants keep the file's units.
+    """
+
+    def cell(self, state: State, coupled: Array, drive: Array) -> State:
+        return self.rates(state, drive)
+
+
+SHAPES: dict[str, type[Membrane]] = {"cable": CellCable, "cell": SingleCell}
+
+
+# The same class each time, so that what was compiled for it is used again.
+@functools.cache
+def class_of(cell: Cell, shape: str) -> type[Membrane]:
+    # A constant has the same field in every shape.
+    taken = {name for base in SHAPES.values() for name in (*dir(base), *base.specs())}
+    members = {
+        "__doc__": str(SHAPES[shape].__doc__).format(title=cell.title),
+        "name": f"{cell.title}:{shape}",
+        "variables": tuple(identifiers(cell.states).values()),
+        "_cell": cell,
+        "_fields": fields_of(cell, {*taken, *_LOOKED_FOR, "variables", "self", "cls"}),
+    }
+    given = frozenset(constant.name for constant in cell.constants if not constant.derived)
+    return _subclass(SHAPES[shape], members, given, frozenset())
+
+
+@functools.cache
+def _also_given(kind: type[Membrane], names: frozenset[str]) -> type[Membrane]:
+    """A derived constant that has been given a value is a parameter like the others."""
+    members = {"__doc__": kind.__doc__, "name": kind.title()}
+    members |= {"_cell": kind._cell, "_fields": kind._fields}
+    return _subclass(kind, members, names, kind._given | names)
+
+
+def _subclass(
+    base: type[Membrane], members: dict, names: frozenset[str], given: frozenset[str]
+) -> type[Membrane]:
+    cell: Cell = members["_cell"]
+    fields = {
+        members["_fields"][name]: parameter(value, meaning, unit=unit, infinite=value == math.inf)
+        for name, value, unit, meaning, _ in cell.constants
+        if name in names
+    }
+    members = members | fields | {"_program": program_of(cell, given), "_given": given}
+    members |= {"__module__": __name__, "__annotations__": dict.fromkeys(fields, Number)}
+    return types.new_class(base.__name__, (base,), exec_body=lambda body: body.update(members))
+
+
+def _blank(cell: Cell, shape: str, given: frozenset[str]) -> Membrane:
+    kind = class_of(cell, shape)
+    return object.__new__(_also_given(kind, given) if given else kind)
