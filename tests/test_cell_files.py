@@ -59,7 +59,8 @@ def test_a_derived_constant_follows_its_formula_until_it_is_given(tmp_path):
 
 
 def test_constants_take_no_name_of_ours_or_of_pythons(tmp_path):
-    names = "length D amplitude duration threshold name lambda cell seed variables self c_D".split()
+    names = ["length", "D", "amplitude", "duration", "threshold", "name", "lambda", "cell"]
+    names += ["seed", "variables", "self", "c_D"]
     body = f"dot(V) = {' + '.join(names)}\n" + "".join(f"{name} = 0\n" for name in names)
     values = {f"c.{name}": 2.0**k for k, name in enumerate(names)}
     cable = loaded(tmp_path, mmt(body), "cable", length=3, D=0.2, **values)

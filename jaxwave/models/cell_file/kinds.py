@@ -30,7 +30,7 @@ _LOOKED_FOR = ("medium", "pulse", "inverted", "realizations", "status", "speed",
 
 
 class Membrane(Lattice):
-    """What every shape shares. `class_of` adds a file's equations, and a field for each constant."""
+    """What every shape shares. `class_of` adds a file's equations and constants."""
 
     _cell: ClassVar[Cell]
     _program: ClassVar[Program]
@@ -101,8 +101,8 @@ class Membrane(Lattice):
                 0
             ] and field not in specs:
                 raise InputError(
-                    f"{constant.name} is computed from other constants. Vary one of those, or first "
-                    f"give it a value of its own, as in {field}={constant.value:.6g}."
+                    f"{constant.name} is computed from other constants. Vary one of those, or "
+                    f"first give it a value of its own, as in {field}={constant.value:.6g}."
                 )
         return path
 

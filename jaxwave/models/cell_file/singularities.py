@@ -2,8 +2,8 @@
 
 For each *root*, an expression at whose zero some divisor vanishes, every node is written as a power
 of the root times a regular part. A difference of exponentials joins in through Bernoulli's function
-B(u) = u / (exp(u) - 1), which is smooth. Powers then cancel wherever a product brings them together,
-so the spelling does not matter, and nor do the variables over which the file has spread it.
+B(u) = u / (exp(u) - 1), which is smooth. Powers then cancel wherever a product joins them, so the
+spelling does not matter, and nor do the variables over which the file has spread it.
 """
 
 from collections.abc import Iterator
