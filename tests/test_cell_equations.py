@@ -216,5 +216,5 @@ def test_another_use_of_the_time_gets_a_clock(tmp_path):
     body = "dot(V) = -block * (V + 70) + I_app\nblock = exp(-t / 2)\nI_app = 3"
     with pytest.warns(UserWarning, match="c.block depends on the time"):
         model = loaded(tmp_path, mmt(body, time="t = 0 [s] bind time"))
-    assert model.variables == ("V", "t")
+    assert model.variables == ("V", "time")
     np.testing.assert_allclose(rates(model, -80.0, 2000.0), [(10 / np.e + 3) / 1000, 1])

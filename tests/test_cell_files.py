@@ -12,12 +12,13 @@ import pandas as pd
 import pytest
 from cell_files import SQUID, cellml, loaded, mmt, rates, squid_rates
 from scipy.integrate import solve_ivp
-from support import OUTSIDE, ROOT, assert_identical, difference, sweep
+from support import OUTSIDE, ROOT, approx, assert_identical, difference, sweep
 
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.errors import InputError
 from jaxwave.media.paths import resolve
+from jaxwave.sweeps.hosts.cluster import local_cluster
 
 pytest.importorskip("myokit")
 
@@ -33,7 +34,7 @@ def command(capsys, *words):
     with pytest.raises(SystemExit) as exit:
         main(list(map(str, words)))
     out, err = capsys.readouterr()
-    return exit.value.code, out + err
+    return exit.value.code, err if exit.value.code else out
 
 
 @pytest.mark.parametrize("name", ["na.g", "na_g", "na__g"])
@@ -199,10 +200,12 @@ def test_constants_are_differentiated_varied_along_the_cable_and_fitted(tmp_path
     def speed(g):
         return jw.measure(model.replace(**{"na.g": g})).speed
 
-    assert jax.grad(speed)(120.0) == pytest.approx(difference(speed, 120.0, 1.0), rel=1e-3)
+    assert jax.grad(speed)(120.0) == approx(difference(speed, 120.0, 1.0), rel=1e-3)
     assert speed(np.full(40, 100.0)) == pytest.approx(float(speed(100.0)), rel=1e-9)
     assert np.isnan(speed(np.where(np.arange(40) < 10, 120.0, 0.0)))
     assert not jw.measure(model.replace(amplitude=0)).propagates
+    assert jw.measure(model.replace(D=np.full(40, 0.1))).speed == approx(speed(120.0), rel=1e-9)
+    assert not jw.measure(model.replace(D=np.where(np.arange(40) == 9, 0, 0.1))).propagates
     made = sweep(model.replace(na_g=100), {"k.g": [30.0, 36.0]}).speed.values
     table = pd.DataFrame({"k.g (S/m^2)": [300.0, 360.0], "speed": made})
     assert jw.fit(model, table, ["na.g"]).estimate["na.g"] == pytest.approx(100, rel=1e-4)
@@ -247,7 +250,7 @@ def test_a_store_knows_its_file_by_its_equations(tmp_path):
 
 @pytest.mark.slow
 def test_workers_need_neither_the_file_nor_the_class(tmp_path):
-    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("distributed")
     model = loaded(tmp_path, SQUID, duration=10, E_K=-75)
 
     class Slower(type(model)):
@@ -256,10 +259,9 @@ def test_workers_need_neither_the_file_nor_the_class(tmp_path):
 
     (tmp_path / "cell.mmt").unlink()
     over = {"na.g": [100.0, 120.0]}
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.Client(host="127.0.0.1", **options) as client:
+    with local_cluster(1) as client:
         for each in (model, Slower(duration=10)):
-            assert_identical(sweep(each, over), sweep(each, over, cluster=client))
+            assert_identical(sweep(each, over), sweep(each, over, client=client))
         assert not any(client.run(lambda: "myokit" in sys.modules).values())
 
 

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = {
     "beats",
     "cables",
+    "cell-files",
     "connectivity",
     "delays",
     "running",

@@ -1,7 +1,7 @@
 """What every kind of model shares."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
@@ -69,6 +69,11 @@ class Model(Parameters):
     def _source_marks(cls) -> dict[str, str]:
         """Digests of whatever holds its equations, apart from code."""
         return {}
+
+    @classmethod
+    def _recipe(cls) -> tuple[Callable[..., type], tuple] | None:
+        """A function and its arguments that make this class again, if no module defines it."""
+        return None
 
     def _why_idle(self, name: str) -> str:
         """Why no value of this parameter could change a result, or ""."""

@@ -53,8 +53,8 @@ def program_of(cell: Cell, given: frozenset[str]) -> Program:
     graph = Graph()
     results = graph.take(cell.equations)
 
-    def cut(_: int, node: int) -> int:
-        operation, _, name = graph[node]
+    def cut(old: int, node: int) -> int:
+        operation, _, name = graph[old]
         return (
             graph.make("constant", detail=name) if operation == "named" and name in given else node
         )
@@ -64,7 +64,7 @@ def program_of(cell: Cell, given: frozenset[str]) -> Program:
     forms = Forms(graph, {constant.name: constant.value for constant in cell.constants})
     rates = regular(forms, rates, graph.make("state", detail=cell.states[0]))
 
-    def without_division(_: int, node: int) -> int:
+    def without_division(old: int, node: int) -> int:
         # A quotient costs several products, and most are by constants in exponents.
         operation, operands, _ = graph[node]
         if operation not in ("exp", "bernoulli"):
@@ -105,5 +105,7 @@ def _bernoulli(u: Array, exponential: Array) -> Array:
     """u / (exp(u) - 1). The exponential is given, since a GHK current needs it anyway."""
     with jax.named_scope(CONTINUOUS):
         near, square = jnp.abs(u) < _NEAR, u * u
-        even = functools.reduce(lambda rest, c: square * (c + rest), _BERNOULLI[::-1], 0.0)
+        even = _BERNOULLI[-1] * square
+        for coefficient in _BERNOULLI[-2::-1]:
+            even = (coefficient + even) * square
         return jnp.where(near, 1 - 0.5 * u + even, u / jnp.where(near, 1.0, exponential - 1))

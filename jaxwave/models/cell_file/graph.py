@@ -123,7 +123,13 @@ class Graph:
         return self.rewritten(results, rule)
 
     def listing(self, results: list[int]) -> "Listing":
-        places = {node: place for place, node in enumerate(self.needed(results))}
+        """Depth first, so that the order in which the nodes were made does not count."""
+        places, waiting = dict[int, int](), results[::-1]
+        while waiting:
+            if missing := [k for k in self.nodes[waiting[-1]].operands if k not in places]:
+                waiting += missing[::-1]
+            else:
+                places.setdefault(waiting.pop(), len(places))
         nodes = (self.nodes[node] for node in places)
         return Listing(
             tuple(

@@ -4,8 +4,8 @@ import functools
 import hashlib
 import math
 import types
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from jax import Array
@@ -13,7 +13,7 @@ from jax import Array
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.cable import Cable
-from jaxwave.media.fields import Number, parameter, scalar, size
+from jaxwave.media.fields import Indices, Number, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.stimuli import Constant, Stimulus
 from jaxwave.models.cell_file.cell import Cell, Program, constants_in, evaluated, program_of
@@ -34,7 +34,7 @@ class Membrane(Lattice):
 
     _cell: ClassVar[Cell]
     _program: ClassVar[Program]
-    # The field of each constant. A derived one has it only once it is `_given` a value.
+    # The field of each constant. A derived one has it only once it has been `_given` a value.
     _fields: ClassVar[dict[str, str]]
     _given: ClassVar[frozenset[str]] = frozenset()
 
@@ -57,7 +57,7 @@ class Membrane(Lattice):
 
     def own_stimuli(self) -> Sequence[Stimulus]:
         nodes = np.arange(max(1, round(_DRIVEN * self.node_count())))
-        pulse = Constant(nodes=nodes)
+        pulse = Constant(nodes=Indices("nodes", nodes))
         return [pulse.replace_unchecked(amplitude=self.amplitude, stop=self.pulse_width)]
 
     def default_solver(self) -> str:
@@ -70,18 +70,23 @@ class Membrane(Lattice):
         return super().__new__(cls._understood(values)[0])
 
     def __init__(self, **values: object) -> None:
-        super().__init__(**self._understood(values)[1])
+        super().__init__(**self._understood(values)[1])  # type: ignore[arg-type]
 
     def replace(self, **changes: object) -> Self:
         return super().replace(**self._understood(changes)[1])
 
-    def __reduce_ex__(self, protocol: object) -> str | tuple[object, ...]:
-        """Another process cannot import the class, and may not have the file."""
-        bases = [base for base in type(self).__mro__ if issubclass(base, Membrane)]
-        if any(base.__module__ != __name__ for base in bases):
-            return super().__reduce_ex__(2)
-        shape = next(name for name, base in SHAPES.items() if base in bases)
-        return _blank, (self._cell, shape, self._given), vars(self)
+    def __reduce__(self) -> tuple[object, ...]:
+        return object.__new__, (_picklable(type(self)),), vars(self)
+
+    @classmethod
+    def _recipe(cls) -> tuple[Callable[..., type], tuple] | None:
+        if "_program" not in vars(cls):
+            return None
+        (base,) = cls.__bases__
+        for shape in (shape for shape, kind in SHAPES.items() if kind is base):
+            return class_of, (cls._cell, shape)
+        assert issubclass(base, Membrane)
+        return _also_given, (_picklable(base), cls._given - base._given)
 
     @classmethod
     def _understood(cls, values: Mapping[str, T]) -> tuple[type[Self], dict[str, T]]:
@@ -91,7 +96,7 @@ class Membrane(Lattice):
                 raise InputError(f"{field} is given twice, the second time as {name}.")
             found[field] = value
         new = frozenset(n for n, field in cls._fields.items() if field in found.keys() - specs)
-        return _also_given(cls, new) if new else cls, found
+        return cast(type[Self], _also_given(cls, new)) if new else cls, found
 
     @classmethod
     def _respelt(cls, name: str) -> str:
@@ -148,7 +153,7 @@ class Membrane(Lattice):
 class CellCable(Membrane, Cable):
     """A cable of the cells of {title}, in mV, ms and mm.
 
-        V_t = (the file's own rate) + drive + D V_xx
+        V_t = (the file's own rate) + drive + (D V_x)_x
 
     Every cell starts in the file's initial state, and the file's own pacing is off. A pulse of
     `amplitude` drives the first tenth of the cable. The file's constants keep the file's units.
@@ -156,7 +161,7 @@ class CellCable(Membrane, Cable):
 
     length: Number = scalar(20.0, "length of the cable, mm", unit="mm", above=0)
     nodes: int = size(200, "number of equal cells", at_least=8, at_most=MAX_NODES)
-    D: Number = scalar(0.1, "diffusion coefficient, mm^2/ms", unit="mm^2/ms", at_least=0)
+    D: Number = parameter(0.1, "diffusion coefficient, mm^2/ms", unit="mm^2/ms", at_least=0)
     pulse_width: Number = scalar(2.0, "how long that lasts from time 0, ms", unit="ms", above=0)
 
     def reaction(self, state: State, above: Array, drive: Array) -> State:
@@ -195,35 +200,48 @@ def class_of(cell: Cell, shape: str) -> type[Membrane]:
         "__doc__": str(SHAPES[shape].__doc__).format(title=cell.title),
         "name": f"{cell.title}:{shape}",
         "variables": tuple(identifiers(cell.states).values()),
-        "_cell": cell,
-        "_fields": fields_of(cell, {*taken, *_LOOKED_FOR, "variables", "self", "cls"}),
     }
+    fields = fields_of(cell, {*taken, *_LOOKED_FOR, "variables", "self", "cls"})
     given = frozenset(constant.name for constant in cell.constants if not constant.derived)
-    return _subclass(SHAPES[shape], members, given, frozenset())
+    return _subclass(SHAPES[shape], members, cell, fields, given)
 
 
 @functools.cache
 def _also_given(kind: type[Membrane], names: frozenset[str]) -> type[Membrane]:
     """A derived constant that has been given a value is a parameter like the others."""
     members = {"__doc__": kind.__doc__, "name": kind.title()}
-    members |= {"_cell": kind._cell, "_fields": kind._fields}
-    return _subclass(kind, members, names, kind._given | names)
+    return _subclass(kind, members, kind._cell, kind._fields, names)
 
 
 def _subclass(
-    base: type[Membrane], members: dict, names: frozenset[str], given: frozenset[str]
+    base: type[Membrane],
+    described: Mapping[str, object],
+    cell: Cell,
+    fields: dict[str, str],
+    names: frozenset[str],
 ) -> type[Membrane]:
-    cell: Cell = members["_cell"]
-    fields = {
-        members["_fields"][name]: parameter(value, meaning, unit=unit, infinite=value == math.inf)
+    """With a new parameter for each of `names`."""
+    given = base._given | names
+    new = {
+        fields[name]: parameter(value, meaning, unit=unit, infinite=value == math.inf)
         for name, value, unit, meaning, _ in cell.constants
         if name in names
     }
-    members = members | fields | {"_program": program_of(cell, given), "_given": given}
-    members |= {"__module__": __name__, "__annotations__": dict.fromkeys(fields, Number)}
+    members = {**described, **new, "__annotations__": dict.fromkeys(new, Number)}
+    members |= {"_cell": cell, "_fields": fields, "_given": given, "__module__": __name__}
+    members["_program"] = program_of(cell, given)
     return types.new_class(base.__name__, (base,), exec_body=lambda body: body.update(members))
 
 
-def _blank(cell: Cell, shape: str, given: frozenset[str]) -> Membrane:
-    kind = class_of(cell, shape)
-    return object.__new__(_also_given(kind, given) if given else kind)
+class _Remade:
+    """It unpickles as a class that another process could not import, and needs no file."""
+
+    def __init__(self, recipe: tuple[Callable[..., type], tuple]) -> None:
+        self.recipe = recipe
+
+    def __reduce__(self) -> tuple[Callable[..., type], tuple]:
+        return self.recipe
+
+
+def _picklable(kind: type[Membrane]) -> type[Membrane] | _Remade:
+    return kind if (recipe := kind._recipe()) is None else _Remade(recipe)

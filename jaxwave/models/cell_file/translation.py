@@ -46,6 +46,8 @@ _MIRRORED = {myokit.More: "less", myokit.MoreEqual: "less_equal"}
 # What a simulator is meant to supply. Here the stimulus and the neighbours act on the potential.
 _SUPPLIED = ("pace", "diffusion_current")
 _LARGEST_WHOLE_POWER = 64
+# The state that stands for the time, if anything but the pacing reads it.
+_CLOCK = "time"
 
 
 def read_cell(path: Path, data: bytes) -> Cell:
@@ -90,10 +92,9 @@ class _Translation:
         start.insert(0, graph.add(graph.multiply(slope, start.pop(k)), offset))
         names = [potential.qname(), *(name for name in states if name != carrier)]
         if any(graph.make("time") in graph.reads[rate] for rate in rates):
-            names.append(self._clock(rates))
-            rates = graph.replaced(
-                rates, {graph.make("time"): graph.make("state", detail=names[-1])}
-            )
+            self._warn_of_the_clock(rates)
+            names.append(_CLOCK)
+            rates = graph.replaced(rates, {graph.make("time"): graph.make("state", detail=_CLOCK)})
             rates, start = [*rates, graph.one], [*start, graph.zero]
         self._check_start(dict(zip(names, start, strict=True)), potential)
 
@@ -119,9 +120,11 @@ class _Translation:
                 self.nodes[myokit.Name(variable)] = graph.make("state", detail=name)
         for name in order.static_order():
             variable = self.variables[name]
-            if variable.binding() == "time":
-                node = graph.divide(graph.make("time"), graph.number(self._ms(variable)))
-            elif variable.binding() in _SUPPLIED:
+            if self._is_time(variable):
+                unit = graph.number(self._ms(variable))
+                self.nodes[variable.lhs()] = graph.divide(graph.make("time"), unit)
+                continue
+            if variable.binding() in _SUPPLIED:
                 node = graph.zero
             else:
                 node = self._guarded(variable, variable.rhs())
@@ -134,6 +137,12 @@ class _Translation:
             elif not variable.is_state():
                 node = graph.make("named", node, detail=name)
             self.nodes[variable.lhs()] = node
+
+    def _is_time(self, variable: myokit.Variable) -> bool:
+        """Myokit binds any one of a CellML file's copies of the time, and converts the others."""
+        time = self.model.time()
+        copies = variable.qname() in self.source.valueless and not variable.is_state()
+        return variable is time or (copies and variable.rhs().depends_on(myokit.Name(time)))
 
     def _guarded(self, variable: myokit.Variable, expression: myokit.Expression) -> int:
         """Or a constant of its name, which stands for its fault."""
@@ -205,7 +214,7 @@ class _Translation:
     def _ms(self, variable: myokit.Variable) -> float:
         """The unit of time in a variable's equation."""
         time, component = self.model.time(), variable.parent(myokit.Component).name()
-        own = None if variable is time else self.source.time_units.get(component)
+        own = variable.unit() if self._is_time(variable) else self.source.time_units.get(component)
         unit = unit_of(time) if own is None else own
         size = 1.0 if unit is None else size_in(unit, myokit.units.ms)
         if size is None:
@@ -253,15 +262,14 @@ class _Translation:
 
         return graph.rewritten(rates, rule)
 
-    def _clock(self, rates: list[int]) -> str:
-        name, timed = self.model.time().qname(), self.graph.make("time")
-        nodes = [self.graph[k] for k in self.graph.needed(rates) if timed in self.graph.reads[k]]
-        users = [str(n.detail) for n in nodes if n.operation == "named" and n.detail != name]
+    def _warn_of_the_clock(self, rates: list[int]) -> None:
+        graph, time = self.graph, self.graph.make("time")
+        timed = (graph[node] for node in graph.needed(rates) if time in graph.reads[node])
+        users = [str(node.detail) for node in timed if node.operation == "named"]
         warn(
             f"In {self.path.name}, {users[0] if users else 'a rate'} depends on the time, and was "
             "not taken for a stimulus. It stays on, in every cell."
         )
-        return name
 
     def _value(self, node: int) -> float:
         return float(self.forms.values(self.graph.unnamed([node])[0])[0])

@@ -19,6 +19,7 @@ import cloudpickle
 import equinox as eqx
 
 from jaxwave.errors import InputError
+from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
 from jaxwave.sweeps.hosts import pytrees, wrappers
 
@@ -92,6 +93,8 @@ class _Pickler(cloudpickle.Pickler):
             return types.ModuleType, (value.__name__,), members, None, None, _fill_module
         if isinstance(value, wrappers.CACHED) and self._travels(value.__module__):
             return wrappers.reduced_cache(value)
+        if isinstance(value, type) and issubclass(value, Model) and (recipe := value._recipe()):
+            return recipe
         if isinstance(value, type) and self._travels(value.__module__):
             if issubclass(value, eqx.Module):
                 return pytrees.reduced_class(value)
