@@ -199,7 +199,9 @@ def test_a_branch_that_is_not_taken_leaves_the_gradient_alone(tmp_path):
         ("pace * size + heard", "pace = 1 bind pace\nheard = 5 bind diffusion_current"),
         ("if(t >= 0 and t < 2, size, 0)", ""),
         ("push / 2", "push = size * (1 - if(t % 100 > 2, 1, 0))"),
-        ("push", "push = size * (1 + cos(t))"),
+        ("push", "push = size * exp(-((t - 50) / 2)^2)"),
+        ("I_wave", "I_wave = size * (2 + cos(t))"),
+        ("(4 + stim) / V - 4 / V", "stim = size * (2 + cos(t))"),
         ("I_stim", "I_stim = if(stim_phase < 2, size * (V - 20), 0)\nstim_phase = t % 50"),
         ("I_ext - 4", "I_ext = I_stim + 4\nI_stim = size * exp(-t)"),
         ("odd", "odd = size * V * exp(-t)\n  label stimulus_current"),
@@ -213,8 +215,9 @@ def test_the_files_own_pacing_is_off(tmp_path, current, more):
 
 
 def test_another_use_of_the_time_gets_a_clock(tmp_path):
-    body = "dot(V) = -block * (V + 70) + I_app\nblock = exp(-t / 2)\nI_app = 3"
-    with pytest.warns(UserWarning, match="c.block depends on the time"):
+    body = "dot(V) = -block * (V + 70) + I_app - (V - E)\nI_app = 3\n"
+    body += "block = exp(-t / 2)\nE = -70 + if(t > 1, 5, 0)"
+    with pytest.warns(UserWarning, match="c.(block|E) depends on the time"):
         model = loaded(tmp_path, mmt(body, time="t = 0 [s] bind time"))
     assert model.variables == ("V", "time")
-    np.testing.assert_allclose(rates(model, -80.0, 2000.0), [(10 / np.e + 3) / 1000, 1])
+    np.testing.assert_allclose(rates(model, -80.0, 2000.0), [(10 / np.e + 18) / 1000, 1])

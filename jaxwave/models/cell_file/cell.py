@@ -12,13 +12,15 @@ from jax.typing import ArrayLike
 from jaxwave.media.cable import CONTINUOUS
 from jaxwave.models.cell_file.branches import shielded
 from jaxwave.models.cell_file.forms import Forms
-from jaxwave.models.cell_file.graph import Graph, Listing
+from jaxwave.models.cell_file.graph import COMPARISONS, Graph, Listing
 from jaxwave.models.cell_file.singularities import regular
 
 # Within this distance of 0, the series of Bernoulli's function is exact to rounding. Beyond it the
 # quotient loses at most three digits, in its second derivative.
 _NEAR = 0.25
 _BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)
+# The last digit of an operand may decide what these give.
+_SENSITIVE = (*COMPARISONS, "floor", "ceil", "sqrt", "power", "arcsin", "arccos")
 
 
 class Constant(NamedTuple):
@@ -64,15 +66,26 @@ def program_of(cell: Cell, given: frozenset[str]) -> Program:
     forms = Forms(graph, {constant.name: constant.value for constant in cell.constants})
     rates = regular(forms, rates, graph.make("state", detail=cell.states[0]))
 
-    def without_division(old: int, node: int) -> int:
-        # A quotient costs several products, and most are by constants in exponents.
-        operation, operands, _ = graph[node]
-        if operation not in ("exp", "bernoulli"):
-            return node
-        return graph.make(operation, forms.gathered(operands[0]), *operands[1:])
-
-    rates = graph.rewritten(rates, without_division)
+    rates = _with_fewer_quotients(forms, rates)
     return Program(cell.states, *(graph.listing(shielded(graph, each)) for each in (rates, start)))
+
+
+def _with_fewer_quotients(forms: Forms, results: list[int]) -> list[int]:
+    """One costs several products, and a constant's inverse is worked out only once a run."""
+    graph = forms.graph
+    edges = [node for node in graph.needed(results) if graph[node].operation in _SENSITIVE]
+    exact = set(graph.needed(edges))
+
+    def rule(old: int, node: int) -> int:
+        operation, operands, _ = graph[node]
+        if operation in ("exp", "bernoulli"):
+            return graph.make(operation, forms.gathered(operands[0]), *operands[1:])
+        changing = [bool(graph.reads[operand]) for operand in operands]
+        if operation == "divide" and changing == [True, False] and old not in exact:
+            return graph.multiply(operands[0], graph.divide(graph.one, operands[1]))
+        return node
+
+    return graph.rewritten(results, rule)
 
 
 def constants_in(listing: Listing) -> list[str]:

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import inspect
 import math
+import textwrap
 import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Self, TypeVar, cast
@@ -196,12 +198,16 @@ SHAPES: dict[str, type[Membrane]] = {"cable": CellCable, "cell": SingleCell}
 def class_of(cell: Cell, shape: str) -> type[Membrane]:
     # A constant has the same field in every shape.
     taken = {name for base in SHAPES.values() for name in (*dir(base), *base.specs())}
+    fields = fields_of(cell, {*taken, *_LOOKED_FOR, "variables", "self", "cls"})
+    description = inspect.cleandoc(SHAPES[shape].__doc__ or "").format(title=cell.title)
+    if derived := ", ".join(fields[c.name] for c in cell.constants if c.derived):
+        listed = f"These follow from other constants, unless they are given a value: {derived}."
+        description += "\n\n" + textwrap.fill(listed, 96)
     members = {
-        "__doc__": str(SHAPES[shape].__doc__).format(title=cell.title),
+        "__doc__": description,
         "name": f"{cell.title}:{shape}",
         "variables": tuple(identifiers(cell.states).values()),
     }
-    fields = fields_of(cell, {*taken, *_LOOKED_FOR, "variables", "self", "cls"})
     given = frozenset(constant.name for constant in cell.constants if not constant.derived)
     return _subclass(SHAPES[shape], members, cell, fields, given)
 

@@ -1,37 +1,69 @@
 """Finding the stimulus with which a file paces itself."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from jaxwave.models.cell_file.graph import Graph
+import numpy as np
+
+from jaxwave.models.cell_file.graph import Graph, computed
 
 _STIMULUS = re.compile(r"stim|^i_?(st|app|ext|inj|pulse|pace)", re.IGNORECASE)
+# At one of these times, in ms, a pulse or a step is off.
+_TIMES = np.append(0.0, np.geomspace(1e-3, 1e7, 400))
+_OFF = 1e-9
 
 
-def stimuli(graph: Graph, rate: int) -> Iterator[int]:
-    """The currents that are added to the potential's `rate`, and follow the clock alone.
+def stimuli(
+    graph: Graph, rates: list[int], potential: int, defaults: Mapping[str, float]
+) -> Iterator[int]:
+    """The currents that are added to the `potential`'s rate, and follow the clock alone.
 
-    One that follows the states too counts if it is named as a stimulus is.
+    One that is named as a stimulus may also follow the states, be scaled by them, or be added to
+    another rate.
     """
     time = graph.make("time")
-    waiting = [rate]
+    waiting = [(rate, rate == potential) for rate in rates]
     while waiting:
-        if time not in graph.reads[node := waiting.pop()]:
+        node, added = waiting.pop()
+        if time not in graph.reads[node]:
             continue
+        operation, operands, _ = graph[node]
         parts, clocked = _parts(graph, node), graph.reads[node] == {time}
-        if graph[node].operation == "named":
-            whole = clocked or _is_called_so(graph, node)
+        if operation != "named":
+            whole = added and clocked and not parts
+        elif any(_is_called_so(graph, part) for part in _within(graph, node)):
             # A sum of a stimulus and a steady current keeps the latter.
-            whole &= not any(_is_called_so(graph, part) for part in _within(graph, node))
+            whole = False
         else:
-            whole = clocked and not parts
+            whole = _is_called_so(graph, node)
+            whole |= added and clocked and _is_a_current(graph, node, defaults)
+            added &= not clocked
         if not whole:
-            waiting += parts
+            waiting += [(part, added) for part in parts]
+            if not parts and operation in ("multiply", "divide"):
+                waiting += [(part, False) for part in operands[: 1 + (operation == "multiply")]]
         elif (core := _core(graph, node)) != time:
             # Other equations may use the same current in other units.
             yield core
         elif _is_called_so(graph, node):
             yield node
+
+
+def _is_a_current(graph: Graph, node: int, defaults: Mapping[str, float]) -> bool:
+    """By its name, or since it is sometimes off. A reversal potential that drifts is neither."""
+    if str(graph[node].detail).rpartition(".")[2].startswith(("i", "I")):
+        return True
+    values: dict[int, np.ndarray] = {}
+    (node,) = graph.unnamed([node])
+    for each in graph.needed([node]):
+        operation, operands, detail = graph[each]
+        if operands:
+            values[each] = computed(operation, [values[k] for k in operands], detail)
+        elif operation == "time":
+            values[each] = _TIMES
+        else:
+            values[each] = np.asarray(detail if operation == "number" else defaults[str(detail)])
+    return bool((np.abs(values[node]) < _OFF).any())
 
 
 def _is_called_so(graph: Graph, node: int) -> bool:

@@ -246,7 +246,7 @@ class _Translation:
 
     def _unpaced(self, rates: list[int], rate: int) -> list[int]:
         graph = self.graph
-        found = list(stimuli(graph, rate))
+        found = list(stimuli(graph, rates, rate, self.defaults))
         current = marked(self.model, "stimulus_current", "membrane_stimulus_current")
         if current is not None and not current.is_state():
             node = self.nodes[current.lhs()]
