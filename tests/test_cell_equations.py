@@ -1,5 +1,6 @@
 """A cell file's equations, once translated: values, units, singularities, branches and pacing."""
 
+import contextlib
 import math
 
 import jax
@@ -11,12 +12,16 @@ from cell_files import SQUID, cellml, loaded, mmt, rates, squid_rates
 myokit = pytest.importorskip("myokit")
 
 
-def of_expressions(folder, expressions, more="", **parameters):
+def text_of(expressions, more):
     """A cell whose states, after the potential and `ca`, have these rates."""
     names = [f"y{k}" for k in range(len(expressions))]
     body = "".join(f"dot({y}) = {text}\n" for y, text in zip(names, expressions, strict=True))
     start = "c.V = -80\nc.ca = 0.3\n" + "".join(f"c.{name} = 0\n" for name in names)
-    text = mmt(f"dot(V) = 0\n  in [mV]\ndot(ca) = 0\n{body}{more}", start)
+    return mmt(f"dot(V) = 0\n  in [mV]\ndot(ca) = 0\n{body}{more}", start)
+
+
+def of_expressions(folder, expressions, more="", **parameters):
+    text = text_of(expressions, more)
     return loaded(folder, text, **parameters), text
 
 
@@ -56,6 +61,39 @@ def test_every_operation_agrees_with_myokit(tmp_path):
         np.testing.assert_allclose(rates(model, *y), expected, rtol=1e-12)
 
 
+def random_expression(random, depth):
+    """Rich in factors that vanish at V = -20, and in branches that would be NaN if taken."""
+    if not depth:
+        return random.choice(["V", "ca", "k", "2", "x", "pole", "(V - other)", "(1 - exp(-x))"])
+    forms = ["({} + {})", "({} - {})", "({} * {})", "({} * {})", "({} / {})", "({} / {})"]
+    forms += ["({})^2", "(-{})", "if(V < 0, {}, {})", "if(k > 9 or ca < 0.5, {}, {})"]
+    forms += ["if(V > 0 and ca < 0.7, {} * log(V), {})", "if(V <= 0, {}, {} + sqrt(V * k))"]
+    return random.choice(forms).format(*(random_expression(random, depth - 1) for _ in range(2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_rewriting_changes_no_value_and_leaves_gradients_finite(tmp_path, seed):
+    random, texts = np.random.default_rng(seed), []
+    points = random.uniform([-60, 0], [20, 1], (12, 2))
+    while len(texts) < 10:
+        text = random_expression(random, 3)
+        # Such as 0 / 0 everywhere, which has no value to agree on.
+        with contextlib.suppress(myokit.NumericalError):
+            reference = myokit.parse_model(text_of([text], MORE))
+            reference.get("c.other").set_rhs(-23)
+            texts += [(text, [reference.evaluate_derivatives([*y, 0])[2] for y in points])]
+    model, _ = of_expressions(tmp_path, [text for text, _ in texts], MORE, other=-23)
+
+    def both(model, V, ca):
+        return at(model, V, ca), jax.grad(lambda *given: at(*given).sum(), (0, 1))(model, V, ca)
+
+    values, gradients = jax.jit(jax.vmap(both, (None, 0, 0)))(model, *points.T)
+    for found, (text, expected) in zip(values.T, texts, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9, err_msg=text)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+
+
 @pytest.mark.parametrize("version", ["1.0", "1.1", "2.0"])
 def test_cellml_in_volts_and_seconds_gives_mV_and_ms(tmp_path, version):
     model = loaded(tmp_path, cellml(version), "cell", "mixed.cellml")
@@ -72,6 +110,8 @@ def test_a_potential_that_is_a_multiple_of_a_state_takes_its_place(tmp_path):
     assert model.variables == ("Vm", "w")
     np.testing.assert_allclose(model.initial_state(None), [-45, 2])
     np.testing.assert_allclose(rates(model, 15.0, 3.0, drive=1.0), [1 - 0.3, -4e-3])
+    cable = loaded(tmp_path, text, "cable", nodes=8, first=np.arange(8))
+    np.testing.assert_allclose(cable.initial_state(None)[0], -85 + 20 * np.arange(8))
 
 
 # Each is 0 / 0 at V = -20. They are Python too, but for ^.

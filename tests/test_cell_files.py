@@ -281,6 +281,13 @@ def test_published_cells_conduct_as_in_myokit(case, backend):
 @pytest.mark.slow
 @needs_outside
 def test_the_ten_tusscher_cable_tends_to_the_speed_that_opencarp_gives():
-    model = jw.model(f"{CELLS}/TenTusscher2006Epi.cellml:cable", length=10, D=0.095298, duration=18)
-    coarse, fine = (jw.measure(model.replace(nodes=n), dt=0.0025).speed for n in (400, 800))
-    assert fine + (fine - coarse) / 3 == pytest.approx(0.607, abs=0.002)
+    def speed(nodes):
+        file = CELLS / "TenTusscher2006Epi.cellml"
+        model = jw.model(f"{file}:cable", length=10, nodes=nodes, D=0.095298, duration=13)
+        times = jw.simulate(model, dt=0.0025).firing_times[:, 0]
+        return 2.5 / float(times[3 * nodes // 4] - times[nodes // 2])
+
+    coarse, fine = speed(400), speed(800)
+    # From Myokit's Simulation1d on the same 400 cells, with steps of 0.002 and 0.001 extrapolated.
+    assert coarse == pytest.approx(0.61172, abs=1e-4)
+    assert fine + (fine - coarse) / 3 == pytest.approx(0.607, rel=0.01)

@@ -22,11 +22,12 @@ def stimuli(
     another rate.
     """
     time = graph.make("time")
-    waiting = [(rate, rate == potential) for rate in rates]
+    waiting, seen = [(rate, rate == potential) for rate in rates], set[tuple[int, bool]]()
     while waiting:
         node, added = waiting.pop()
-        if time not in graph.reads[node]:
+        if time not in graph.reads[node] or (node, added) in seen:
             continue
+        seen.add((node, added))
         operation, operands, _ = graph[node]
         parts, clocked = _parts(graph, node), graph.reads[node] == {time}
         if operation != "named":
@@ -85,11 +86,13 @@ def _parts(graph: Graph, node: int) -> list[int]:
     return changing if sums or linear.get(operation) else []
 
 
-def _within(graph: Graph, node: int) -> Iterator[int]:
-    waiting = _parts(graph, node)
+def _within(graph: Graph, node: int) -> set[int]:
+    found, waiting = set[int](), _parts(graph, node)
     while waiting:
-        yield (part := waiting.pop())
-        waiting += _parts(graph, part)
+        if (part := waiting.pop()) not in found:
+            found.add(part)
+            waiting += _parts(graph, part)
+    return found
 
 
 def _core(graph: Graph, node: int) -> int:

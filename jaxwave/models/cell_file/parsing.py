@@ -50,8 +50,9 @@ def parsed(path: Path, data: bytes) -> Parsed:
 
 def _mmt(data: bytes) -> Parsed:
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments and descriptions have letters beyond ASCII.
-    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    # Only comments and descriptions have letters beyond ASCII. Web pages add no-break spaces.
+    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+    lines = text.replace("\xa0", " ").splitlines()
     if not any(line.strip().startswith("[[model]]") for line in lines):
         raise InputError("it has no [[model]] section")
     # The protocol and the script are left as text.
