@@ -212,6 +212,26 @@ def test_constants_are_differentiated_varied_along_the_cable_and_fitted(tmp_path
 
 
 @pytest.mark.slow
+def test_a_cell_and_a_paced_cable_give_their_beats(tmp_path):
+    def field(t, y):
+        return squid_rates(y) + np.array([50 * (t < 1), 0, 0, 0])
+
+    cell = loaded(tmp_path, SQUID, duration=10)
+    levels = [lambda t, y: y[0], lambda t, y: y[0] + 52]
+    start = np.array(cell.initial_state(None))
+    firing, level = solve_ivp(field, (0, 10), start, events=levels, rtol=1e-10).t_events
+    assert jw.measure(cell).apd == pytest.approx(level[1] - firing[0], abs=2e-3)
+
+    pulses = jw.PulseTrain(amplitude=50, width=1, period=30, nodes=range(4), stop=50)
+    cable = loaded(
+        tmp_path, SQUID, "cable", **AXON | {"duration": 50}, amplitude=0, stimulus=pulses
+    )
+    curve = sweep(cable, {"stimulus.period": [5.0, 30.0]})
+    assert curve.blocked_count[0] > 0 == curve.blocked_count[1]
+    assert curve.cv[1].item() == pytest.approx(curve.speed[1].item(), rel=0.02)
+
+
+@pytest.mark.slow
 def test_the_command_line_runs_sweeps_and_fits(tmp_path, capsys):
     model = loaded(tmp_path, SQUID, "cable", na_g=100, **AXON)
     given = [tmp_path / "cell.mmt:cable", *(f"{name}={value}" for name, value in AXON.items())]

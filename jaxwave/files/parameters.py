@@ -39,7 +39,7 @@ def _named(model: Model, header: Header) -> tuple[str, str]:
         readings += [(text[: cut.start()], unit)] * units.is_unit(unit)
     for name, unit in readings:
         with contextlib.suppress(InputError):
-            name = model._respelt(name)
+            name = model._respelt(name) if "." in name else name
         head, dot, rest = name.partition(".")
         matches = [head] if head in specs else [n for n in specs if n.lower() == head.lower()]
         is_path = dot and not re.search(r"[(\[]", rest)

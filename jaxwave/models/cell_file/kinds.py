@@ -17,7 +17,7 @@ from jaxwave.limits import MAX_NODES
 from jaxwave.media.cable import Cable
 from jaxwave.media.fields import Indices, Number, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
-from jaxwave.media.stimuli import Constant, Stimulus
+from jaxwave.media.stimuli import Constant, PulseTrain, Stimulus
 from jaxwave.models.cell_file.cell import Cell, Program, constants_in, evaluated, program_of
 from jaxwave.models.cell_file.graph import Listing
 from jaxwave.models.cell_file.naming import fields_of, identifiers, meant_by
@@ -27,8 +27,12 @@ T = TypeVar("T")
 _STEP = 0.01
 # The model's own stimulus drives this share of a cable.
 _DRIVEN = 0.1
+_NEVER = 1e12
 # Other parts of jaxwave look for these in a model, or give them to its outputs.
-_LOOKED_FOR = ("medium", "pulse", "inverted", "realizations", "status", "speed", "width", "period")
+_LOOKED_FOR = (
+    *("medium", "pulse", "inverted", "realizations", "status", "speed", "width", "period"),
+    *("apd", "di", "cv", "alternans", "beat"),
+)
 
 
 class Membrane(Lattice):
@@ -188,6 +192,13 @@ class SingleCell(Membrane):
 
     def cell(self, state: State, coupled: Array, drive: Array) -> State:
         return self.rates(state, drive)
+
+    def own_stimuli(self) -> Sequence[Stimulus]:
+        if any(isinstance(stimulus, PulseTrain) for stimulus in self.stimulus):
+            return super().own_stimuli()
+        # As a train of one pulse it is a beat, whose duration is then read.
+        pulse = {"amplitude": self.amplitude, "width": self.pulse_width, "stop": self.pulse_width}
+        return [PulseTrain(period=_NEVER, width=1.0).replace_unchecked(**pulse)]
 
 
 SHAPES: dict[str, type[Membrane]] = {"cable": CellCable, "cell": SingleCell}
