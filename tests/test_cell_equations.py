@@ -179,13 +179,15 @@ def assert_smooth(model, texts, voltages, **changes):
             np.testing.assert_allclose(values, expected, 1e-10, slack, err_msg=f"{text} at {V}")
 
 
-def test_removable_singularities_have_right_values_and_two_derivatives(tmp_path):
-    model, _ = of_expressions(tmp_path, SINGULAR, MORE)
+@pytest.mark.parametrize("texts", [SINGULAR[::7], pytest.param(SINGULAR, marks=pytest.mark.slow)])
+def test_removable_singularities_have_right_values_and_two_derivatives(tmp_path, texts):
+    model, _ = of_expressions(tmp_path, texts, MORE)
     # The series ends 2 mV and 2.5 mV away.
     gaps = [0, 4e-15, -1e-11, 1e-7, -1e-4, 0.01, 1.999, 2.001, -2.499, -2.501, 9]
-    assert_smooth(model, SINGULAR, [-20.0 + gap for gap in gaps])
+    assert_smooth(model, texts, [-20.0 + gap for gap in gaps])
 
 
+@pytest.mark.slow
 def test_a_singularity_follows_the_constants_and_has_their_derivatives(tmp_path):
     texts = [SINGULAR[3], SINGULAR[14]]
     model, _ = of_expressions(tmp_path, texts, MORE, half=-31.5, k=5.0)
