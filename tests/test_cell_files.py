@@ -180,6 +180,7 @@ def test_the_command_line_lists_the_constants_with_their_units(tmp_path, capsys)
     assert code == 2 and "ambiguous" in out
 
 
+@pytest.mark.slow
 def test_a_cell_fires_when_scipy_says(tmp_path):
     def field(t, y):
         return squid_rates(y) + np.array([20, 0, 0, 0])

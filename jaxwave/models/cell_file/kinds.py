@@ -146,7 +146,8 @@ class Membrane(Lattice):
     def _why_idle(self, name: str) -> str:
         listings = self._program.rates, self._program.start
         used = {self._fields[each] for listing in listings for each in constants_in(listing)}
-        idle = name in self._fields.values() and name not in used
+        # A user's subclass may read any constant.
+        idle = name in self._fields.values() and name not in used and self._recipe() is not None
         return "no rate or initial value depends on it" if idle else ""
 
     @classmethod
