@@ -18,6 +18,7 @@ CORES = {
     "delay": 1,
     "connectome": 1,
     "axon": 1,
+    "cells": 1,
     "fit": 1,
     "spikes": 1,
     "waves": 1,
@@ -42,7 +43,7 @@ def main() -> None:
     vectors = next((name for name in ("avx512f", "avx2") if name in flags), platform.machine())
     versions = (
         f"{name} {metadata.version(name)}"
-        for name in ("jax", "diffrax", "scipy", "numba", "jitcdde", "neuron")
+        for name in ("jax", "diffrax", "scipy", "numba", "jitcdde", "neuron", "jaxley", "myokit")
     )
     print(processor, vectors, f"Python {platform.python_version()}", *versions, sep=", ")
     for name in names:

@@ -1,7 +1,7 @@
-"""The Rallpack 3 axon of docs/your-own-model.md beside NEURON: one axon, and a sweep of 64."""
+"""The Rallpack 3 axon of docs/your-own-model.md: runs beside NEURON, a gradient beside Jaxley."""
 
 import ast
-import os
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,22 @@ import jax
 import numpy as np
 
 import jaxwave as jw
+from benchmarks.axon_peers import Jaxley, Neuron
+from benchmarks.equal_error import longest_step, rises, worst_error
 from benchmarks.timing import print_table, race
 
 # Half of what is allowed against the published spike times, which differ by as much themselves.
 WANTED = 0.05
+# At this step, the error of NEURON's rate tables happens to cancel most of the step's own.
+LUCKY = 0.05
+CONVERGED = 0.002
 SODIUM = np.linspace(110, 130, 64)
+# NEURON's work does not depend on the conductance, so a few of them tell its time for all.
+SAMPLE = SODIUM[::21]
+PARAMETERS = ("length", "g_Na", "g_K", "current")
 
 
-def documented_axon() -> Any:
+def documented_axon() -> jw.Cable:
     page = (Path(__file__).parent.parent / "docs" / "your-own-model.md").read_text()
     code = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
     code.body = [node for node in code.body if isinstance(node, ast.Import | ast.ClassDef)]
@@ -26,72 +34,117 @@ def documented_axon() -> Any:
     return names["Axon"]()
 
 
-class Peer:
-    """NEURON's built-in channels with their rate tables, stepped by Crank-Nicolson in C++."""
+def spikes(axon: jw.Cable, dt: float) -> jax.Array:
+    return jw.simulate(axon, solver="split", dt=dt, max_firings=32).firing_times[-1]
 
-    def __init__(self) -> None:
-        os.environ["NEURON_MODULE_OPTIONS"] = "-nogui"
-        from neuron import h
 
-        self.h, self.axon = h, h.Section()
-        self.axon.L, self.axon.diam, self.axon.nseg, self.axon.Ra = 1000, 1, 1000, 100
-        self.axon.insert("hh")
-        self.axon.gl_hh, self.axon.el_hh, self.axon.ena, self.axon.ek = 25e-6, -65, 50, -77
-        self.clamp = h.IClamp(self.axon(0.0005))
-        self.clamp.amp, self.clamp.dur = 0.1, 1e9
-        self.far = h.Vector().record(self.axon(0.9995)._ref_v)
-        self.runner = h.ParallelContext()
-        self.runner.set_maxstep(10)
-        h.secondorder = 2
+def one_axon(axon: jw.Cable, neuron: Neuron, exact: np.ndarray, dt: float) -> None:
+    def error(times: np.ndarray) -> float:
+        return worst_error(np.asarray(times), exact)
 
-    def spikes(self, dt: float, tables: bool, g_Na: float = 120.0) -> np.ndarray:
-        self.h.dt, self.h.usetable_hh, self.axon.gnabar_hh = dt, tables, g_Na / 1000
-        self.h.finitialize(-65)
-        self.runner.psolve(250)
-        V = self.far.as_numpy()
-        k = np.flatnonzero((V[:-1] < 0) & (V[1:] >= 0))
-        return dt * (k + V[k] / (V[k] - V[k + 1]))
+    untabled = functools.cache(functools.partial(neuron.spikes, tables=False))
+    plain = longest_step(lambda dt: error(untabled(dt)), WANTED, dt, order=2)
+    limit = (4 * untabled(plain) - untabled(2 * plain)) / 3
+    print(f"NEURON with no tables, extrapolated to a step of 0, differs by {error(limit):.2g} ms.")
+    lucky_error = error(neuron.spikes(LUCKY, tables=True))
+    finer = longest_step(lambda dt: error(spikes(axon, dt)), lucky_error, dt, order=2)
+    steps = {
+        "jaxwave": dt,
+        "jaxwave, within the error of NEURON's tables": finer,
+        "NEURON, rate tables": LUCKY,
+        "NEURON, no tables": plain,
+    }
+    works = (
+        lambda: np.asarray(spikes(axon, dt)),
+        lambda: np.asarray(spikes(axon, finer)),
+        lambda: neuron.spikes(LUCKY, tables=True),
+        lambda: neuron.spikes(plain, tables=False),
+    )
+    timings = race(dict(zip(steps, works, strict=True)), 3)
+    peer = timings["NEURON, rate tables"]
+    print_table(
+        "Rallpack 3: 1,000 compartments for 250 ms (target: 2 times as fast)",
+        ["How", "Step, ms", "Worst spike's error, ms", "Seconds", "Times as fast as the tables"],
+        [
+            (name, steps[name], error(t.result), t.seconds, peer.over(t))
+            for name, t in timings.items()
+        ],
+    )
+
+
+def many_axons(axon: jw.Cable, neuron: Neuron, dt: float) -> None:
+    ours, peer = race(
+        {
+            "ours": lambda: jw.sweep(axon, {"g_Na": SODIUM}, solver="split", dt=dt, progress=False),
+            "peer": lambda: [neuron.spikes(LUCKY, g, tables=True) for g in SAMPLE],
+        },
+        1,
+    ).values()
+    assert not ours.result.status.any()
+    members = [axon.replace(g_Na=g) for g in SAMPLE]
+    exact = [np.asarray(spikes(member, CONVERGED)) for member in members]
+    found = [np.asarray(spikes(member, dt)) for member in members]
+    errors = [max(map(worst_error, times, exact)) for times in (found, peer.result)]
+    scaled = peer.seconds * len(SODIUM) / len(SAMPLE)
+    print_table(
+        f"The same steps at {len(SODIUM)} conductances (target: 4 times as fast)",
+        ["How", f"Worst error in {len(SAMPLE)}, ms", "Seconds", "Times as fast", "Compiling, s"],
+        [
+            ("jaxwave, `sweep`", errors[0], ours.seconds, scaled / ours.seconds, ours.compiling),
+            (f"NEURON, rate tables, scaled from {len(SAMPLE)}", errors[1], scaled, 1, ""),
+        ],
+    )
+
+
+def gradients(axon: jw.Cable, exact: np.ndarray, dt: float) -> None:
+    values = {name: float(getattr(axon, name)) for name in PARAMETERS}
+    last, jaxley = np.isfinite(exact).sum() - 1, Jaxley()
+    far_end = jax.jit(jaxley.far_end, static_argnums=1)
+
+    @functools.cache
+    def jaxley_error(dt: float) -> float:
+        return worst_error(rises(np.asarray(far_end(values, dt)), dt), exact)
+
+    its_dt = longest_step(jaxley_error, WANTED, dt, order=2)
+    rows, slopes = [], []
+    for name, step, error, last_spike, rounds in (
+        (
+            "jaxwave",
+            dt,
+            worst_error(np.asarray(spikes(axon, dt)), exact),
+            lambda values: spikes(axon.replace(**values), dt)[last],
+            3,
+        ),
+        ("Jaxley", its_dt, jaxley_error(its_dt), lambda v: jaxley.last_spike(v, its_dt), 1),
+    ):
+        jitted = {"value": jax.jit(last_spike), "gradient": jax.jit(jax.grad(last_spike))}
+        works = {key: lambda f=f: jax.block_until_ready(f(values)) for key, f in jitted.items()}
+        value, gradient = race(works, rounds).values()
+        times = value.seconds, gradient.seconds, gradient.over(value)
+        rows.append((name, step, error, *times, f"{value.compiling:.2g}, {gradient.compiling:.2g}"))
+        slopes.append(np.array([gradient.result[name] for name in PARAMETERS]))
+    header = ["How", "Step, ms", "Error, ms", "Value, s", "Gradient, s", "Gradient / value"]
+    print_table(
+        f"The last spike's gradient in {', '.join(PARAMETERS)} (target: at most 8 values)",
+        [*header, "Compiling each, s"],
+        rows,
+    )
+    print(
+        f"\nThe gradients' entries differ by at most {np.abs(slopes[1] / slopes[0] - 1).max():.2%}."
+    )
 
 
 def main() -> None:
-    axon, peer = documented_axon(), Peer()
-
-    def spikes(rtol: float, g_Na: Any = 120.0) -> Any:
-        return jw.simulate(axon.replace(g_Na=g_Na), rtol=rtol, max_firings=32).firing_times[-1]
-
-    first = race({"": lambda: np.asarray(spikes(1e-3))}, 1)[""]
-    exact = np.asarray(spikes(1e-8))[:17]
-
-    def error(times: np.ndarray) -> float:
-        return float(np.abs(times[:17] - exact).max()) if len(times) >= 17 else np.inf
-
-    print(
-        f"NEURON with no tables at dt = 0.002 differs by {error(peer.spikes(0.002, False)):.2g} ms"
+    axon, neuron = documented_axon(), Neuron()
+    first = race({"": lambda: np.asarray(spikes(axon, LUCKY))}, 1)[""]
+    print(f"jaxwave compiles the axon in {first.compiling:.2g} s.")
+    exact = np.asarray(spikes(axon, CONVERGED))
+    dt = longest_step(
+        lambda dt: worst_error(np.asarray(spikes(axon, dt)), exact), WANTED, LUCKY, order=2
     )
-    rtol = next(r for r in 10 ** -np.arange(2, 7, 0.5) if error(np.asarray(spikes(r))) <= WANTED)
-    steps = (0.1, 0.07, 0.05, 0.035, 0.025, 0.0125)
-    choices = ((dt, tables) for dt in steps for tables in (True, False))
-    dt, tables = next(choice for choice in choices if error(peer.spikes(*choice)) <= WANTED)
-    names = (
-        f"jaxwave, kvaerno5 at {rtol:.1g}",
-        f"NEURON, dt = {dt}, tables {'on' if tables else 'off'}",
-    )
-    alone = race(
-        {"ours": lambda: np.asarray(spikes(rtol)), "peer": lambda: peer.spikes(dt, tables)}, 5
-    )
-    swept = race(
-        {
-            "ours": lambda: jw.sweep(axon, {"g_Na": SODIUM}, rtol=rtol, progress=False),
-            "peer": lambda: [peer.spikes(dt, tables, g) for g in SODIUM],
-        },
-        1,
-    )
-    rows = [
-        (name, error(alone[key].result), alone[key].seconds, swept[key].seconds, compiling)
-        for name, key, compiling in zip(names, alone, (first.compiling, 0.0), strict=True)
-    ]
-    header = ["How", "worst spike's error, ms", "one axon, s", "64 axons, s", "compiling, s"]
-    print_table("Rallpack 3: 1,000 compartments for 250 ms", header, rows)
+    one_axon(axon, neuron, exact, dt)
+    many_axons(axon, neuron, dt)
+    gradients(axon, exact, dt)
 
 
 if __name__ == "__main__":
