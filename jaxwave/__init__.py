@@ -29,9 +29,10 @@ _HOMES = {
     "media.fields": ["parameter"],
     "media.lattice": ["Lattice"],
     "media.placing": ["At"],
-    "media.sheet": ["Fibres", "Sheet"],
+    "media.sheet": ["Sheet"],
     "media.status": ["Status"],
     "media.stimuli": ["Bump", "Chirp", "Constant", "Noise", "PulseTrain", "Recorded", "Sine"],
+    "media.tensors": ["Fibres", "Tensor"],
     "models": [
         "AdExNeuron",
         "EIChain",
@@ -73,9 +74,10 @@ if TYPE_CHECKING:
     from jaxwave.media.fields import parameter
     from jaxwave.media.lattice import Lattice
     from jaxwave.media.placing import At
-    from jaxwave.media.sheet import Fibres, Sheet
+    from jaxwave.media.sheet import Sheet
     from jaxwave.media.status import Status
     from jaxwave.media.stimuli import Bump, Chirp, Constant, Noise, PulseTrain, Recorded, Sine
+    from jaxwave.media.tensors import Fibres, Tensor
     from jaxwave.models import model
     from jaxwave.models.adex_neuron import AdExNeuron, PWLAdExNeuron
     from jaxwave.models.barkley import Barkley

@@ -27,6 +27,7 @@ CASES = {
     ),
     "pwl-adex": ({"nodes": 200}, "eps", "speed"),
     "mckean": ({"nodes": 200}, "a", "speed"),
+    "barkley": ({"rows": 30, "columns": 30, "length": 9, "duration": 16}, "a", "period"),
     "adex-neuron": ({}, "I", "last_spike"),
     "pwl-adex-neuron": ({}, "I", "last_spike"),
     "transmission-line": ({}, "weights", "speed"),

@@ -14,6 +14,7 @@ import pytest
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.cli.parsing import axis_values
+from jaxwave.media.parameters import shown
 from jaxwave.models import MODELS
 
 
@@ -83,7 +84,9 @@ def test_version(shell):
 def test_models(shell, name):
     assert name in shell("models").out
     assert "status" in shell(f"models {name}").out
-    assert set(shell(f"models {name} --json").json()["parameters"]) == set(MODELS[name].specs())
+    assert set(shell(f"models {name} --json").json()["parameters"]) == set(
+        shown(MODELS[name].defaults())
+    )
 
 
 def test_run(shell, tmp_path):

@@ -237,7 +237,7 @@ def test_a_model_that_is_traced_at_every_call_compiles_once(compilations):
     ],
 )
 def test_no_piece_of_a_program_is_lost_to_an_error(kind):
-    model = kind(**kind.example)
+    model = kind(**kind.example | ({"rows": 8, "columns": 8} if kind is jw.Barkley else {}))
     assert traced(model, settings_for(model)).failed == ()
 
 

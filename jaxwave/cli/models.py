@@ -44,19 +44,23 @@ def command(
 
 def _describe(name: str) -> dict[str, Any]:
     from jaxwave.media.fields import REQUIRED
+    from jaxwave.media.parameters import shown
+    from jaxwave.media.sheet import Sheet
     from jaxwave.models import model_class
     from jaxwave.observe import readout_of
 
     kind = model_class(name)
-    defaults = kind.defaults()
+    defaults = shown(kind.defaults())
+    varies = f" (one value, or {'a map' if issubclass(kind, Sheet) else 'one a node'})"
     parameters = {
         key: {
             "default": None if defaults[key] is REQUIRED else defaults[key],
             "required": defaults[key] is REQUIRED,
             "unit": spec.unit or None,
-            "meaning": spec.doc + " (one value, or one a node)" * spec.per_node,
+            "meaning": spec.doc + varies * spec.per_node,
         }
         for key, spec in kind.specs().items()
+        if key in defaults
     }
     # A user's model may have parameters with no default, and its outputs are then unknown.
     complete = all(key in kind.example for key, entry in parameters.items() if entry["required"])

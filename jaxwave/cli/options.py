@@ -26,7 +26,8 @@ Solver = Annotated[
     str | None,
     Option(
         help="rk4; the adaptive tsit5, dopri5, dopri8, bosh3 or heun; or, if stiff, kvaerno3, "
-        "kvaerno4 or kvaerno5; or, for membranes, split. By default the model chooses."
+        "kvaerno4 or kvaerno5; for membranes, split; for sheets, euler or split. By default the "
+        "model chooses."
     ),
 ]
 Step = Annotated[float | None, Option(help="The fixed step, or an adaptive solver's longest.")]

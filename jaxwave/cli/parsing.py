@@ -18,6 +18,7 @@ from jaxwave.media.declaring import no_such_parameter
 from jaxwave.media.labels import End
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
+from jaxwave.media.sheet import Sheet
 from jaxwave.models import model_class
 
 _TIDIED_VALUES = 100_000
@@ -66,8 +67,10 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
         for parameter, text in texts.items():
             if parameter in getattr(kind, "_takes_names", ()):
                 values[parameter] = _node(text)
+            elif parameter in words or (parameter == "periodic" and text in ("x", "y")):
+                values[parameter] = text
             else:
-                values[parameter] = text if parameter in words else _value(parameter, text)
+                values[parameter] = _value(parameter, text, _is_map(kind, parameter))
         model = kind(
             **{parameter: value for parameter, value in values.items() if "." not in parameter}
         )
@@ -77,6 +80,11 @@ def build_model(name: str, texts: dict[str, str]) -> Model:
                 raise InputError(f"{parameter} must be one number, not {texts[parameter]!r}.")
             model = resolve(model, parameter).put(model, value, checked=True)
     return model
+
+
+def _is_map(kind: type[Model], name: str) -> bool:
+    spec = kind.specs()[name.partition(".")[0]]
+    return issubclass(kind, Sheet) and spec.shape == "node" and name != "stimulus"
 
 
 @contextlib.contextmanager
@@ -120,7 +128,7 @@ def file_and_options(text: str) -> tuple[Path, FileOptions] | None:
     return Path(paths[count]), cast(FileOptions, options)
 
 
-def _value(name: str, text: str) -> object:
+def _value(name: str, text: str, is_map: bool = False) -> object:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if name == "stimulus" and are_pulses(text) and not os.path.isfile(text):
@@ -131,13 +139,22 @@ def _value(name: str, text: str) -> object:
         if found := file_and_options(text):
             from jaxwave import read_stimulus
             from jaxwave.files.arrays import explained_array
+            from jaxwave.files.maps import explained_map
 
             path, options = found
             if name == "stimulus" and options:
                 raise InputError(f"stimulus={text}: a stimulus's file takes no options.") from None
             if name == "stimulus":
                 return read_stimulus(path)
-            value, account = explained_array(path, **options, preferred=_COLUMNS.get(name))
+            if is_map and options.keys() - {"sheet"}:
+                raise InputError(
+                    f"{name}={text}: a map's file has only the option sheet."
+                ) from None
+            value, account = (
+                explained_map(path, options.get("sheet"))
+                if is_map
+                else explained_array(path, **options, preferred=_COLUMNS.get(name))
+            )
             account.warn()
             return value
         is_range = ":" in text and not isinstance(_node(text.partition(":")[0]), str)

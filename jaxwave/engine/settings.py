@@ -213,6 +213,11 @@ class Settings(eqx.Module):
                 f"This run needs {float(outlook.steps):.3g} steps, and the limit is "
                 f"{self.describe()['max_steps']:,}. {self.advice()}"
             )
+        if np.isnan(outlook.dt) and outlook.stability_limit == np.inf:
+            raise InputError(
+                f"{model.title()} has no time_step that is a number, and no diffusion to set the "
+                "step. Give it a time_step, or give dt or a tolerance."
+            )
         if outlook.stability_limit == 0:
             raise InputError(f"{model.title()} cannot be solved at a fixed step. Leave solver out.")
         if outlook.dt > outlook.stability_limit > 0:

@@ -80,6 +80,11 @@ class Spec:
     def per_node(self) -> bool:
         return self.shape == "node" and self.convert is None
 
+    @property
+    def discreteness(self) -> str:
+        """Why it has no values in between and no derivative, or ""."""
+        return "is a whole number" if self.whole else "sets what is compiled" * self.static
+
     def field(self, default: object) -> Any:
         metadata = {"spec": self}
         if type(default).__hash__ is None:

@@ -1,6 +1,7 @@
 """The cells of a sheet, and the rates at which neighbours exchange what diffuses."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.couplings import Coupling, Links
-from jaxwave.media.fields import as_flag, option, size
+from jaxwave.media.fields import Number, as_flag, option, size
 
 # The ways to a cell's neighbours, in rows and columns. Ports 2k and 2k + 1 are opposite.
 PORTS = ((0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (1, 1), (-1, 1), (1, -1))
@@ -33,7 +34,7 @@ class Grid(Coupling):
     def ways(self) -> tuple[tuple[int, int], ...]:
         return PORTS if self.corners else PORTS[:SIDES]
 
-    def beside(self, values: Array, way: tuple[int, int], outside: str = "edge") -> Array:
+    def beside(self, values: Number, way: tuple[int, int], outside: str = "edge") -> Number:
         """Of a map: each cell's neighbour's value. With "constant", 0 beyond a sealed edge."""
         xp = np if isinstance(values, np.ndarray) else jnp
         for axis, (by, joined) in enumerate(
@@ -58,7 +59,8 @@ class Grid(Coupling):
 
     def ports(self) -> list[Links]:
         own = np.arange(self.nodes)
-        return [Links(np.asarray(x), own, jnp.ones(self.nodes)) for x in self.hear(own, own)]  # type: ignore[arg-type]
+        senders = (self.beside(own.reshape(self.rows, -1), way).ravel() for way in self.ways)
+        return [Links(each, own, jnp.ones(self.nodes)) for each in senders]
 
     def links(self) -> Links:
         senders, receivers, weights = zip(*self.ports(), strict=True)
@@ -91,7 +93,11 @@ def exchange_rates(grid: Grid, tensor: Conduction) -> tuple[Array, Array]:
         # Two half cells conduct in series.
         faces[way] = contacts[-1] * mean
     rates = faces if tensor.xy is None else _with_fibres(grid, tensor, faces)
-    return tuple(jnp.stack([x.ravel() for x in each], 1) for each in (rates.values(), contacts))  # type: ignore[return-value]
+    return _by_node(rates.values()), _by_node(contacts)
+
+
+def _by_node(maps: Iterable[Array]) -> Array:
+    return jnp.stack([each.ravel() for each in maps], axis=1)
 
 
 def _with_fibres(

@@ -79,6 +79,14 @@ class Model(Parameters):
         """Why no value of this parameter could change a result, or ""."""
         return ""
 
+    def _map_shape(self) -> tuple[int, ...]:
+        """Of a parameter with a value for each node."""
+        return (self.node_count(),)
+
+    def _sets_structure(self, changed: Callable[[Array], Self]) -> bool:
+        """Whether a float, which `changed` puts into the model, decides what is compiled."""
+        return False
+
     def kernel_name(self) -> str | None:
         """The parameter that lists the weights of a node's links, if there is one."""
         return next((name for name, spec in self.specs().items() if spec.shape == "kernel"), None)

@@ -21,6 +21,10 @@ T = TypeVar("T")
 Constraint = tuple[ArrayLike, str]
 
 
+class Derived(tuple):
+    """A field's value that follows from the other parameters, and so is never shown or stored."""
+
+
 class Parameters(eqx.Module):
     """Concrete values are checked on construction; traced ones are judged by `valid`.
 
@@ -50,7 +54,7 @@ class Parameters(eqx.Module):
 
     def __check_init__(self) -> None:
         self.check_shapes()
-        for holds, message in self.constraints():
+        for holds, message in self._rules():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(message)
 
@@ -111,9 +115,13 @@ class Parameters(eqx.Module):
         """Conditions between values, each with the message to give when it does not hold."""
         return ()
 
+    def _rules(self) -> Iterable[Constraint]:
+        """With those of its kind, which a subclass's own `constraints` must not switch off."""
+        return self.constraints()
+
     def valid(self) -> Array:
         """Whether every rule holds, here and in every part."""
-        verdicts = [holds for holds, _ in self.constraints()]
+        verdicts = [holds for holds, _ in self._rules()]
         for name, spec in self.specs().items():
             value = getattr(self, name)
             verdicts += [part.valid() for part in _parts(value)]
@@ -122,8 +130,12 @@ class Parameters(eqx.Module):
         return jnp.array([jnp.all(holds) for holds in verdicts], dtype=bool).all()
 
     def __repr__(self) -> str:
-        values = (f"{name}={brief(value)}" for name, value in self.parameters().items())
+        values = (f"{name}={brief(value)}" for name, value in shown(self.parameters()).items())
         return f"{type(self).__name__}({', '.join(values)})"
+
+
+def shown(values: dict[str, T]) -> dict[str, T]:
+    return {name: value for name, value in values.items() if not isinstance(value, Derived)}
 
 
 def _parts(value: object) -> Iterator[Parameters]:
@@ -149,7 +161,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Parameters):
         return {"type": type(value).__name__, **plain(value.parameters())}
     if isinstance(value, dict):
-        return {name: plain(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in shown(value).items()}
     if isinstance(value, tuple):
         return [plain(item) for item in value]
     if isinstance(value, np.generic | np.ndarray | jax.Array | Indices):

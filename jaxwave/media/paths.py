@@ -1,5 +1,7 @@
 """Naming a number inside a model: "J", "weights.0", "weights.2.5", "stimulus.0.omega"."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,6 +58,8 @@ def resolve(model: Model, name: str, *, whole: bool = False) -> Path:
     path = locate(model, name, whole=whole)
     if cause := model._why_idle(str(path.steps[0])):
         raise InputError(f"{name!r} can have no effect, because {cause}.")
+    if not path.spec.static and model._sets_structure(functools.partial(path.put, model)):
+        return path._replace(spec=dataclasses.replace(path.spec, static=True))
     return path
 
 
@@ -115,4 +119,4 @@ def locate(model: Model, name: str, *, whole: bool = False) -> Path:
 
 def _implied_shape(model: Model, steps: list[str | int], spec: Spec) -> tuple[int, ...]:
     """One number for all nodes can be varied at a single node."""
-    return (model.node_count(),) if len(steps) == 1 and spec.per_node else ()
+    return model._map_shape() if len(steps) == 1 and spec.per_node else ()

@@ -1,5 +1,6 @@
 """Where on a sheet a stimulus acts, in lengths."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -165,7 +166,7 @@ def _holds(offsets: Number, place: Number) -> Number:
 
 
 class LaidBump(Bump):
-    """A bump as the engine takes it. Its width is a length."""
+    """A bump as the engine takes it. Its width is a length, and a finer mesh can take it too."""
 
     at: At = option(REQUIRED, "", _kept, static=False)
     frame: Frame = option(REQUIRED, "", _kept, static=False)
@@ -173,7 +174,9 @@ class LaidBump(Bump):
 
     def profile(self, nodes: int, periodic: bool) -> Array:
         inside = True if self.tissue is None else self.tissue.on("mask", self.frame.shape)
-        return (self.height * self.frame.share(self.at, self.width) * inside).ravel()
+        heights = self.height * self.frame.share(self.at, self.width) * inside
+        side = math.isqrt(nodes // heights.size)
+        return heights.repeat(side, axis=0).repeat(side, axis=1).ravel()
 
 
 def in_lengths(stimulus: Stimulus, frame: Frame) -> Stimulus:

@@ -1,8 +1,8 @@
 """The sheet kind: reaction and diffusion in a plane, in square cells, to second order."""
 
 import abc
-from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +11,32 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
-from jaxwave.limits import MAX_NODES
+from jaxwave.limits import MAX_NODES, require_memory
 from jaxwave.media.cable import CONTINUOUS, share_above
 from jaxwave.media.faces import CONTACT, RATES
 from jaxwave.media.fields import REQUIRED, Indices, Number, is_traced, option, scalar, size
 from jaxwave.media.flow import State
-from jaxwave.media.grid import SIDES, Conduction, Grid, exchange_rates
+from jaxwave.media.grid import SIDES, Grid, exchange_rates
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.maps import Mask, mask_or_none, on_mesh, require_map
-from jaxwave.media.parameters import Constraint, Parameters, brief
+from jaxwave.media.parameters import Constraint, Derived, Parameters, brief
 from jaxwave.media.placing import At, Frame, LaidBump, in_lengths
 from jaxwave.media.stimuli import Signal, Stimulus
+from jaxwave.media.tensors import (
+    Diffusion,
+    conduction,
+    diffusions_in,
+    has_direction,
+    is_uniform,
+    positivity,
+)
 
 # A cell's own value. No attribute can have this name.
 _TISSUE = "is tissue"
 # RK4 is stable up to these products of step and rate: for decay, and in any direction.
 _REAL_REACH, _SAFE_REACH = 2.785, 2.5
-
-
-class Fibres(NamedTuple):
-    """Diffusion `along` fibres at an `angle` in radians from x towards y, and `across` them.
-
-    Each is one number or a map.
-    """
-
-    along: Number
-    across: Number
-    angle: Number = 0.0
-
-
-Diffusion = Number | Fibres
+# No run holds fewer numbers than these for each variable of a cell.
+_LEAST_COPIES = 12
 
 
 def _as_edges(name: str, value: object) -> bool | str:
@@ -51,8 +47,8 @@ def _as_edges(name: str, value: object) -> bool | str:
     return value
 
 
-def _as_masks(name: str, value: Iterable[object]) -> tuple[Mask | None, ...]:
-    return tuple(mask_or_none(name, each) for each in value)
+def _as_derived(name: str, value: Iterable[Mask]) -> Derived:
+    return Derived(value)
 
 
 class Sheet(Lattice):
@@ -70,12 +66,12 @@ class Sheet(Lattice):
     periodic: bool | str = option(False, "join opposite edges: all, or along 'x' or 'y'", _as_edges)
     mask: Mask | None = option(None, "a map that is true where there is tissue", mask_or_none)
     # Under `jit` every length is traced, but the engine must know which cells a signal drives.
-    driven_cells: tuple[Mask, ...] = option((), "set from the places of the signals", _as_masks)
+    driven_cells: tuple[Mask, ...] = option(Derived(), "", _as_derived)
 
     def __init__(self, **values: object) -> None:
         Parameters.__init__(self, **values)
         self._check_mesh()
-        object.__setattr__(self, "driven_cells", self._find_driven_cells())
+        object.__setattr__(self, "driven_cells", Derived(self._find_driven_cells()))
 
     @abc.abstractmethod
     def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
@@ -83,7 +79,7 @@ class Sheet(Lattice):
 
     @abc.abstractmethod
     def diffusion(self) -> Diffusion | Sequence[Diffusion]:
-        """One number, a map or `Fibres`; or a list of those, for the first few variables."""
+        """A number, a map, `Fibres` or a `Tensor`; or a list of those, for the first variables."""
 
     def spacing(self) -> Array:
         return self.length / self.columns
@@ -102,7 +98,7 @@ class Sheet(Lattice):
         return self.rows * self.columns
 
     def coupling(self) -> Grid:
-        return self._grid(corners=any(isinstance(each, Fibres) for each in self._diffusions()))
+        return self._grid(corners=any(map(has_direction, self._diffusions())))
 
     def _grid(self, corners: bool = False) -> Grid:
         return Grid(
@@ -115,17 +111,31 @@ class Sheet(Lattice):
 
     def meshed(self) -> Self:
         """With each parameter that is a map given for every cell."""
-        maps, mesh = super().node_parameters(), (self.rows, self.columns)
+        maps, mesh = self._maps(), (self.rows, self.columns)
         return self.replace_unchecked(**{k: on_mesh(k, x, mesh) for k, x in maps.items()})
+
+    def _maps(self) -> dict[str, Array]:
+        """The parameters that are maps, as they were given."""
+        return super().node_parameters()
 
     def node_parameters(self) -> dict[str, Array]:
         meshed = self.meshed()
-        return {name: getattr(meshed, name).ravel() for name in super().node_parameters()}
+        return {name: getattr(meshed, name).ravel() for name in self._maps()}
 
     def _check_mesh(self) -> None:
+        """Before anything of the mesh's size is made."""
+        cells, title = self.node_count(), f"A sheet of {self.rows:,} by {self.columns:,} cells"
+        advice = "Use fewer rows or columns."
+        if cells > MAX_NODES:
+            raise InputError(f"{title} is too large: the limit is {MAX_NODES:,} cells. {advice}")
+        variables = len(getattr(self, "variables", ()))
+        require_memory(8 * _LEAST_COPIES * variables * cells, title, advice)
         self.tissue()
-        for name, value in super().node_parameters().items():
+        for name, value in self._maps().items():
             require_map(name, value.shape, (self.rows, self.columns))
+
+    def _map_shape(self) -> tuple[int, ...]:
+        return self.rows, self.columns
 
     def _frame(self) -> Frame:
         return Frame(self._grid(), self.spacing())
@@ -152,8 +162,22 @@ class Sheet(Lattice):
                 "The cells that a signal drives must be known before a run is compiled, so jit and "
                 "vmap cannot trace its place or the sheet's length. A sweep can vary them."
             )
-        # They are those of the model that this is a copy of. `constraints` checks that they fit.
+        # They are those of the model that this is a copy of. `_rules` checks that they fit.
         return self.driven_cells
+
+    def _sets_structure(self, changed: Callable[[Array], Self]) -> bool:
+        traced = []
+
+        def place(value: Array) -> None:
+            with jax.ensure_compile_time_eval():
+                sheet = changed(value)
+                traced.append(
+                    is_traced([sheet._frame().covered(s) for s in sheet._placed_signals()])
+                )
+
+        if self.driven_cells and not is_traced(self):
+            jax.eval_shape(place, 0.0)
+        return any(traced)
 
     def _outside(self, at: At) -> str:
         message = f"{at.described()} is outside the tissue"
@@ -196,26 +220,15 @@ class Sheet(Lattice):
             values = [on_mesh(name, x, mesh).ravel() if jnp.ndim(x) == 2 else x for x in values]
         return super().per_variable(method, values, nodes)
 
-    def constraints(self) -> Iterable[Constraint]:
+    def _rules(self) -> Iterator[Constraint]:
         yield from self._stimulus_constraints()
         for variable, each in zip(self.variables, self._diffusions(), strict=False):
-            named = each._asdict() if isinstance(each, Fibres) else {"": each}
-            for part, value in named.items():
-                name = f"The diffusion of {variable} {part}".strip()
-                require_map(name, jnp.shape(value), (self.rows, self.columns))
-                yield abs(value) < np.inf, f"{name} must be finite."
-                if part != "angle":
-                    yield value >= 0, f"{name} must be at least 0, or the tensor is not positive."
+            yield from positivity(variable, each, self.tissue())
+        yield from super()._rules()
 
     def _diffusions(self) -> list[Diffusion]:
-        given = self.meshed().diffusion()
-        each = given if isinstance(given, list | tuple) and type(given) is not Fibres else [given]
-        if not 0 < len(each) <= len(self.variables):
-            raise InputError(
-                f"{self.title()}.diffusion must return one number, a map or Fibres, or a list of "
-                f"those for the first few of {', '.join(self.variables)}."
-            )
-        return list(each)
+        mesh = self.rows, self.columns
+        return diffusions_in(self.meshed().diffusion(), self.title(), self.variables, mesh)
 
     def face_values(self) -> dict[str, Array]:
         """What each cell needs to know of its neighbours. `cell` finds it among the attributes."""
@@ -223,21 +236,11 @@ class Sheet(Lattice):
         if self.mask is not None:
             values[_TISSUE] = jnp.asarray(self.tissue().ravel(), float)
         for k, each in enumerate(self._diffusions()):
-            if self.mask is not None or isinstance(each, Fibres) or jnp.ndim(each):
-                rates, contact = exchange_rates(grid, self._tensor(each))
+            if self.mask is not None or not is_uniform(each):
+                rates, contact = exchange_rates(grid, conduction(each, self.tissue()))
                 values[f"{RATES} {k}"] = rates / self.spacing() ** 2
                 values |= {} if k else {CONTACT: contact}
         return values
-
-    def _tensor(self, given: Diffusion) -> Conduction:
-        def within(value: ArrayLike) -> Array:
-            return jnp.where(self.tissue(), on_mesh("diffusion", value, self.tissue().shape), 0.0)
-
-        if not isinstance(given, Fibres):
-            return Conduction(within(given), within(given), None)
-        along, across, angle = map(within, given)
-        excess, cos, sin = along - across, jnp.cos(angle), jnp.sin(angle)
-        return Conduction(across + excess * cos**2, across + excess * sin**2, excess * cos * sin)
 
     def emit(self, state: State) -> State:
         return state[: len(self._diffusions())]

@@ -12,9 +12,11 @@ from jaxwave.engine.settings import Settings
 from jaxwave.media.cable import Cable
 from jaxwave.media.fields import is_traced
 from jaxwave.media.model import Model
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
 from jaxwave.runs.meshes import halved, require_halvable
+from jaxwave.runs.quarters import on_whole_cells, quartered, require_quarterable
 
 FINER_STATUS = "finer_status"
 FINER_MEANING = "how the finer runs ended; unless it is 0, the errors are NaN"
@@ -40,8 +42,8 @@ class Fineness(enum.Enum):
     def model(self, model: Model) -> Model:
         if self != Fineness.IN_TIME_AND_SPACE:
             return model
-        assert isinstance(model, Cable)
-        return halved(model)
+        assert isinstance(model, Cable | Sheet)
+        return halved(model) if isinstance(model, Cable) else quartered(model)
 
     def run(self, model: Model, settings: Settings) -> tuple[Model, Settings]:
         return self.model(model), settings if self == Fineness.AS_ASKED else settings.refined(model)
@@ -52,15 +54,18 @@ def finer_runs(model: Model, settings: Settings) -> list[Fineness]:
     settings.require_refinable()
     if isinstance(model, Cable):
         require_halvable(model)
-        return [Fineness.IN_TIME, Fineness.IN_TIME_AND_SPACE]
-    return [Fineness.IN_TIME] if settings.takes_steps else []
+    elif isinstance(model, Sheet):
+        require_quarterable(model)
+    else:
+        return [Fineness.IN_TIME] if settings.takes_steps else []
+    return [Fineness.IN_TIME, Fineness.IN_TIME_AND_SPACE]
 
 
 def bytes_for(model: Model, settings: Settings, fineness: Fineness) -> int:
     """The working memory of one realization."""
     each = settings.bytes_per_run(model, readout_of(model).plan())
     if fineness == Fineness.IN_TIME_AND_SPACE:
-        return 2 * each
+        return each * (4 if isinstance(model, Sheet) else 2)
     return each * (_MORE_ROOM if fineness == Fineness.IN_TIME and settings.needs_room else 1)
 
 
@@ -83,6 +88,7 @@ def with_errors(
     """
     xp = jnp if is_traced([dict(run) for run in runs]) else np
     own, *finer = ({name: xp.asarray(x) for name, x in run.items()} for run in runs)
+    finer = [{name: on_whole_cells(run[name], x.shape) for name, x in own.items()} for run in finer]
     status, finer_status = own["status"], xp.zeros_like(own["status"])
     for run in finer:
         finer_status = xp.where(finer_status == Status.OK, run["status"], finer_status)

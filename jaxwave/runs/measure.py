@@ -40,15 +40,17 @@ def measure(
     Args:
         solver: for a lattice or cable, "rk4"; the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
             or "heun"; the implicit "kvaerno3", "kvaerno4" or "kvaerno5"; or a solver object of
-            diffrax. For a cable or a single cell there is also "split". By default the model
-            chooses, and a tolerance turns "rk4" into "tsit5" and "split" into "kvaerno5".
+            diffrax. For a cable, a sheet or a single cell there is also "split", and for a sheet
+            "euler". By default the model chooses, and a tolerance turns "rk4" and "euler" into
+            "tsit5", and "split" into "kvaerno5".
         dt: the fixed step, or an adaptive solver's longest. By default the model chooses.
-        rtol, atol: an adaptive solver's tolerances; by default 1e-7, and 1e-5 on a cable.
+        rtol, atol: an adaptive solver's tolerances; by default 1e-7, and 1e-5 on a cable or
+            a sheet.
         max_steps: the number of steps after which the run gives up.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
-        errors: also run with a finer step or tolerance, and on a cable with a finer mesh. Each
-            output then has its estimated error beside it, as in `speed_error`, and `finer_status`
-            says how those runs ended.
+        errors: also run with a finer step or tolerance, and on a cable or a sheet with a finer
+            mesh. Each output then has its estimated error beside it, as in `speed_error`, and
+            `finer_status` says how those runs ended.
 
     Returns:
         The outputs, with `status` 0 if the computation succeeded. If it did not, they are NaN.

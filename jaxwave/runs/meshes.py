@@ -13,6 +13,7 @@ from jaxwave.media import stimuli
 from jaxwave.media.cable import Cable, diffusion_profile
 from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, is_traced
+from jaxwave.media.model import Model
 from jaxwave.media.stimuli import Bump, Noise, Signal, Stimulus
 from jaxwave.observe import readout_of
 from jaxwave.observe.own import WithOwn
@@ -50,14 +51,14 @@ def _on_halves(stimulus: Stimulus) -> Iterator[Stimulus]:
 def require_halvable(cable: Cable) -> None:
     """Refuse a cable that would be another problem on another mesh."""
     if 2 * cable.nodes > MAX_NODES:
-        _refuse(cable, f"it would have more than {MAX_NODES:,} nodes")
+        refuse(cable, f"it would have more than {MAX_NODES:,} nodes")
     readout = readout_of(cable)
     for name in readout.dimensions:
         if readout.extent(name, cable.nodes) != readout.extent(name, 2 * cable.nodes):
-            _refuse(cable, f"its output {name} has a value for each cell")
+            refuse(cable, f"its output {name} has a value for each cell")
     for stimulus in cable.stimulus:
         if isinstance(stimulus, Noise) or type(stimulus).__module__ != stimuli.__name__:
-            _refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")
+            refuse(cable, f"its stimulus {stimulus.title()} may differ from cell to cell")
     if diffusion_profile(cable) is not None:
         _require_finer_profile(cable)
     _require_like_outputs(cable)
@@ -74,7 +75,7 @@ def _require_finer_profile(cable: Cable) -> None:
     except (TypeError, ValueError, IndexError):
         fits = False
     if not fits:
-        _refuse(cable, f"its diffusion does not fit {2 * cable.nodes} nodes. {_OF_PLACE}")
+        refuse(cable, f"its diffusion does not fit {2 * cable.nodes} nodes. {_OF_PLACE}")
 
 
 def _require_like_outputs(cable: Cable) -> None:
@@ -83,12 +84,12 @@ def _require_like_outputs(cable: Cable) -> None:
     fine = readout_of(halved(cable))
     assert isinstance(fine, WithOwn)
     for output in (output for output in coarse.own if output not in fine.own):
-        _refuse(cable, f"the length of its output {output.name} depends on the cells")
+        refuse(cable, f"the length of its output {output.name} depends on the cells")
     if (one := coarse.plan().sampling) and (other := fine.plan().sampling):
         whole = len(one.nodes) == cable.nodes and len(other.nodes) == 2 * cable.nodes
         alike = len(one.nodes) == len(other.nodes)
         if not whole and not (alike and np.allclose(one.nodes, np.divide(other.nodes, 2), 0, 1)):
-            _refuse(cable, "its trace_nodes are fixed numbers. Give a function of `self.nodes`")
+            refuse(cable, "its trace_nodes are fixed numbers. Give a function of `self.nodes`")
 
 
 def _require_alike(coarse: Cable, fine: Cable) -> None:
@@ -96,19 +97,19 @@ def _require_alike(coarse: Cable, fine: Cable) -> None:
         own = list(zip(coarse.own_stimuli(), fine.own_stimuli(), strict=True))
         starts = [] if coarse.start_state is not None else [_start(coarse), _start(fine)]
     except (TypeError, ValueError, IndexError) as error:
-        _refuse(coarse, f"its start or its own stimuli do not fit {fine.nodes} nodes: {error}")
+        refuse(coarse, f"its start or its own stimuli do not fit {fine.nodes} nodes: {error}")
     for one, other in own:
         if (starts or not isinstance(one, Bump)) and not _follows(one, other):
-            _refuse(
+            refuse(
                 coarse,
                 f"the {one.title()} in own_stimuli is given in cells, and not in lengths. "
                 "Scale it by `spacing()`, or pass it as `stimulus`",
             )
     if starts and _moves(*starts):
-        _refuse(coarse, "its initial_state is given in cells. Write it in `positions()`")
+        refuse(coarse, "its initial_state is given in cells. Write it in `positions()`")
     profile = diffusion_profile(coarse)
     if profile is not None and _moves(np.asarray(profile), np.asarray(diffusion_profile(fine))):
-        _refuse(coarse, f"its diffusion is given in cells. {_OF_PLACE}")
+        refuse(coarse, f"its diffusion is given in cells. {_OF_PLACE}")
 
 
 def _moves(coarse: np.ndarray, fine: np.ndarray) -> bool:
@@ -145,5 +146,5 @@ def _footprint(stimulus: Stimulus) -> tuple[float, float, float]:
     return float(nodes.sum() / max(len(nodes), 1)) + 0.5, strength * len(nodes), len(nodes)
 
 
-def _refuse(cable: Cable, cause: str) -> NoReturn:
-    raise InputError(f"The errors of {cable.title()} need a finer mesh, but {cause}.") from None
+def refuse(model: Model, cause: str) -> NoReturn:
+    raise InputError(f"The errors of {model.title()} need a finer mesh, but {cause}.") from None

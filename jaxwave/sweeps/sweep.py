@@ -214,19 +214,21 @@ def _variables(
 
 
 def _extents(families: list[Family]) -> dict[str, dict[str, int]]:
-    """The dimension of each output that is a list, with its greatest length."""
+    """The dimensions of each output that is a list or a map, with their greatest lengths."""
     readouts = [(readout_of(family.model), family.model.node_count()) for family in families]
     if len({(frozenset(each.meanings), frozenset(each.dimensions)) for each, _ in readouts}) > 1:
         raise InputError(
             f"{families[0].model.title()} does not have the same outputs at every point. "
             "Sweep those points apart."
         )
-    extents = {}
+    extents: dict[str, dict[str, int]] = {}
     for name in readouts[0][0].dimensions:
-        pairs = [pair for each, nodes in readouts for pair in each.extent(name, nodes).items()]
-        # At one size, a model's own list may be as long as its nodes by chance.
-        along = min((dimension for dimension, _ in pairs), key=lambda word: word == "node")
-        extents[name] = {along: max(length for _, length in pairs)}
+        found = [each.extent(name, nodes).items() for each, nodes in readouts]
+        extents[name] = {}
+        for pairs in zip(*found, strict=True):
+            # At one size, a model's own list may be as long as its nodes by chance.
+            along = min((dimension for dimension, _ in pairs), key=lambda word: word == "node")
+            extents[name][along] = max(length for _, length in pairs)
     return extents
 
 

@@ -15,6 +15,7 @@ from jaxwave.engine.settings import Settings
 from jaxwave.media.couplings import Coupling, Stencil
 from jaxwave.media.delay import Delay
 from jaxwave.media.events import EventLine
+from jaxwave.media.grid import Grid
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Sampling
@@ -83,6 +84,8 @@ def _of_lattice(model: Lattice, t: Array) -> Pieces:
 
     def links() -> object:
         coupling = system().coupling
+        if isinstance(coupling, Grid):
+            return coupling.parameters()
         delays = Coupling.link_delays(coupling)
         past = (
             () if delays is None else (delays, system().unbumped, system().emitted(tuple(state(t))))

@@ -38,8 +38,8 @@ class Boundary(NamedTuple):
             raise InputError(f"{grid.model.title()} has no output `propagates` to search by.")
         ((name, ends),) = given.items()
         spec = resolve(grid.model, name).spec
-        if spec.static or spec.whole:
-            raise InputError(f"{name} is a whole number, so it cannot be bisected. Sweep it.")
+        if cause := spec.discreteness:
+            raise InputError(f"{name} {cause}, so it cannot be bisected. Sweep it.")
         low, high = as_range(name, ends, spec)
         axis = Axis.of(grid.model, name, [low, high])
         require_apart([*grid.axes, axis])

@@ -36,8 +36,8 @@ class Gradient(NamedTuple):
             raise InputError("No float is swept, so name the parameters of the gradient in wrt.")
         for name in names:
             path = resolve(grid.model, name)
-            if path.spec.static or path.spec.whole:
-                raise InputError(f"{name} is a whole number, so there is no derivative in it.")
+            if cause := path.spec.discreteness:
+                raise InputError(f"{name} {cause}, so there is no derivative in it.")
         for name in readout.meanings.keys() & cls(output, names).names():
             raise InputError(f"The output {name} has the name of a derivative. Rename it.")
         return cls(output, names)

@@ -122,10 +122,7 @@ class Grid:
         varied = self.floats + ([] if free is None else [free])
         for rows in itertools.product(*(dimension.rows for dimension in self.dimensions)):
             try:
-                model = self.model
-                for dimension, row in zip(self.dimensions, rows, strict=True):
-                    for axis, value in zip(dimension.sizes, row, strict=True):
-                        model = axis.path.put(model, value, checked=True)
+                model = self._sized(np.concatenate([np.zeros(0), *rows]))
                 paths = tuple(resolve(model, axis.name) for axis in varied)
             except InputError as fault:
                 faults.append(fault)
@@ -136,6 +133,16 @@ class Grid:
         if len(faults) == len(families):
             raise faults[0]
         return families
+
+    def _sized(self, values: np.ndarray) -> Model:
+        axes = [axis for dimension in self.dimensions for axis in dimension.sizes]
+        model = self.model
+        # Sizes may fit only together, as a sheet's rows and columns do under a mask.
+        for axis, value in zip(axes, values, strict=True):
+            model = axis.path.put(model, int(value) if axis.path.spec.whole else value)
+        for axis, value in zip(axes, values, strict=True):
+            model = axis.path.put(model, value, checked=True)
+        return model
 
     def require_precision(self, settings: Settings, families: list[Family | None]) -> None:
         """Raise if the floats in use are too coarse for the model, and no axis mends that."""
