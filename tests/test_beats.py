@@ -55,6 +55,7 @@ def test_a_cell_with_alternans_or_block_matches_scipy(period, blocked):
     assert found.blocked_count == sum(blocked)
 
 
+@slow
 def test_a_cable_conducts_every_other_beat():
     found = jw.measure(Fibre(duration=900, stimulus=pulses(200, LEFT)))
     assert_listed(found, "blocked", [0, 1, 0, 1, 0])
