@@ -55,4 +55,4 @@ def _stretches(driven: np.ndarray, lanes: int) -> np.ndarray:
     """The first and last columns of a row's driven vectors, in pairs, and then its end twice."""
     vectors = np.pad(driven, (0, -len(driven) % lanes)).reshape(-1, lanes).any(axis=1)
     edges = np.flatnonzero(np.diff(vectors, prepend=False, append=False))
-    return lanes * np.append(edges, [len(vectors)] * 2)
+    return lanes * np.append(edges, [vectors.size] * 2)

@@ -107,7 +107,11 @@ class StaggeredStep(NodeStep):
             row[: self.size], self._memory(row), local, heard, drives, undamped
         )
         # Over all sides, diffusion adds up to nothing, and the reaction is left.
-        matrix = {(i, j): (i == j) - sum(x[i][j] for x in gains) for i in leading for j in leading}
+        matrix = {
+            (i, j): -sum((x[i][j] for x in gains), jnp.asarray(-float(i == j)))
+            for i in leading
+            for j in leading
+        }
         rises = Factors(matrix).solve(dict(enumerate(rise)))
         new = [row[k] + rises[k] for k in leading]
         onward = self.membrane.dt / 2 / jnp.where(timing.length > 0, timing.length, 1.0)
