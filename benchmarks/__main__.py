@@ -28,6 +28,7 @@ CORES = {
     "scaling": 2,
     "stores": 2,
     "network": 2,
+    "sheet": 2,
 }
 
 

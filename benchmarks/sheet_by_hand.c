@@ -1,4 +1,5 @@
-/* Barkley's sheet in Euler steps, as one would write it by hand. Each field has a border of ghosts. */
+/* Barkley's sheet in Euler steps, as one would write it by hand. Each field has a border of ghosts.
+ */
 
 #include <stdint.h>
 #include <xmmintrin.h>
@@ -11,8 +12,8 @@ static void mirror(double *f, int64_t n) {
     }
 }
 
-static void step(int64_t n, const double *numbers, const double *restrict u, const double *restrict v,
-                 double *restrict next_u, double *restrict next_v) {
+static void step(int64_t n, const double *numbers, const double *restrict u,
+                 const double *restrict v, double *restrict next_u, double *restrict next_v) {
     const double dt = numbers[0], du = dt / (numbers[1] * numbers[1]), dv = du * numbers[5];
     const double over_a = 1 / numbers[2], b = numbers[3], gain = dt / numbers[4];
     const int64_t pitch = n + 2;

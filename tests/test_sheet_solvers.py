@@ -125,6 +125,12 @@ def test_threads_change_no_result(periodic, monkeypatch):
         np.testing.assert_allclose(found_slopes, slopes, rtol=1e-10, atol=1e-13)
 
 
+@slow
+def test_a_sweep_pads_no_batch():
+    swept = jw.sweep(Switched(rows=40, columns=40), {"D": [0.9, 1.0]}, progress=False)
+    assert swept.attrs["backend"] == "native" and swept.attrs["batch_size"] == 1
+
+
 def test_an_unstable_step_is_refused():
     sheet = Switched(rows=12, columns=12)
     for solver, limit in (("euler", 0.25), ("split", 0.125)):

@@ -144,6 +144,10 @@ class Settings(eqx.Module):
         """Whether the rates jump at some state, so that derivatives have to watch for it."""
         return False
 
+    def runs_alone(self, model: Model) -> bool:
+        """Whether a compiled run takes all lanes of a vector, even in a batch."""
+        return False
+
     def advice(self) -> str:
         """What else to try when a run has too many steps."""
         return "Shorten it."

@@ -11,8 +11,6 @@ from jaxwave.engine.settings import Settings
 
 # A shorter stretch of nodes in each lane would be mostly ends.
 _FOLDED_ROWS = 6
-# A split step has wide rows, which for several members of a long cable would not stay in cache.
-_ALWAYS_FOLDED_ROWS = 16
 # A lattice of up to so many nodes has a build of its own size, if its cell is this short.
 _FIXED_NODES, _FIXED_OPERATIONS = 32, 1000
 
@@ -30,10 +28,8 @@ class LatticeLoop(Loop):
         self.adjoint_files = ("lattice_bars.h", f"{scheme.solver}_adjoint.h", "lattice_adjoint.c")
         self.adjoint_files += ("links_adjoint.h",) * delayed
 
-        rows = wiring.nodes / lanes
-        folded = rows >= _FOLDED_ROWS and not settings.in_batches
-        # Members with other delays take other steps, so they cannot share a vector.
-        folded |= delayed or (split and rows >= _ALWAYS_FOLDED_ROWS)
+        long = wiring.nodes >= _FOLDED_ROWS * lanes
+        folded = scheme.runs_alone or (long and not settings.in_batches)
         self._layout = lay_out(
             wiring, scheme.targets, scheme.sampled, lanes if folded else 1, scheme.width * lanes
         )

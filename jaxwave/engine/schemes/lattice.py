@@ -36,6 +36,7 @@ class LatticeScheme(Scheme):
         super().__init__(plan, outlook.status)
         self.solver, nodes = settings.stepper.name, system.coupling.nodes
         threshold = jnp.asarray(model.threshold, float)
+        self.runs_alone = settings.runs_alone(model)
         self._wire(system)
         polynomial = self._trace_step(system, outlook.dt)
         self._trace_clock(system, outlook.dt)

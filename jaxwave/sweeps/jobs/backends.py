@@ -49,9 +49,9 @@ class Backend(NamedTuple):
     device: str | None = None
     compute_units: int = 0
 
-    @property
-    def lanes(self) -> int:
-        return _LANES if self.name == "native" else 1
+    def lanes(self, family: Family) -> int:
+        shared = self.name == "native" and not family.settings.runs_alone(family.model)
+        return _LANES if shared else 1
 
     def batch_size(self, members: int, family: Family) -> int:
         """A size that runs well, before memory is considered."""

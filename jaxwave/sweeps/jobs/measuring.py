@@ -56,7 +56,8 @@ class Measuring:
         if size is None:
             fits = power_of_two(backend.hardware.room // each)
             size = min(backend.batch_size(members, family), fits)
-        self.size = backend.lanes * math.ceil(min(size, 2 * members) / backend.lanes)
+        lanes = backend.lanes(family)
+        self.size = lanes * math.ceil(min(size, 2 * members) / lanes)
         self.bytes = each * self.size
         if backend.hardware.platform in ("cpu", "opencl"):
             require_memory(
@@ -169,7 +170,7 @@ class Measuring:
     def _within_memory(
         self, batch: Callable[[Members], Values], members: Members, most: int | None = None
     ) -> Arrays:
-        lanes = self.backend.lanes
+        lanes = self.backend.lanes(self.family)
         while True:
             size = min(self.size, most or self.size)
             try:

@@ -4,7 +4,9 @@
 enum { AHEAD = RESETS || DELAYED ? 1 : BLOCK };
 
 /* What a step leaves behind it for an adjoint. */
-INLINE int64_t frame_size(const struct run *run) { return stage_at(run, 4) + RESETS * stage_size(run); }
+INLINE int64_t frame_size(const struct run *run) {
+    return stage_at(run, 4) + RESETS * stage_size(run);
+}
 
 INLINE int64_t drives_size(const struct run *run) { return 3 * (1 + LAYOUT.driven.size); }
 
@@ -15,7 +17,8 @@ INLINE void find_drives(CONSTANTS, const struct run *run, const struct step *ste
     for (int64_t d = 1; SIGNALS && d < slots; d++) {
         const struct listener who = listener(run, d - 1);
         real values[3];
-        drive(p, tables, step->t0, step->t1, who.node, who.hears, edge, before[2 * slots + d], values);
+        drive(p, tables, step->t0, step->t1, who.node, who.hears, edge, before[2 * slots + d],
+              values);
         for (int at = 0; at < 3; at++) drives[at * slots + d] = values[at];
     }
 }
@@ -65,7 +68,8 @@ RARE void note_end(struct run *run, const real *state, mask lanes) {
     check(run, state, lanes);
     for (int64_t n = 0; n < LAYOUT.rows; n++)
         for (int v = 0; v < VARIABLES; v++)
-            put(run->tables + FINAL, state_at(run, n, v), lanes & owned(run, n), state[n * WIDTH + v]);
+            put(run->tables + FINAL, state_at(run, n, v), lanes & owned(run, n),
+                state[n * WIDTH + v]);
 }
 
 INLINE void take_samples(CONSTANTS, struct run *run, const struct step *step) {
@@ -183,9 +187,12 @@ RARE int set_up(struct run *run, struct group *group) {
     for (int64_t n = 0; n < rows; n++) {
         const mask node = node_at(run, n);
         real state[VARIABLES];
-        for (int k = 0; k < LOCALS; k++) run->local[n * LOCALS + k] = entries(tables + LOCAL + k, node);
-        for (int k = 0; k < LINKS; k++) run->links[n * LINKS + k] = entries(tables + LINK + k, node);
-        for (int v = 0; v < VARIABLES; v++) state[v] = entries(tables + INITIAL, state_at(run, n, v));
+        for (int k = 0; k < LOCALS; k++)
+            run->local[n * LOCALS + k] = entries(tables + LOCAL + k, node);
+        for (int k = 0; k < LINKS; k++)
+            run->links[n * LINKS + k] = entries(tables + LINK + k, node);
+        for (int v = 0; v < VARIABLES; v++)
+            state[v] = entries(tables + INITIAL, state_at(run, n, v));
         store(run->p, tables, run, stages, n, state);
         const mask lifted = entries(tables + LIFTED, node).value != 0.0;
         if (FIRINGS && any(lifted)) note_time(run, 0, n, lifted & owned(run, n), ZERO);

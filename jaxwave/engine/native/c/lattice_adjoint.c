@@ -109,7 +109,8 @@ INLINE void plan_back(CONSTANTS, const struct run *run, const struct step *step,
         return;
     }
     const real stop = next_stop(p, tables, step->t0);
-    const struct end_of_step_bar bar = end_of_step_back(p, tables, step->t0, stop, times.t1, b.sums);
+    const struct end_of_step_bar bar =
+        end_of_step_back(p, tables, step->t0, stop, times.t1, b.sums);
     *b.t = plus(plus(times.t0, bar.t), next_stop_back(p, tables, step->t0, bar.stop, b.sums).t);
 }
 
@@ -128,11 +129,13 @@ APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
     if (SELDOM(step->crossings)) {
         step->crossings = 0;
         for (int64_t n = 0; n < LAYOUT.rows; n++)
-            watch_row(run, step->stages, n, step->stages.y[4][n * WIDTH], run->threshold, &step->crossings);
+            watch_row(run, step->stages, n, step->stages.y[4][n * WIDTH], run->threshold,
+                      &step->crossings);
         cut = sort_crossings(p, tables, run, step);
 #if RESETS
         if (DELAYED) add(b.t, jump_times_back(p, tables, run, step, b, cut.fraction));
-        const struct reached_bar bar = reached_back(p, tables, step->t0, step->t1, cut.fraction, *b.t, b.sums);
+        const struct reached_bar bar =
+            reached_back(p, tables, step->t0, step->t1, cut.fraction, *b.t, b.sums);
         times = (struct times){bar.t0, bar.t1};
         fraction_bar = plus(bar.fraction, apply_cut_back(p, tables, run, step, b, cut));
 #endif
@@ -144,15 +147,18 @@ APART void undo(CONSTANTS, struct run *run, struct step *step, struct bars b) {
 #endif
     take_samples_back(p, tables, run, step, b, &times);
     const real h_bar = take_step_back(p, tables, run, step, &b);
-    plan_back(p, tables, run, step, b, (struct times){minus(times.t0, h_bar), plus(times.t1, h_bar)});
+    plan_back(p, tables, run, step, b,
+              (struct times){minus(times.t0, h_bar), plus(times.t1, h_bar)});
 }
 
 RARE void set_up_back(const struct run *run, struct bars b) {
     const struct table *tables = run->tables;
     for (int64_t n = 0; n < LAYOUT.rows; n++) {
         const mask node = node_at(run, n);
-        for (int k = 0; k < LOCALS; k++) deposit(tables + LOCAL + k, node, b.local[n * LOCALS + k].value);
-        for (int k = 0; k < LINKS; k++) deposit(tables + LINK + k, node, b.links[n * LINKS + k].value);
+        for (int k = 0; k < LOCALS; k++)
+            deposit(tables + LOCAL + k, node, b.local[n * LOCALS + k].value);
+        for (int k = 0; k < LINKS; k++)
+            deposit(tables + LINK + k, node, b.links[n * LINKS + k].value);
         for (int v = 0; v < VARIABLES; v++)
             deposit(tables + INITIAL, state_at(run, n, v), b.y[4][n * WIDTH + v].value);
     }
@@ -190,7 +196,8 @@ static void run_group(struct group *group) {
     if (!set_up(run, group)) return;
     const struct table *tables = run->tables;
     /* Segments far shorter than the root of the steps need more memory, but stay in cache. */
-    const vec expected = CHOOSE(run->status == (double)OK, entry(tables + STEPS, 0).value, splat(0));
+    const vec expected =
+        CHOOSE(run->status == (double)OK, entry(tables + STEPS, 0).value, splat(0));
     int64_t blocks = 1;
     EACH_LANE while (64.0 * BLOCK * BLOCK * (blocks + 1) * (blocks + 1) <= expected[lane]) blocks++;
     const int64_t size = stage_size(run), bytes = LAYOUT.rows * WIDTH * sizeof(real);

@@ -28,7 +28,8 @@ INLINE void linked_back(const struct run *run, const real *sent, real *sent_bar,
         fetch_back(run, sent_bar, first + j, weight(w.at, w.shared, first + j) * bar);
     for (int64_t m = 0; DENSE && m < LAYOUT.rows; m++) {
 #define F(lane) lane_sum(weight(w.at, 0, first + m * FOLD + lane) * bar)
-        sent_bar[m * WIDTH].value += FOLDED ? (vec)ACROSS(F) : weight(w.at, w.shared, first + m) * bar;
+        sent_bar[m * WIDTH].value +=
+            FOLDED ? (vec)ACROSS(F) : weight(w.at, w.shared, first + m) * bar;
 #undef F
     }
     for (int64_t j = 0; run->tables[WEIGHTS].twins[0] && j < count; j += DENSE ? FOLD : 1)

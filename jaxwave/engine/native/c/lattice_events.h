@@ -160,8 +160,10 @@ INLINE struct probe probe(const struct run *run, int64_t k) {
 }
 
 APART void take_sample(CONSTANTS, const struct run *run, const struct step *step, mask due) {
-    const real fraction = sample_fraction(p, tables, constant(to_float(run->taken, 64)), step->t0, step->t1);
-    const struct stages l = shown(p, tables, run, step->stages, size_at(tables, SAMPLED_VARIABLES_AT));
+    const real fraction =
+        sample_fraction(p, tables, constant(to_float(run->taken, 64)), step->t0, step->t1);
+    const struct stages l =
+        shown(p, tables, run, step->stages, size_at(tables, SAMPLED_VARIABLES_AT));
     for (int64_t k = 0; k < probe_count(run); k++) {
         const struct probe where = probe(run, k);
         real knots[KNOTS];

@@ -182,7 +182,8 @@ INLINE void hear(const struct run *run, const real *y, int64_t n, int64_t other,
                      : other == PLAIN ? sent[(n - OFFSETS[b]) * WIDTH]
                                       : PARTWISE(FETCHED);
 #if TANGENT
-            if (!BANDS && run->weights[1].at) x.tangent += linked(run, run->weights[1], &sent->value, n);
+            if (!BANDS && run->weights[1].at)
+                x.tangent += linked(run, run->weights[1], &sent->value, n);
 #endif
             heard[b * CHANNELS + c] = x;
         }
@@ -195,14 +196,16 @@ INLINE int64_t drive_slot(const struct run *run, int when, int64_t other) {
 
 INLINE void store(CONSTANTS, const struct run *run, real *y, int64_t n, const real *state) {
     for (int v = 0; v < VARIABLES; v++) y[n * WIDTH + v] = state[v];
-    if (WIDTH > VARIABLES) emit(p, tables, state, run->local + n * LOCALS, y + n * WIDTH + VARIABLES);
+    if (WIDTH > VARIABLES)
+        emit(p, tables, state, run->local + n * LOCALS, y + n * WIDTH + VARIABLES);
 }
 
 /* Whether a step from `before` to `after` passes anything that is watched. */
 INLINE int crosses(const struct run *run, vec before, vec after, vec threshold) {
     mask crossed = (before < threshold) & (after >= threshold);
     if (DIRECTIONS > 1) crossed |= (before >= threshold) & (after < threshold);
-    for (int k = 1; k < LEVELS; k++) crossed |= (before < run->levels[k]) ^ (after < run->levels[k]);
+    for (int k = 1; k < LEVELS; k++)
+        crossed |= (before < run->levels[k]) ^ (after < run->levels[k]);
     return (FIRINGS || RESETS) && any(crossed);
 }
 

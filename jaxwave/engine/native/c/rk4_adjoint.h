@@ -57,8 +57,10 @@ APART real length_back(CONSTANTS, const struct run *run, const struct step *step
     for (int s = 0; s < 4; s++)
         for (int64_t n = 0; n < LAYOUT.rows; n++) {
             real k[VARIABLES];
-            rises(p, tables, run, step->stages, s, constant(splat(SHARES[s])), n, run->places[n], k);
-            for (int v = 0; v < VARIABLES; v++) total += k[v].value * b.y[s + 1][n * WIDTH + v].value;
+            rises(p, tables, run, step->stages, s, constant(splat(SHARES[s])), n, run->places[n],
+                  k);
+            for (int v = 0; v < VARIABLES; v++)
+                total += k[v].value * b.y[s + 1][n * WIDTH + v].value;
         }
     return constant(total);
 }
@@ -74,7 +76,8 @@ APART real take_step_back(CONSTANTS, const struct run *run, const struct step *s
     for (int k = 0; k < SUMS; k++) sums[k] = splat(-0.0);
     b.sums = sums;
 #define STAGE_BACK(s) \
-    EACH_ROW(LAYOUT.whole, rises_back(unaliased.p, tables, run, l, b, s, scaled(SHARES[s], h), n, other))
+    EACH_ROW(LAYOUT.whole, \
+             rises_back(unaliased.p, tables, run, l, b, s, scaled(SHARES[s], h), n, other))
     STAGE_BACK(3) STAGE_BACK(2) STAGE_BACK(1) STAGE_BACK(0)
     if (DELAYED) hear_past_back(p, tables, run, l, b);
     /* With no edges, resets or delays, only the last step's length depends on anything. */

@@ -34,7 +34,9 @@ INLINE void rises(CONTEXT, int s, real length, int64_t n, int64_t other, real *o
     real heard[HEARD];
     hear_stage(WITH, s, n, other, heard);
     if (other == PLAIN) plain_rise(p, tables, row, local, links, heard, length, out);
-    else rise(p, tables, row, local, links, heard, l.drives[stage_drive(run, s, other)], length, out);
+    else
+        rise(p, tables, row, local, links, heard, l.drives[stage_drive(run, s, other)], length,
+             out);
 }
 
 INLINE void early_stage(CONTEXT, int s, real length, int64_t n, int64_t other) {
@@ -84,10 +86,12 @@ INLINE void last_stage(CONTEXT, real length, vec threshold, int64_t *crossings, 
 
 /* All four stages, a tile at a time, each REACH rows behind the one before. The stage values then
  * never leave the first cache, however long the lattice is. */
-INLINE void step_core(CONTEXT, real h, vec threshold, int64_t *crossings, int64_t from, int64_t to) {
+INLINE void step_core(CONTEXT, real h, vec threshold, int64_t *crossings, int64_t from,
+                      int64_t to) {
     for (int64_t a = from; a < to; a += TILE) {
         const int64_t b = a + TILE < to ? a + TILE : to, lead = a == from ? -REACH : REACH;
-        for (int s = 0; s < 3; s++) l.y[s + 1] = run->tiles + s * TILE_ROOM + (3 * REACH - a) * WIDTH;
+        for (int s = 0; s < 3; s++)
+            l.y[s + 1] = run->tiles + s * TILE_ROOM + (3 * REACH - a) * WIDTH;
         EACH_PLAIN(a + 3 * lead, b + 3 * REACH, early_stage(WITH, 0, scaled(0.5, h), n, other))
         EACH_PLAIN(a + 2 * lead, b + 2 * REACH, early_stage(WITH, 1, scaled(0.5, h), n, other))
         EACH_PLAIN(a + lead, b + REACH, early_stage(WITH, 2, h, n, other))
@@ -133,7 +137,8 @@ APART void follow(CONSTANTS, const struct run *run, const struct step *step, int
     const int64_t at = n * WIDTH, other = run->places[n];
     const real *local = run->local + n * LOCALS, h = minus(step->t1, step->t0);
     real *const *y = step->stages.y, *const *d = run->along;
-    for (int v = 0; !s && v < VARIABLES; v++) d[0][at + v] = scaled(2, minus(y[1][at + v], y[0][at + v]));
+    for (int v = 0; !s && v < VARIABLES; v++)
+        d[0][at + v] = scaled(2, minus(y[1][at + v], y[0][at + v]));
     if (s) {
         follow(p, tables, run, step, s - 1, n);
         if (DENSE)
@@ -141,14 +146,16 @@ APART void follow(CONSTANTS, const struct run *run, const struct step *step, int
         else if (other == PLAIN)
             for (int b = 0; b < BANDS; b++) follow(p, tables, run, step, s - 1, n - OFFSETS[b]);
         else
-            for (int64_t k = first_link(run, other) * FOLD; k < first_link(run, other + 1) * FOLD; k++)
+            for (int64_t k = first_link(run, other) * FOLD; k < first_link(run, other + 1) * FOLD;
+                 k++)
                 follow(p, tables, run, step, s - 1, sender(run, k / FOLD, k % FOLD) / ROW_DOUBLES);
         real heard[2][HEARD], d_drives[3] = {0}, k[VARIABLES];
         for (int j = 0; j < 2; j++) hear(run, (j ? d : y)[s - 1], n, other, heard[j]);
         const int64_t slot = drive_slot(run, 0, other);
         if (slot) {
             const struct listener who = listener(run, slot - 1);
-            drive_along(p, tables, step->t0, step->t1, who.node, who.hears, step->t0, ZERO, h, h, d_drives);
+            drive_along(p, tables, step->t0, step->t1, who.node, who.hears, step->t0, ZERO, h, h,
+                        d_drives);
         }
         rise_along(p, tables, y[s - 1] + at, local, run->links + n * LINKS, heard[0],
                    step->stages.drives[stage_drive(run, s - 1, other)], scaled(SHARES[s - 1], h),
@@ -156,7 +163,8 @@ APART void follow(CONSTANTS, const struct run *run, const struct step *step, int
         for (int v = 0; v < VARIABLES; v++)
             d[s][at + v] = s < 4 ? plus(d[0][at + v], k[v]) : finish(d, at + v, k[v]);
     }
-    if (WIDTH > VARIABLES) emit_along(p, tables, y[s] + at, local, d[s] + at, d[s] + at + VARIABLES);
+    if (WIDTH > VARIABLES)
+        emit_along(p, tables, y[s] + at, local, d[s] + at, d[s] + at + VARIABLES);
 }
 #endif
 

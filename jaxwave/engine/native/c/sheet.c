@@ -1,6 +1,6 @@
 /* A sheet's run, a block of steps at a time, as in xla/lattice/split/sheet.py. */
 
-/* A block's rows should stay in this much cache, and a thread should have this much to do in a step. */
+/* A block's rows should stay in this much cache, and each thread needs this much work a step. */
 enum { CACHE_BYTES = 400000, FEWEST_STEPS = 4, OPERATIONS_PER_THREAD = 200000 };
 
 INLINE int crosses(const vec *levels, vec before, vec after) {
@@ -15,7 +15,8 @@ INLINE int crosses(const vec *levels, vec before, vec after) {
 /* A vector's cells before a step and after it. */
 INLINE void knots_of(const struct run *run, int s, int64_t r, int64_t column, real *knots) {
     for (int k = 0; k < KNOTS; k++)
-        knots[k] = load(ROW(run->frames[s + k / WIDTH], WIDTH * PARTS, r), run->pitch, k % WIDTH, column);
+        knots[k] =
+            load(ROW(run->frames[s + k / WIDTH], WIDTH * PARTS, r), run->pitch, k % WIDTH, column);
 }
 
 /* The lanes that rose through level k, or with a `direction` of 1 fell. */
@@ -34,7 +35,8 @@ INLINE mask latest_at(const struct run *run, int list, int64_t r, int64_t column
     return among_nodes(run, list, r, column) * kept + *count_of(run, list, r, column) % kept;
 }
 
-APART void note_time(const struct run *run, int list, int64_t r, int64_t column, mask lanes, real time) {
+APART void note_time(const struct run *run, int list, int64_t r, int64_t column, mask lanes,
+                     real time) {
     mask *count = count_of(run, list, r, column);
     const mask fits = EARLIEST ? *count < whole_at(run, SIZES, KEPT_AT) : ALL;
     if (!ADJOINT) {
@@ -53,8 +55,9 @@ APART void note_crossings(CONSTANTS, const struct run *run, struct part *part, i
         const mask lanes[] = {passed(run, knots, column, k, 0), passed(run, knots, column, k, 1)};
         if (!any(lanes[0] | lanes[1])) continue;
         if (!k) part->unresolved |= any(lanes[0] & (wild(p, tables, knots).value != 0.0));
-        const real time = ADJOINT ? ZERO : crossing_time(p, tables, knots, knots, constant(splat(k)),
-                                                         flag(lanes[1]), step->t0, step->t1);
+        const real time = ADJOINT ? ZERO
+                                  : crossing_time(p, tables, knots, knots, constant(splat(k)),
+                                                  flag(lanes[1]), step->t0, step->t1);
         for (int d = 0; d < DIRECTIONS; d++)
             if (any(lanes[d])) note_time(run, k * DIRECTIONS + d, r, column, lanes[d], time);
     }
@@ -107,11 +110,14 @@ INLINE int64_t *step_stretch(CONSTANTS, const struct run *run, const struct step
         const int count = tile_count(from, to);
         struct tile tile;
         real out[TILE_ROWS][WIDTH];
-        for (int t = 0; t < count; t++) fill(p, tables, run, step, view, &tile, t, from + t * LANES, driven);
+        for (int t = 0; t < count; t++)
+            fill(p, tables, run, step, view, &tile, t, from + t * LANES, driven);
         react(p, tables, count, OF_TILE(tile), length, edge, out[0]);
         for (int t = 0; t < count; t++) {
-            UNROLLED for (int k = 0; k < WIDTH; k++) save(next, view.pitch, k, from + t * LANES, out[t][k]);
-            if (SELDOM(crosses(levels, tile.row[t][0].value, out[t][0].value))) *crossed++ = from + t * LANES;
+            UNROLLED for (int k = 0; k < WIDTH; k++)
+                save(next, view.pitch, k, from + t * LANES, out[t][k]);
+            if (SELDOM(crosses(levels, tile.row[t][0].value, out[t][0].value)))
+                *crossed++ = from + t * LANES;
         }
     }
     return crossed;
@@ -146,10 +152,11 @@ APART void step_row(const struct run *run, struct part *part, int s, int64_t r) 
     if (s == run->length - 1) part->diverged |= !is_finite(run, next);
 }
 
-/* Plans at most `most` steps, and returns how many. A last one of length 0 lets the lagging catch up. */
+/* Returns how many steps it has planned. A last one of length 0 lets the lagging catch up. */
 APART int64_t plan(CONSTANTS, struct run *run, struct step *steps, int64_t most) {
     struct clock *const clock = &run->clock;
-    const double end = entry(tables + END, 0).value[0], limit = entry(tables + MAX_STEPS, 0).value[0];
+    const double end = entry(tables + END, 0).value[0],
+                 limit = entry(tables + MAX_STEPS, 0).value[0];
     int64_t count = 0;
     for (; count < most && !clock->finished; count++, clock->number++) {
         struct step *const step = steps + count;
@@ -185,22 +192,26 @@ APART void advance(struct run *run) {
 INLINE int goes_on(const struct run *run) { return run->status == OK && !run->clock.finished; }
 
 #define EACH_VECTOR(r, column) \
-    for (int64_t r = 0; r < run->rows; r++) for (int64_t column = 0; column < run->columns; column += LANES)
+    for (int64_t r = 0; r < run->rows; r++) \
+        for (int64_t column = 0; column < run->columns; column += LANES)
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 /* Returns whether the run can start. If it does, the team must be dismissed. */
 RARE int set_up(struct run *run, struct group *group) {
     const struct table *tables = group->tables;
-    *run = (struct run){group, tables, .recording = 1, .status = entry(tables + STATUS, 0).value[0]};
+    *run =
+        (struct run){group, tables, .recording = 1, .status = entry(tables + STATUS, 0).value[0]};
     run->rows = whole_at(run, SHAPE, 0), run->columns = whole_at(run, SHAPE, 1);
     run->pitch = (run->columns + 2 * LANES - 1) / LANES * LANES;
     const int64_t work = run->rows * run->columns * OPERATIONS / OPERATIONS_PER_THREAD;
-    const int64_t parts = least(least(group->threads, MOST_PARTS), least(work, run->rows / (2 * FEWEST_STEPS)));
+    const int64_t parts =
+        least(least(group->threads, MOST_PARTS), least(work, run->rows / (2 * FEWEST_STEPS)));
     for (int k = 0; k < 2; k++) run->frames[k] = claim_frames(run, 1, WIDTH * PARTS);
     run->local = claim_frames(run, 1, LOCALS * PARTS);
     run->counts = claim(group, frame_size(run, LISTS_KEPT), sizeof(int64_t));
-    for (int k = 0; k < parts || !k; k++) run->parts[k].crossed = claim(group, run->pitch, sizeof(int64_t));
+    for (int k = 0; k < parts || !k; k++)
+        run->parts[k].crossed = claim(group, run->pitch, sizeof(int64_t));
     if (group->out_of_memory) return 0;
 
     prologue(run->held.p, tables);
@@ -208,7 +219,8 @@ RARE int set_up(struct run *run, struct group *group) {
     EACH_VECTOR(r, column) {
         const mask node = node_at(run, r, column);
         for (int k = 0; k < LOCALS; k++)
-            save(ROW(run->local, LOCALS * PARTS, r), run->pitch, k, column, entries(tables + LOCAL + k, node));
+            save(ROW(run->local, LOCALS * PARTS, r), run->pitch, k, column,
+                 entries(tables + LOCAL + k, node));
         for (int k = 0; k < WIDTH; k++)
             save(ROW(run->frames[0], WIDTH * PARTS, r), run->pitch, k, column,
                  entries(tables + FIRST_ROWS, among_nodes(run, k, r, column)));
@@ -218,7 +230,8 @@ RARE int set_up(struct run *run, struct group *group) {
     for (int64_t r = 0; r < run->rows; r++) fill_ghosts(run, ROW(run->frames[0], WIDTH * PARTS, r));
 
     assemble(&run->team, run, parts);
-    const int64_t fitting = CACHE_BYTES / ((2 * WIDTH + LOCALS) * PARTS * run->pitch * sizeof(double)) - 2;
+    const int64_t fitting =
+        CACHE_BYTES / ((2 * WIDTH + LOCALS) * PARTS * run->pitch * sizeof(double)) - 2;
     run->depth = least(fitting < FEWEST_STEPS ? FEWEST_STEPS : fitting, MOST_STEPS);
     /* The wedges of one band must not meet. */
     run->depth = least(run->depth, (run->rows / run->team.size + 1) / 2);

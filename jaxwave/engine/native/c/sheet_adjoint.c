@@ -13,7 +13,7 @@ struct times {
 };
 
 struct part_bars {
-    /* For one row: the bars of its new numbers, and what its events add to those of its old ones. */
+    /* For one row: the bars of its new numbers, and what its events add to its old ones'. */
     double *after, *before;
     struct times times[MOST_STEPS];
     vec sums[SUMS];
@@ -36,26 +36,30 @@ INLINE void fill_ghosts_back(const struct run *run, double *row) {
 }
 
 /* The whole bars of row r's numbers. */
-INLINE void fetch_bars(const struct run *run, const double *bars, int64_t r, double *restrict total) {
+INLINE void fetch_bars(const struct run *run, const double *bars, int64_t r,
+                       double *restrict total) {
     const int64_t pitch = run->pitch, columns = run->columns;
     const double *const own = ROW(bars, BAR_LINES, r), *hearers[HEARD];
     UNROLLED for (int k = 0; k < HEARD; k++) {
         const int *way = WAYS[k % PORTS];
-        const int64_t other = row_beside(run, r, way[0]), mirrored = way[0] && !JOINS_ROWS && other == r;
+        const int64_t other = row_beside(run, r, way[0]),
+                      mirrored = way[0] && !JOINS_ROWS && other == r;
         hearers[k] = mirrored ? own + (WIDTH + k) * pitch
                               : ROW(bars, BAR_LINES, other) + (WIDTH + (k ^ 1)) * pitch + way[1];
     }
     for (int64_t column = 0; column < columns; column += LANES) {
         real bar[WIDTH];
         UNROLLED for (int k = 0; k < WIDTH; k++) bar[k] = load(own, pitch, k, column);
-        UNROLLED for (int k = 0; k < HEARD; k++) add(bar + SENT[k / PORTS], load(hearers[k], 0, 0, column));
+        UNROLLED for (int k = 0; k < HEARD; k++)
+            add(bar + SENT[k / PORTS], load(hearers[k], 0, 0, column));
         UNROLLED for (int k = 0; k < WIDTH; k++) save(total, pitch, k, column, bar[k]);
     }
     for (int k = 0; k < WIDTH; k++)
         for (int64_t column = columns; column % LANES; column++) total[k * pitch + column] = 0;
 }
 
-INLINE void seed_knots(const struct run *run, struct part_bars *b, int64_t column, const real *bar) {
+INLINE void seed_knots(const struct run *run, struct part_bars *b, int64_t column,
+                       const real *bar) {
     for (int k = 0; k < KNOTS; k++)
         add_to(k < WIDTH ? b->before : b->after, run->pitch, k % WIDTH, column, bar[k]);
 }
@@ -64,7 +68,8 @@ INLINE void seed_knots(const struct run *run, struct part_bars *b, int64_t colum
 INLINE real note_time_back(const struct run *run, int list, int64_t r, int64_t column, mask lanes) {
     const struct table *tables = run->tables;
     const int64_t kept = whole_at(run, SIZES, KEPT_AT);
-    const mask node = among_nodes(run, list, r, column), count = *count_of(run, list, r, column) += lanes;
+    const mask node = among_nodes(run, list, r, column),
+               count = *count_of(run, list, r, column) += lanes;
     const vec in_all = entries(tables + COUNT, node).value;
     const mask stayed = EARLIEST ? count < kept : to_float(count + kept, 64) >= in_all;
     return plus(seeded(tables + FIRST, node, lanes & (count == 0)),
@@ -72,8 +77,8 @@ INLINE real note_time_back(const struct run *run, int list, int64_t r, int64_t c
 }
 
 /* Returns whether anything depends on them. */
-APART int note_crossings_back(CONSTANTS, const struct run *run, struct part_bars *b, int s, int64_t r,
-                              int64_t column) {
+APART int note_crossings_back(CONSTANTS, const struct run *run, struct part_bars *b, int s,
+                              int64_t r, int64_t column) {
     const struct step *step = run->steps + s;
     real knots[KNOTS];
     int wanted = 0;
@@ -82,10 +87,12 @@ APART int note_crossings_back(CONSTANTS, const struct run *run, struct part_bars
         const mask lanes[] = {passed(run, knots, column, k, 0), passed(run, knots, column, k, 1)};
         real given = ZERO;
         for (int d = 0; d < DIRECTIONS; d++)
-            if (any(lanes[d])) add(&given, note_time_back(run, k * DIRECTIONS + d, r, column, lanes[d]));
+            if (any(lanes[d]))
+                add(&given, note_time_back(run, k * DIRECTIONS + d, r, column, lanes[d]));
         if (!any(given.value != 0.0)) continue;
-        const struct crossing_time_bar bar = crossing_time_back(
-            p, tables, knots, knots, constant(splat(k)), flag(lanes[1]), step->t0, step->t1, given, b->sums);
+        const struct crossing_time_bar bar =
+            crossing_time_back(p, tables, knots, knots, constant(splat(k)), flag(lanes[1]),
+                               step->t0, step->t1, given, b->sums);
         seed_knots(run, b, column, bar.knots);
         add(&b->times[s].t0, bar.t0), add(&b->times[s].t1, bar.t1), wanted = 1;
     }
@@ -104,7 +111,8 @@ APART void take_sample_back(CONSTANTS, const struct run *run, struct part_bars *
         for (int v = 0; v < whole_at(run, SIZES, SAMPLED_VARIABLES_AT); v++)
             given[v] = seeded(tables + SAMPLED, sample_at(run, number, v, where), where.lane);
         knots_of(run, s, r, where.column, knots);
-        const struct all_between_bar bar = all_between_back(p, tables, knots, fraction, given, b->sums);
+        const struct all_between_bar bar =
+            all_between_back(p, tables, knots, fraction, given, b->sums);
         seed_knots(run, b, where.column, bar.knots);
         add(&fraction_bar, bar.fraction);
     }
@@ -117,13 +125,15 @@ APART void drive_bars_back(CONSTANTS, const struct run *run, struct part_bars *b
                            int64_t column, real early, real midway, real late) {
     const struct step *step = run->steps + s;
     const struct listener who = listener(run, r, column);
-    const struct drive_bar bar = drive_back(p, tables, step->t0, step->t1, who.node, who.hears, step->t0,
-                                            ZERO, (const real[]){early, midway, late}, b->sums);
+    const struct drive_bar bar =
+        drive_back(p, tables, step->t0, step->t1, who.node, who.hears, step->t0, ZERO,
+                   (const real[]){early, midway, late}, b->sums);
     add(&b->times[s].t0, bar.t0), add(&b->times[s].t1, bar.t1);
 }
 
-INLINE void undo_stretch(CONSTANTS, const struct run *run, struct part_bars *b, int s, struct view view,
-                         double *restrict next, int64_t from, int64_t to, int driven) {
+INLINE void undo_stretch(CONSTANTS, const struct run *run, struct part_bars *b, int s,
+                         struct view view, double *restrict next, int64_t from, int64_t to,
+                         int driven) {
     static const int moves[] = LOCALS_MOVE;
     const struct step *step = run->steps + s;
     const real length = minus(step->t1, step->t0), edge = step->edge;
@@ -139,12 +149,15 @@ INLINE void undo_stretch(CONSTANTS, const struct run *run, struct part_bars *b, 
         real given[TILE_ROWS][WIDTH];
         for (int64_t t = 0, column = from; t < count; t++, column += LANES) {
             fill(p, tables, run, step, view, &tile, t, column, driven);
-            UNROLLED for (int k = 0; k < WIDTH; k++) given[t][k] = load(after, view.pitch, k, column);
+            UNROLLED for (int k = 0; k < WIDTH; k++)
+                given[t][k] = load(after, view.pitch, k, column);
         }
         react_back(p, tables, count, OF_TILE(tile), length, edge, given[0], sums, found);
         for (int64_t t = 0, column = from; t < count; t++, column += LANES) {
-            UNROLLED for (int k = 0; k < WIDTH; k++) save(next, view.pitch, k, column, found[t].row[k]);
-            UNROLLED for (int k = 0; k < HEARD; k++) save(next, view.pitch, WIDTH + k, column, found[t].heard[k]);
+            UNROLLED for (int k = 0; k < WIDTH; k++)
+                save(next, view.pitch, k, column, found[t].row[k]);
+            UNROLLED for (int k = 0; k < HEARD; k++)
+                save(next, view.pitch, WIDTH + k, column, found[t].heard[k]);
             UNROLLED for (int k = 0; k < LOCALS; k++)
                 if (moves[k]) add_to(local, view.pitch, k, column, found[t].local[k]);
             add(&length_bar, found[t].length);
@@ -170,12 +183,15 @@ APART void undo_row(const struct run *run, struct part *part, int turn, int64_t 
     int events = SAMPLES && step->first_sample < step->next_sample;
     fetch_bars(run, run->bars[turn % 2], r, b->after);
     for (int64_t column = 0, columns = run->columns; column < columns; column += LANES)
-        if (SELDOM(crosses(run->levels, load(view.rows[1], 0, 0, column).value, load(later, 0, 0, column).value)))
+        if (SELDOM(crosses(run->levels, load(view.rows[1], 0, 0, column).value,
+                           load(later, 0, 0, column).value)))
             events |= note_crossings_back(run->held.p, tables, run, b, s, r, column);
     for (int64_t k = step->first_sample; SAMPLES && k < step->next_sample; k++)
         take_sample_back(run->held.p, tables, run, b, s, r, k);
-    EACH_STRETCH(r, undo_stretch(HELD_BY(unaliased), tables, run, b, s, view, next, from, to, driven))
-    for (int64_t at = 0; events && at < WIDTH * pitch; b->before[at++] = 0) next[at] += b->before[at];
+    EACH_STRETCH(r,
+                 undo_stretch(HELD_BY(unaliased), tables, run, b, s, view, next, from, to, driven))
+    for (int64_t at = 0; events && at < WIDTH * pitch; b->before[at++] = 0)
+        next[at] += b->before[at];
     fill_ghosts_back(run, next);
 }
 
@@ -196,7 +212,8 @@ APART void undo_block(CONSTANTS, struct run *run, const struct step *steps, int 
             *t = plus(bar.t0, bar.t1);
             continue;
         }
-        const struct end_of_step_bar end = end_of_step_back(p, tables, t0, next_stop(p, tables, t0), bar.t1, sums);
+        const struct end_of_step_bar end =
+            end_of_step_back(p, tables, t0, next_stop(p, tables, t0), bar.t1, sums);
         *t = plus(plus(bar.t0, end.t), next_stop_back(p, tables, t0, end.stop, sums).t);
     }
 }
@@ -213,12 +230,14 @@ RARE void set_up_back(const struct run *run) {
     EACH_VECTOR(r, column) {
         if (!column) fetch_bars(run, run->bars[0], r, total);
         for (int k = 0; k < WIDTH; k++)
-            deposit(tables + FIRST_ROWS, among_nodes(run, k, r, column), load(total, run->pitch, k, column).value);
+            deposit(tables + FIRST_ROWS, among_nodes(run, k, r, column),
+                    load(total, run->pitch, k, column).value);
         for (int k = 0; k < LOCALS; k++)
             deposit(tables + LOCAL + k, node_at(run, r, column),
                     load(ROW(run->local_bars, LOCALS, r), run->pitch, k, column).value);
     }
-    for (int k = 0; k < run->team.size; k++) epilogue(run->held.p, tables, run->parts[k].bars->sums);
+    for (int k = 0; k < run->team.size; k++)
+        epilogue(run->held.p, tables, run->parts[k].bars->sums);
 }
 
 RARE void claim_bars(struct run *run) {
@@ -248,11 +267,12 @@ RARE struct checkpoint *run_forwards(struct run *run, int64_t segment) {
 RARE void run_backwards(struct run *run) {
     const struct table *tables = run->tables;
     const int64_t size = frame_size(run, WIDTH), depth = run->depth;
-    /* Segments shorter than the root of the steps need more memory, but their frames stay in cache. */
+    /* Segments shorter than the root of the steps need more memory, but stay in cache. */
     const double expected = entry(tables + STEPS, 0).value[0];
     const int64_t segment = depth * (1 + (int64_t)(sqrt(expected) / 2 / depth));
     const double frames = expected / segment + segment + 2.0 * (BAR_LINES + LOCALS) / WIDTH;
-    run->group->out_of_memory |= frames * size * sizeof(double) > entry(tables + BUDGET, 0).value[0];
+    run->group->out_of_memory |=
+        frames * size * sizeof(double) > entry(tables + BUDGET, 0).value[0];
     if (run->group->out_of_memory) return;
     struct step *const steps = claim(run->group, segment, sizeof *steps);
     double *const tape = claim_frames(run, segment, WIDTH);

@@ -62,7 +62,9 @@ INLINE int64_t whole_at(const struct run *run, int table, int64_t k) {
     return list_of(run->tables + table).at[k];
 }
 
-INLINE int64_t frame_size(const struct run *run, int lines) { return run->rows * lines * run->pitch; }
+INLINE int64_t frame_size(const struct run *run, int lines) {
+    return run->rows * lines * run->pitch;
+}
 
 /* Room for so many frames, whose rows have so many lines. */
 RARE double *claim_frames(const struct run *run, int64_t count, int lines) {
@@ -165,11 +167,14 @@ INLINE struct listener listener(const struct run *run, int64_t r, int64_t column
 
 INLINE void fill(CONSTANTS, const struct run *run, const struct step *step, struct view view,
                  struct tile *tile, int t, int64_t column, int driven) {
-    UNROLLED for (int k = 0; k < WIDTH; k++) tile->row[t][k] = load(view.rows[1], view.pitch, k, column);
-    UNROLLED for (int k = 0; k < LOCALS; k++) tile->local[t][k] = load(view.local, view.pitch, k, column);
+    UNROLLED for (int k = 0; k < WIDTH; k++)
+        tile->row[t][k] = load(view.rows[1], view.pitch, k, column);
+    UNROLLED for (int k = 0; k < LOCALS; k++)
+        tile->local[t][k] = load(view.local, view.pitch, k, column);
     UNROLLED for (int k = 0; k < HEARD; k++) {
         const int *way = WAYS[k % PORTS];
-        tile->heard[t][k] = load(view.rows[1 + way[0]], view.pitch, SENT[k / PORTS], column + way[1]);
+        tile->heard[t][k] =
+            load(view.rows[1 + way[0]], view.pitch, SENT[k / PORTS], column + way[1]);
     }
     /* A compiler drops a sum with -0. */
     for (int k = 0; k < 3; k++) tile->drives[t][k] = constant(splat(-0.0));
@@ -206,7 +211,8 @@ static void share_of_block(void *shared, int number) {
             run->visit(run, part, turn, lead - turn);
     meet(&run->team);
     for (int turn = 1; turn < length; turn++)
-        for (int64_t r = low - turn; r < low + turn; r++) run->visit(run, part, turn, (r + rows) % rows);
+        for (int64_t r = low - turn; r < low + turn; r++)
+            run->visit(run, part, turn, (r + rows) % rows);
 }
 
 INLINE void take_block(struct run *run, visitor *visit, const struct step *steps, int length) {

@@ -60,7 +60,8 @@ INLINE struct equation transposed_equation(const struct run *run, struct stages 
 }
 
 /* The reverse of `reacted`, once the transposed equations are solved. */
-INLINE void reacted_back(const struct run *run, struct stages l, struct bars b, int64_t n, real *given) {
+INLINE void reacted_back(const struct run *run, struct stages l, struct bars b, int64_t n,
+                         real *given) {
     for (int k = 0; k < RISES_AT; k++) given[k] = b.y[4][n * WIDTH + LEADING + k];
     EACH(i) {
         const vec rise = CHOOSE(owned(run, n), run->columns[n].at[i], splat(0));

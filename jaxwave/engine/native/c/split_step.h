@@ -47,15 +47,17 @@ INLINE void fill(struct tile *tile, const struct run *run, const real *y, const 
         const int64_t other = run->places[n];
         if (BANDS) hear(run, y, n, other, tile->heard[t]);
         for (int k = 0; SIGNALS && k < 3; k++)
-            tile->drives[t][k] = drives && other != PLAIN ? drives[drive_slot(run, k, other)] : ZERO;
+            tile->drives[t][k] =
+                drives && other != PLAIN ? drives[drive_slot(run, k, other)] : ZERO;
     }
 }
 
 #define EACH_TILE(tile, y, drives) \
-    for (struct tile tile = {LAYOUT.rows}; tile.first && (fill(&tile, run, y, drives, tile.first), 1);)
+    for (struct tile tile = {LAYOUT.rows}; \
+         tile.first && (fill(&tile, run, y, drives, tile.first), 1);)
 #define OF_TILE(tile, y) \
-    p, tables, tile.count, y + tile.first * WIDTH, run->local + tile.first * LOCALS, tile.heard[0], \
-    tile.drives[0]
+    p, tables, tile.count, y + tile.first * WIDTH, run->local + tile.first * LOCALS, \
+    tile.heard[0], tile.drives[0]
 
 INLINE struct equation equation_of(struct column rise, const real *gains) {
     struct block sides[3] = {0};
@@ -72,7 +74,8 @@ INLINE struct equation reacted(const struct run *run, struct stages l, const rea
     if (SELDOM(run->places[n] != PLAIN))
         for (int side = 1; side <= BANDS; side++)
             for (int k = 0; k < BLOCK_SIZE; k++) {
-                const real mirrored = choose(sealed(run, n, side), gains[side * BLOCK_SIZE + k], ZERO);
+                const real mirrored =
+                    choose(sealed(run, n, side), gains[side * BLOCK_SIZE + k], ZERO);
                 gains[k] = plus(gains[k], mirrored);
                 gains[side * BLOCK_SIZE + k] = minus(gains[side * BLOCK_SIZE + k], mirrored);
             }

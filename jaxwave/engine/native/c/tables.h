@@ -70,7 +70,7 @@ APART void put(const struct table *table, mask at, mask wanted, real x) {
     }
 }
 
-/* Adds firings to the run's sums, as `vigour_of` does. A lane that repeats a member adds nothing. */
+/* Adds firings to the run's sums, as `vigour_of` does. A lane that is a repeat adds nothing. */
 APART void note_vigour(const struct table *tables, mask fired, vec time, vec slope, vec end) {
     const vec part = RUN_PARTS * time / end;
     double *const *rows = tables[VIGOUR].values;
@@ -90,7 +90,8 @@ APART real seeded(const struct table *table, mask at, mask wanted) {
 INLINE void add_up(double *total, double x) {
     double old = *total, sum = old + x;
     if (!SHARED_RUN) *total = sum;
-    else while (x && !__atomic_compare_exchange(total, &old, &sum, 0, __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+    while (SHARED_RUN && x &&
+           !__atomic_compare_exchange(total, &old, &sum, 0, __ATOMIC_RELAXED, __ATOMIC_RELAXED))
         sum = old + x;
 }
 

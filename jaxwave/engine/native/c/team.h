@@ -20,7 +20,8 @@ INLINE void await_round(const struct team *team, int round) {
 
 APART void meet(struct team *team) {
     const int round = __atomic_load_n(&team->round, __ATOMIC_ACQUIRE), size = team->size;
-    if (__atomic_add_fetch(&team->arrived, 1, __ATOMIC_ACQ_REL) < size) return await_round(team, round);
+    if (__atomic_add_fetch(&team->arrived, 1, __ATOMIC_ACQ_REL) < size)
+        return await_round(team, round);
     __atomic_store_n(&team->arrived, 0, __ATOMIC_RELAXED);
     __atomic_add_fetch(&team->round, 1, __ATOMIC_RELEASE);
 }

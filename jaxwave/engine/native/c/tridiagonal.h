@@ -135,7 +135,8 @@ INLINE void substitute(const struct run *run, const struct sweep *sweep, struct 
         const struct relation r = run->relations[n];
         x[n] = now = applied(applied(r.rise, r.right, next), r.left, now);
     }
-    if (FOLDED) EACH(i) x[rows - 1].at[i] = CHOOSE(owned(run, rows - 1), now.at[i], x[rows - 2].at[i]);
+    if (FOLDED)
+        EACH(i) x[rows - 1].at[i] = CHOOSE(owned(run, rows - 1), now.at[i], x[rows - 2].at[i]);
 }
 
 /* Takes the rows from the last to the first, and then leaves the solution in `x`. */

@@ -101,7 +101,10 @@ INLINE vec v_sign(vec a) { return CHOOSE(a > 0.0, splat(1), CHOOSE(a < 0.0, spla
 INLINE mask sort_key(vec a) { return (mask)a ^ (((mask)a < 0) & INT64_MAX); }
 
 #define BY_LANE1(f) INLINE vec v_##f(vec a) { return LANEWISE(__builtin_##f(a[lane])); }
-#define EACH_OF(f) APART void each_##f(vec *x, int count) { while (count--) x[count] = v_##f(x[count]); }
+#define EACH_OF(f) \
+    APART void each_##f(vec *x, int count) { \
+        while (count--) x[count] = v_##f(x[count]); \
+    }
 #define BY_LANE2(f) \
     INLINE vec v_##f(vec a, vec b) { return LANEWISE(__builtin_##f(a[lane], b[lane])); }
 

@@ -40,6 +40,8 @@ _ADAPTIVE = {"rk4": "tsit5", "euler": "tsit5", "split": "kvaerno5"}
 # A model's `time_step` is meant for RK4, unless another is its default solver.
 _SHARE_OF_RK4 = 0.25
 _CACHED_CELLS = 2**12
+# From so many nodes on, several members' split steps would not stay in cache together.
+_LONG_CABLE = 64
 # With no step from the model, an adaptive solver starts from this share of the run.
 _FIRST_STEP = 1e-6
 # The way to the threshold, as a share of it, that 32-bit floats give to four digits.
@@ -103,6 +105,11 @@ class Stepping(Settings):
 
     def require_refinable(self) -> None:
         self.stepper.require_slack()
+
+    def runs_alone(self, model: Model) -> bool:
+        long_cable = self.stepper.name == "split" and model.node_count() >= _LONG_CABLE
+        # Members with other delays take other steps.
+        return long_cable or self.stepper.has_history or isinstance(model, Sheet)
 
     def advice(self) -> str:
         return "Shorten it, or use a larger dt or an adaptive solver: kvaerno5 if it is stiff."
