@@ -21,6 +21,7 @@ SLOW_PAGES = {
     "connectivity",
     "delays",
     "running",
+    "sheets",
     "solvers",
     "sweeps",
     "your-own-model",

@@ -12,7 +12,7 @@ ModelName = Annotated[
     Argument(
         metavar="MODEL",
         help="A name from `jaxwave models`; path/to/file.py:Name; or a .cellml or .mmt file, "
-        "as FILE:cable or FILE:cell.",
+        "as FILE:cable, FILE:sheet or FILE:cell.",
     ),
 ]
 Assignments = Annotated[

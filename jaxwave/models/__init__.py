@@ -61,6 +61,6 @@ def model(name: str, /, **parameters: object) -> Model:
     """A built-in model, with defaults where none is given.
 
     `name` may also be a class, as `path/to/file.py:Name`, or a CellML or Myokit file with what to
-    make of its cell, as `file.cellml:cable` or `file.mmt:cell`.
+    make of its cell, as `file.cellml:cable`, `file.cellml:sheet` or `file.mmt:cell`.
     """
     return model_class(name)(**parameters)

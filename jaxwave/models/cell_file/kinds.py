@@ -1,12 +1,13 @@
-"""The models that a cell file gives: a cable of its cells, or one cell alone."""
+"""The models that a cell file gives: a cable or a sheet of its cells, or one cell alone."""
 
 import functools
 import hashlib
 import inspect
 import math
+import re
 import textwrap
 import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -15,9 +16,12 @@ from jax import Array
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import MAX_NODES
 from jaxwave.media.cable import Cable
-from jaxwave.media.fields import Indices, Number, parameter, scalar, size
+from jaxwave.media.fields import Indices, Number, Spec, parameter, scalar, size
 from jaxwave.media.lattice import Lattice, State
+from jaxwave.media.parameters import Constraint
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.stimuli import Constant, PulseTrain, Stimulus
+from jaxwave.media.tensors import Diffusion, Fibres
 from jaxwave.models.cell_file.cell import Cell, Program, constants_in, evaluated, program_of
 from jaxwave.models.cell_file.graph import Listing
 from jaxwave.models.cell_file.naming import fields_of, identifiers, meant_by
@@ -25,13 +29,13 @@ from jaxwave.models.cell_file.naming import fields_of, identifiers, meant_by
 T = TypeVar("T")
 
 _STEP = 0.01
-# The model's own stimulus drives this share of a cable.
+# The model's own stimulus drives this share of a cable, or of a sheet's columns.
 _DRIVEN = 0.1
 _NEVER = 1e12
 # Other parts of jaxwave look for these in a model, or give them to its outputs.
 _LOOKED_FOR = (
     *("medium", "pulse", "inverted", "realizations", "status", "speed", "width", "period"),
-    *("apd", "di", "cv", "alternans", "beat"),
+    *("apd", "di", "cv", "alternans", "beat", "row", "column", "sustained"),
 )
 
 
@@ -62,9 +66,11 @@ class Membrane(Lattice):
         return evaluated(listing, states, constants)
 
     def own_stimuli(self) -> Sequence[Stimulus]:
-        nodes = np.arange(max(1, round(_DRIVEN * self.node_count())))
-        pulse = Constant(nodes=Indices("nodes", nodes))
+        pulse = Constant(nodes=Indices("nodes", self._stimulated()))
         return [pulse.replace_unchecked(amplitude=self.amplitude, stop=self.pulse_width)]
+
+    def _stimulated(self) -> np.ndarray:
+        return np.arange(max(1, round(_DRIVEN * self.node_count())))
 
     def default_solver(self) -> str:
         return "split"
@@ -119,9 +125,9 @@ class Membrane(Lattice):
 
     @classmethod
     def _path(cls, name: str, specs: Mapping[str, object]) -> str:
-        """With a constant's field in place of any spelling of it. A node's number may follow."""
-        word, dot, node = name.rpartition(".")
-        word, entry = (word, dot + node) if word and node.isdecimal() else (name, "")
+        """With a constant's field in place of any spelling of it. An entry's index may follow."""
+        word = re.sub(r"(?<=.)(\.\d+)+$", "", name)
+        entry = name[len(word) :]
         if word in specs or word in cls._fields.values():
             return name
         for derived in (False, True):
@@ -182,6 +188,58 @@ class CellCable(Membrane, Cable):
         return False
 
 
+def _map_or_none(name: str, value: object) -> Number:
+    return None if value is None else Spec(at_least=0).accept(name, value)
+
+
+_ACROSS = Spec(
+    "if there are fibres: the diffusion across them, mm^2/ms (one value, or a map)",
+    at_least=0,
+    convert=_map_or_none,
+    unit="mm^2/ms",
+)
+
+
+class CellSheet(Membrane, Sheet):
+    """A sheet of the cells of {title}, in mV, ms and mm.
+
+        V_t = (the file's own rate) + drive + div(D grad V)
+
+    Every cell starts in the file's initial state, and the file's own pacing is off. A pulse of
+    `amplitude` drives the leftmost tenth. The file's constants keep the file's units.
+    """
+
+    length: Number = scalar(10.0, "extent along a row, mm", unit="mm", above=0)
+    D: Number = parameter(0.1, "diffusion, along any fibres, mm^2/ms", unit="mm^2/ms", at_least=0)
+    D_across: Number = _ACROSS.field(None)
+    angle: Number = parameter(0.0, "of the fibres, in radians from x towards y")
+    duration: Number = scalar(50.0, "length of the run, ms", unit="ms", above=0)
+    pulse_width: Number = scalar(2.0, "how long that lasts from time 0, ms", unit="ms", above=0)
+
+    def reaction(self, state: State, above: Array, drive: Array) -> State:
+        return self.rates(state, drive)
+
+    def diffusion(self) -> Diffusion:
+        return self.D if self.D_across is None else Fibres(self.D, self.D_across, self.angle)
+
+    def constraints(self) -> Iterable[Constraint]:
+        if self.D_across is None:
+            yield self.angle == 0, "angle is that of fibres, so give D_across too."
+
+    def _maps(self) -> dict[str, Array]:
+        is_map = getattr(self.D_across, "ndim", 0)
+        return super()._maps() | ({"D_across": self.D_across} if is_map else {})
+
+    def _stimulated(self) -> np.ndarray:
+        tissue = self.tissue()
+        beyond = tissue.any(axis=0).argmax() + max(1, round(_DRIVEN * self.columns))
+        return np.flatnonzero(tissue & (np.arange(self.columns) < beyond))
+
+    def _why_idle(self, name: str) -> str:
+        without_fibres = name == "angle" and self.D_across is None
+        return "there are no fibres without D_across" if without_fibres else super()._why_idle(name)
+
+
 class SingleCell(Membrane):
     """One cell of {title}, in mV and ms.
 
@@ -202,7 +260,7 @@ class SingleCell(Membrane):
         return [PulseTrain(period=_NEVER, width=1.0).replace_unchecked(**pulse)]
 
 
-SHAPES: dict[str, type[Membrane]] = {"cable": CellCable, "cell": SingleCell}
+SHAPES: dict[str, type[Membrane]] = {"cable": CellCable, "cell": SingleCell, "sheet": CellSheet}
 
 
 # The same class each time, so that what was compiled for it is used again.
