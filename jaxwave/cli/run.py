@@ -47,6 +47,7 @@ def command(
     from jaxwave.engine.settings import Choices
     from jaxwave.media.parameters import plain
     from jaxwave.observe.declared import marked_methods
+    from jaxwave.runs.failure import ADVICE
 
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
@@ -75,6 +76,8 @@ def command(
         print(f"Error: the run failed: {Status(int(outputs.status)).label}.", file=sys.stderr)
         if failure is not None:
             print(failure.account(), file=sys.stderr)
+        elif outputs.status == Status.NEEDS_FINER_MESH:
+            print(ADVICE[Status.NEEDS_FINER_MESH], file=sys.stderr)
         elif outputs.status == Status.TOO_MANY_EVENTS and marked_methods(built):
             print(
                 "If its own outputs need more room, give jw.outputs max_firings.", file=sys.stderr

@@ -14,7 +14,7 @@ from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES, require_memory
 from jaxwave.media.cable import CONTINUOUS, share_above
 from jaxwave.media.faces import CONTACT, RATES
-from jaxwave.media.fields import REQUIRED, Indices, Number, is_traced, option, scalar, size
+from jaxwave.media.fields import REQUIRED, Indices, Number, as_flag, is_traced, option, scalar, size
 from jaxwave.media.flow import State
 from jaxwave.media.grid import SIDES, Grid, exchange_rates
 from jaxwave.media.lattice import Lattice
@@ -65,6 +65,7 @@ class Sheet(Lattice):
     columns: int = size(100, "number of cells along x", at_most=MAX_NODES)
     periodic: bool | str = option(False, "join opposite edges: all, or along 'x' or 'y'", _as_edges)
     mask: Mask | None = option(None, "a map that is true where there is tissue", mask_or_none)
+    check_mesh: bool = option(True, "fail if the mesh is too coarse for the front", as_flag)
     # Under `jit` every length is traced, but the engine must know which cells a signal drives.
     driven_cells: tuple[Mask, ...] = option(Derived(), "", _as_derived)
 

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NEEDS_DOUBLE = 8
     UNRESOLVED = 9
     NO_DERIVATIVE = 10
+    NEEDS_FINER_MESH = 11
 
     @property
     def label(self) -> str:

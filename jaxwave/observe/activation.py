@@ -1,5 +1,6 @@
 """A sheet's first wave, read from the map of first firings."""
 
+import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -7,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwave.media.grid import PORTS, SIDES, Grid
+from jaxwave.observe.totals import counts, greatest
 
 # A wave has gone far once it has covered this share of the room that it had.
 _MOST = 0.8
 # It must have crossed so many cells. It is advancing if the next is due within so many intervals.
-_FEWEST_CELLS, _PATIENCE = 3, 3
+_FEWEST_CELLS, _PATIENCE = 2, 3
 # A front's bend is averaged over a square of so many cells a side.
 _PATCH = 5
 # Squared bends up to this multiple of the least count as straight, and so do those below the floor.
@@ -59,8 +61,8 @@ class Activation(NamedTuple):
         return [jnp.where(smooth, slope / self.delay**2, jnp.nan) for slope in self.slopes]
 
     def advancing(self, end: Array) -> Array:
-        """The cells that the front has only just passed."""
-        return self.moving & (end - self.times <= _PATIENCE * self.delay)
+        """Whether there are cells that the front has only just passed."""
+        return jnp.where(self.moving, _PATIENCE * self.delay + self.times, 0.0).max() >= end
 
     def pace(self, end: Array) -> tuple[Array, Array]:
         """The delay where the front is late, straight and steady, and whether it moved enough.
@@ -70,14 +72,14 @@ class Activation(NamedTuple):
         """
         start = jnp.min(self.times, where=self.moving, initial=jnp.finfo(float).max ** 0.5)
         latest = jnp.max(self.times, where=self.moving, initial=0.0)
-        stop = jnp.where(self.advancing(end).any(), end, latest)
+        stop = jnp.where(self.advancing(end), end, latest)
         span = jnp.where(stop > start, stop - start, 1.0)
         age = jnp.where(self.moving, self.times - start, 0.0) / span
         # A cell counts only once the front is past its neighbours too.
         left = jnp.maximum(1 - age - self.delay / span, 0.0)
         late = age**4 * left**2
         bend = _patch_sum(self.bend) / jnp.maximum(_patch_sum(self.moving * 1.0), 1) + _FLOOR
-        least = _mean(bend, late * (_FLOOR / bend) ** 1.5)
+        least = _mean(bend, late * (_FLOOR**0.5 / bend) ** 1.5)
         weights = late / (1 + jnp.minimum(bend / (_STRAIGHT * least), 1e4) ** 4)
         delay = _mean(self.delay, weights)
         return delay, (weights.sum() > 0) & (latest - start >= _FEWEST_CELLS * delay)
@@ -85,9 +87,8 @@ class Activation(NamedTuple):
 
 def _mean(values: Array, weights: Array) -> Array:
     """1 if there is no weight."""
-    largest = lax.stop_gradient(weights.max())
-    weights = jnp.where(largest > 0, weights / jnp.where(largest > 0, largest, 1.0), 1.0)
-    return jnp.where(largest > 0, (weights * values).sum() / weights.sum(), 1.0)
+    total = weights.sum()
+    return jnp.where(total > 0, (weights * values).sum() / jnp.where(total > 0, total, 1.0), 1.0)
 
 
 def _patch_sum(values: Array) -> Array:
@@ -98,14 +99,11 @@ def _patch_sum(values: Array) -> Array:
 
 def went_far(reached: Array, source: Array, tissue: np.ndarray) -> Array:
     """Whether a wave covered most of the tissue, or most of the longest way from its source."""
-    covered = reached.sum() >= _MOST * (tissue & ~source).sum()
+    covered, open_to_it = counts(reached, tissue & ~source)
     row, column = (lax.broadcasted_iota(jnp.float32, tissue.shape, axis) for axis in range(2))
-    angles = np.arange(8, dtype=np.float32)[:, None, None] * np.float32(np.pi / 4)
-    along = np.cos(angles) * column + np.sin(angles) * row
-    edge, front, origin = (
-        jnp.where(cells, along, -sum(tissue.shape)).max(axis=(1, 2))
-        for cells in (tissue, reached, source)
-    )
+    ways = [(up * row + right * column) / math.hypot(up, right) for up, right in PORTS]
+    places = (jnp.where(cells, x, -jnp.inf) for cells in (tissue, reached, source) for x in ways)
+    edge, front, origin = jnp.stack(greatest(*places)).reshape(3, -1)
     room = edge - origin
     longest = (room >= _MOST * room.max()) & (4 * room >= max(tissue.shape))
-    return covered | (longest & (front - origin >= _MOST * room)).any()
+    return (covered >= _MOST * open_to_it) | (longest & (front - origin >= _MOST * room)).any()

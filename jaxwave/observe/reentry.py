@@ -1,10 +1,13 @@
 """Activity on a sheet that outlasts its stimuli."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxwave.media.record import Firings
 from jaxwave.observe.times import in_order
+from jaxwave.observe.totals import counts, greatest
 
 # A cell has stopped once it has waited so many times its longest interval.
 _OVERDUE = 1.25
@@ -16,31 +19,33 @@ _ALIKE = 0.1
 _READ = 2048
 
 
-def reentry(firings: Firings, driven: Array, quiet: Array, end: Array) -> tuple[Array, Array]:
+def reentry(
+    firings: Firings, tissue: np.ndarray, driven: Array, quiet: Array, end: Array
+) -> tuple[Array, Array]:
     """Whether cells keep firing after the stimuli end at `quiet`, and if so their period."""
-    launched = jnp.max(firings.count, where=driven, initial=0)
-    # Waves that the stimuli launched may still be on their way, but those never come back.
-    returned = driven | (firings.count > launched + 1)
-    last = jnp.max(firings.latest, axis=1, where=firings.latest > quiet, initial=0.0)
-    repeats = (firings.latest > quiet).sum(axis=1) >= 2
+    # Waves that the stimuli launched may still be on their way, but those never come back to where
+    # they began, nor outnumber the firings there.
+    repeated = sum(column > quiet for column in firings.latest.T) >= 2
+    marks = driven, repeated, driven & repeated
+    launched, most, returned = greatest(*(1.0 * firings.count * each for each in marks))
 
-    # Evenly among the cells that repeat, however few they are.
-    ranks = jnp.cumsum(repeats)
-    read = min(_READ, len(ranks))
-    cells = jnp.searchsorted(ranks, (jnp.arange(read) + 0.5) / read * ranks[-1])
-    times = in_order(Firings(firings.first[cells], firings.latest[cells], firings.count[cells]))
+    cells = np.flatnonzero(tissue)
+    # The golden ratio's multiples are even, and fall in with no length of a row.
+    spread = np.sort(np.arange(_READ) * (5**0.5 - 1) / 2 % 1 * len(cells)).astype(int)
+    cells = cells[spread] if len(cells) > _READ else cells
+    times = in_order(jax.tree.map(lambda x: x[cells], firings))
     happened = times < jnp.inf
     times = jnp.where(happened, times, 0.0)
-    intervals, free = jnp.diff(times), happened[:, 1:] & (times[:, :-1] > quiet)
-    patience = _OVERDUE * jnp.max(intervals, axis=1, where=free, initial=0.0)
-    going = end - last[cells] <= patience
-    sustained = (repeats & returned).any() & (going.mean() >= 1 - _STRAGGLERS)
+    last, intervals = times.max(axis=1), jnp.diff(times)
+    free = happened[:, 1:] & (times[:, :-1] > quiet)
+    longest = jnp.where(free, intervals, 0.0).max(axis=1)
+    repeating, going = counts(longest > 0, (longest > 0) & (end - last <= _OVERDUE * longest))
+    sustained = ((returned > 0) | (most > launched + 1)) & (going > (1 - _STRAGGLERS) * repeating)
 
     # The earlier half of the time is left for the rhythm to settle.
-    newest = times[:, 1:] == last[cells, None]
-    counted = free & (newest | (times[:, :-1] > (quiet + end) / 2))
-    periods = jnp.where(counted, intervals, 0.0).sum(axis=1) / jnp.maximum(counted.sum(axis=1), 1)
-    middle = jnp.sort(lax.stop_gradient(periods))[read // 2]
-    alike = jnp.abs(periods - middle) <= _ALIKE * middle
-    period = jnp.where(alike, periods, 0.0).sum() / jnp.maximum(alike.sum(), 1)
+    counted = 1.0 * (free & ((times[:, 1:] == last[:, None]) | (times[:, :-1] > (quiet + end) / 2)))
+    periods = (counted * intervals).sum(axis=1) / jnp.maximum(counted.sum(axis=1), 1)
+    middle = jnp.sort(lax.stop_gradient(periods))[-1 - repeating // 2]
+    alike = 1.0 * (jnp.abs(periods - middle) <= _ALIKE * middle)
+    period = (alike * periods).sum() / jnp.maximum(alike.sum(), 1)
     return sustained, jnp.where(sustained, period, jnp.nan)

@@ -8,8 +8,10 @@ from jax import Array, lax
 
 from jaxwave.media.record import Plan, Readout, Record, Values
 from jaxwave.media.sheet import Sheet
+from jaxwave.media.status import Status
 from jaxwave.media.stimuli import PulseTrain, Recorded, Signal
 from jaxwave.observe.activation import Activation, went_far
+from jaxwave.observe.coarseness import stirring_level, too_coarse
 from jaxwave.observe.pacing import Train
 from jaxwave.observe.reentry import reentry
 
@@ -45,25 +47,33 @@ class SheetWaves(Readout):
         return {"row": self.sheet.rows, "column": self.sheet.columns} if output in _MAPS else {}
 
     def plan(self) -> Plan:
-        return Plan(firings=_KEPT)
+        if not self.sheet.check_mesh:
+            return Plan(firings=_KEPT)
+        return Plan(
+            firings=_KEPT, falls=True, levels=(stirring_level(lax.stop_gradient(self.sheet)),)
+        )
 
     def read(self, record: Record) -> Values:
         assert record.firings is not None
         sheet, end = self.sheet, jnp.asarray(self.sheet.end_time(), float)
         tissue = sheet.tissue()
         first = jnp.where(tissue, record.firings.first.reshape(tissue.shape), jnp.nan)
-        quiet, driven, forced = jnp.zeros(()), jnp.zeros_like(tissue), jnp.zeros_like(tissue)
+        quiet, released, forced = jnp.zeros(()), jnp.zeros(tissue.shape), jnp.zeros_like(tissue)
         for cells, start, stop in _stimulation(sheet, end):
-            quiet, driven = jnp.maximum(quiet, stop), driven | (cells & (stop > 0))
+            quiet = jnp.maximum(quiet, stop)
             # A drive to all cells is a background, through which waves still run.
             if not cells[tissue].all():
+                released = jnp.maximum(released, cells * stop)
                 forced |= cells & (first >= start) & (first <= stop)
-        source = forced | (first == jnp.nanmin(first))
+        source = forced | (first == jnp.where(first >= 0, first, jnp.inf).min())
         wave = Activation.of(first, (first > 0) & ~forced, sheet.coupling())
         delay, moved = wave.pace(end)
-        travels = moved & (wave.advancing(end).any() | went_far(wave.reached, source, tissue))
-        sustained, period = reentry(record.firings, driven.ravel(), quiet, end)
+        travels = moved & (wave.advancing(end) | went_far(wave.reached, source, tissue))
+        sustained, period = reentry(record.firings, tissue, released.ravel() > 0, quiet, end)
         along_x, along_y = (sheet.spacing() * each for each in wave.velocity())
+        coarse = sheet.check_mesh and too_coarse(
+            *lax.stop_gradient((sheet, record)), wave.reached, released, travels
+        )
         return {
             "propagates": travels | sustained,
             "speed": jnp.where(travels, sheet.spacing() / delay, jnp.nan),
@@ -72,6 +82,7 @@ class SheetWaves(Readout):
             "first_firing": first,
             "velocity_x": along_x,
             "velocity_y": along_y,
+            "status": Status.NEEDS_FINER_MESH.when(coarse),
         }
 
 

@@ -6,13 +6,17 @@ import numpy as np
 from jaxwave.media.record import Record
 from jaxwave.media.status import Status
 
-_ADVICE = {
+ADVICE = {
     Status.DIVERGED: "The solution may blow up there, or the step may be too long.",
     Status.OUT_OF_STEPS: "Raise max_steps, or use kvaerno5 if the model is stiff.",
     Status.NOT_CONVERGED: "Use a smaller dt.",
     Status.HISTORY_TOO_LONG: "Give the model more history_steps.",
     Status.NEEDS_DOUBLE: "Use 64-bit floats.",
     Status.UNRESOLVED: "The step is too long for the state or the history: use a smaller dt.",
+    Status.NEEDS_FINER_MESH: (
+        "The front is thinner than a cell, which slows or stops it. Use more rows and columns, "
+        "or check_mesh=false if the cells are meant to be discrete."
+    ),
 }
 
 
@@ -32,7 +36,7 @@ class Failure(eqx.Module):
         return (
             f"It reached t = {self.time:.6g}, with {self.steps:,} steps taken, "
             f"{self.rejected_steps:,} rejected, and {firings:,} firings. "
-            + _ADVICE.get(self.status, "")
+            + ADVICE.get(self.status, "")
         ).strip()
 
     def summary(self) -> dict[str, object]:

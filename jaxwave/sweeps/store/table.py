@@ -16,7 +16,10 @@ _NETCDF_BYTES = 2**31 - 4
 
 
 def as_table(grid: xr.Dataset) -> pd.DataFrame:
-    """An output that is a list gives the columns `name.0`, `name.1`, and so on."""
+    """An output that is a list gives the columns `name.0`, `name.1`, and so on.
+
+    A map gives `name.row.column`.
+    """
     status, columns = grid.status, {}
     for dimension in status.dims:
         for name in (name for name in grid.coords if grid[name].dims == (dimension,)):
@@ -27,7 +30,8 @@ def as_table(grid: xr.Dataset) -> pd.DataFrame:
         if output.dims == status.dims:
             columns[name] = values[:, 0]
         else:
-            columns |= {f"{name}.{k}": column for k, column in enumerate(values.T)}
+            places = (".".join(map(str, k)) for k in np.ndindex(output.shape[status.ndim :]))
+            columns |= {f"{name}.{k}": x for k, x in zip(places, values.T, strict=True)}
     return pd.DataFrame(columns)
 
 
