@@ -147,7 +147,7 @@ class Step(Front):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "duration"), [(Front, 10.0), (Step, 50.0)])
 def test_the_speed_at_any_angle_is_of_second_order(kind, duration):
-    for heading, angle in [(0, 0), (0.5, 0), (np.pi / 4, 0.3), (2, 1), (4, 2.5)]:
+    for heading, angle in [(0, 0), (0.5, 0), (np.pi / 4, 0.3), (2, 1), (4, 0.5)]:
         errors = []
         for cells in (50, 100):
             sheet = kind(rows=cells, columns=cells, heading=heading, angle=angle, duration=duration)

@@ -17,7 +17,7 @@ _FEWEST_CELLS, _PATIENCE = 2, 3
 # A front's bend is averaged over a square of so many cells a side.
 _PATCH = 5
 # Squared bends up to this multiple of the least count as straight, and so do those below the floor.
-_STRAIGHT, _FLOOR = 8.0, 1e-11
+_STRAIGHT, _FLOOR = 4.0, 1e-11
 
 
 class Activation(NamedTuple):
@@ -26,8 +26,8 @@ class Activation(NamedTuple):
     reached: Array
     times: Array  # 0 where it did not arrive
     slopes: tuple[Array, Array]  # along x and y
-    # The squared second differences, over the squared slope: a front's curvature and acceleration.
-    bend: Array
+    # [2, rows, columns]: second differences over the slope, from curvature and acceleration.
+    bends: Array
     # Where the time has a slope at all.
     moving: Array
 
@@ -44,10 +44,11 @@ class Activation(NamedTuple):
             slopes.append((behind + ahead) * jnp.where(both, 0.5, 1.0))
             bends.append(jnp.where(both, ahead - behind, 0.0))
         # Computed once, and not again for each cell that looks at them.
-        x, y, bend = lax.optimization_barrier((*slopes, bends[0] ** 2 + bends[1] ** 2))
+        x, y, second = lax.optimization_barrier((*slopes, jnp.stack(bends)))
         squared = x**2 + y**2
         moving = squared > (64 * jnp.finfo(times.dtype).eps * times) ** 2
-        return cls(reached, times, (x, y), bend / jnp.where(moving, squared, 1.0) * moving, moving)
+        relative = second * moving * lax.rsqrt(jnp.where(moving, squared, 1.0))
+        return cls(reached, times, (x, y), relative, moving)
 
     @property
     def delay(self) -> Array:
@@ -57,7 +58,7 @@ class Activation(NamedTuple):
 
     def velocity(self) -> list[Array]:
         """In cells per unit time. There is none where waves begin or collide."""
-        smooth = self.moving & (self.bend < 1)
+        smooth = self.moving & (jnp.hypot(*self.bends) < 1)
         return [jnp.where(smooth, slope / self.delay**2, jnp.nan) for slope in self.slopes]
 
     def advancing(self, end: Array) -> Array:
@@ -77,9 +78,15 @@ class Activation(NamedTuple):
         age = jnp.where(self.moving, self.times - start, 0.0) / span
         # A cell counts only once the front is past its neighbours too.
         left = jnp.maximum(1 - age - self.delay / span, 0.0)
-        late = age**4 * left**2
-        bend = _patch_sum(self.bend) / jnp.maximum(_patch_sum(self.moving * 1.0), 1) + _FLOOR
-        least = _mean(bend, late * (_FLOOR**0.5 / bend) ** 1.5)
+        late = age**2 * left**2
+        # A front's shape at a place hardly depends on the parameters, but its ripple does, wildly.
+        x, y = lax.stop_gradient(self.bends)
+        *sums, cells = _patch_sums(jnp.stack([x, y, x**2 + y**2, self.moving * 1.0]))
+        x, y, rough = (each / jnp.maximum(cells, 1) for each in sums)
+        # The time step leaves a ripple, which is in `rough` but averages out of `bend`. So a
+        # straight stretch has even weights however it ripples.
+        rough, bend = rough + _FLOOR, x**2 + y**2
+        least = _mean(rough, late * (_FLOOR**0.5 / rough) ** 3)
         weights = late / (1 + jnp.minimum(bend / (_STRAIGHT * least), 1e4) ** 4)
         delay = _mean(self.delay, weights)
         return delay, (weights.sum() > 0) & (latest - start >= _FEWEST_CELLS * delay)
@@ -91,9 +98,9 @@ def _mean(values: Array, weights: Array) -> Array:
     return jnp.where(total > 0, (weights * values).sum() / jnp.where(total > 0, total, 1.0), 1.0)
 
 
-def _patch_sum(values: Array) -> Array:
-    for window in ((1, _PATCH), (_PATCH, 1)):
-        values = lax.reduce_window(values, 0.0, lax.add, window, (1, 1), "SAME")
+def _patch_sums(values: Array) -> Array:
+    for window in ((1, 1, _PATCH), (1, _PATCH, 1)):
+        values = lax.reduce_window(values, 0.0, lax.add, window, (1, 1, 1), "SAME")
     return values
 
 
