@@ -19,7 +19,6 @@ import jaxwave as jw
 from benchmarks.timing import print_table, race
 from jaxwave.engine.kinds import settings_for
 from jaxwave.engine.opencl import assignment, devices, launching
-from jaxwave.engine.opencl.division import divided
 from jaxwave.engine.opencl.kernels import Kernel
 
 OCLGRIND = Path("/usr/lib/oclgrind/liboclgrind-rt-icd.so")
@@ -28,12 +27,15 @@ A_GPU = {"kind": "gpu", "group_items": 1024, "local_bytes": 48 * 2**10}
 TIMED = {
     "fhn-ring": (jw.FHNRing(nodes=100, duration=20), {"J": np.linspace(0.3, 0.35, 16)}),
     "fhn-chain": (jw.FHNChain(realizations=8), {"omega": [0.6, 0.7]}),
+    "barkley": (jw.Barkley(duration=2), {"a": [0.7, 0.75]}),
 }
 # Oclgrind is an interpreter, so it gets one work group for about 500 steps. As in the whole run,
 # the chain is driven for 85% of them and sampled for 20%.
 COUNTED = {
     "fhn-ring": (jw.FHNRing(nodes=100, duration=0.4), {"J": [0.5, 0.5]}),
     "fhn-chain": (jw.FHNChain(realizations=12, t_in=0.75, window_start=4, window=1), {}),
+    # The default mesh, with tiles that are all full, for 60 steps.
+    "barkley": (jw.Barkley(rows=78, columns=78, length=7.8, duration=0.11), {}),
 }
 
 
@@ -48,7 +50,7 @@ def members_of(model, over) -> int:
 def cell_steps(model, over) -> float:
     """At the first point; the others have the same step, or nearly."""
     first = model.replace(**{name: axis[0] for name, axis in over.items()})
-    return members_of(model, over) * model.nodes * settings_for(first).expected_steps(first)
+    return members_of(model, over) * model.node_count() * settings_for(first).expected_steps(first)
 
 
 @contextlib.contextmanager
@@ -93,8 +95,8 @@ def registers(kernel: Kernel) -> list[int | str]:
     """And the bytes that it spills, and those of its stack."""
     if not shutil.which("nvcc"):
         return ["no nvcc"] * 3
-    source = kernel.source(divided(kernel.needs(), devices.listed()[0]._replace(**A_GPU)))
-    source = re.sub(r"__local (?=[\w ]+\[)", "__shared__ ", source)
+    source = kernel.source(kernel.division(devices.listed()[0]._replace(**A_GPU)))
+    source = re.sub(r"__local (?=[\w ]+[\[;])", "__shared__ ", source)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.cu").write_text(source)
         shim = Path(__file__).with_name("opencl_as_cuda.h")

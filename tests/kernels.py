@@ -16,6 +16,7 @@ from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Plan, Sampling
+from jaxwave.media.sheet import Sheet
 from jaxwave.runs.identity.known import settings_for
 
 needs_a_device = [
@@ -36,7 +37,8 @@ def plan_for(model):
     nodes = (0, last, last // 2, 0) if last else (0,)
     interval = jnp.asarray(model.end_time() / 6)
     sampling = Sampling(jnp.zeros(()), interval, 7, nodes, len(model.variables))
-    return Plan(firings=3, sampling=sampling, falls=bool(last), vigour=True, resumable=True)
+    vigour = not isinstance(model, Sheet)
+    return Plan(firings=3, sampling=sampling, falls=bool(last), vigour=vigour, resumable=True)
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -54,7 +54,7 @@ def on_a_device(test):
     ],
 )
 def test_the_division_follows_what_the_device_reports(needs, reports, expected):
-    assert divided(needs, GPU._replace(**reports)) == expected
+    assert divided(needs, GPU._replace(**reports))[:4] == expected
 
 
 def test_the_limits_of_a_division():
@@ -237,7 +237,7 @@ def test_a_kernel_that_allows_only_small_groups_is_built_again(untried, builds, 
     monkeypatch.setattr(devices, "chosen", lambda *_: [device])
     monkeypatch.setattr("pyopencl.Kernel.get_work_group_info", lambda *_: 16)
     assert_same(sweep(RING, OVER, backend="opencl"), sweep(RING, OVER, backend="native"))
-    assert {built.division for built in builds} == {(1, 15, 2, True)}
+    assert {built.division[:4] for built in builds} == {(1, 15, 2, True)}
 
 
 @on_a_device

@@ -12,7 +12,6 @@ from test_project import blocks
 
 import jaxwave as jw
 from jaxwave.engine.opencl import devices, launching
-from jaxwave.engine.opencl.division import divided
 from jaxwave.models import MODELS
 
 pytestmark = needs_a_device
@@ -30,6 +29,7 @@ BUILT_IN = {
     "ei-sigmoid": ({"nodes": 20, "duration": 10}, {"c_ie": [0, 0.4]}, {}),
     "mckean": ({"nodes": 300, "length": 60, "duration": 30}, {"a": [0.1, 0.2]}, {}),
     "pwl-adex-neuron": ({"duration": 100}, {}, {"solver": "rk4", "dt": 0.01}),
+    "barkley": ({"rows": 30, "columns": 40, "length": 10, "duration": 3}, {"a": [0.6, 0.7]}, {}),
 }
 MANUAL = {
     "NagumoChain": ({}, {"a": [0.1, 0.25, 0.6]}, {}),
@@ -76,10 +76,13 @@ def test_a_model_agrees_with_the_native_path(name):
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "output"), [("fhn-delay", "gap"), ("fhn-chain", "c_max"), ("NagumoChain", "speed")]
+    ("name", "output"),
+    [("fhn-delay", "gap"), ("fhn-chain", "c_max"), ("NagumoChain", "speed"), ("barkley", "speed")],
 )
 def test_gradients(name, output):
-    assert_same(*both(name, gradient=output), 1e-7)
+    found, expected = both(name, gradient=output)
+    assert np.isfinite(found[output]).any()
+    assert_same(found, expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +92,7 @@ def test_gradients(name, output):
         pytest.param("fhn-ring", "speed", 1e-4, marks=slow),
         pytest.param("fhn-delay", "period", 1e-5, marks=slow),
         pytest.param("mckean", "speed", 1e-4, marks=slow),
+        pytest.param("barkley", "first_firing", 1e-3, marks=slow),
         pytest.param("pwl-adex-neuron", "last_spike", 1e-3, marks=slow),
     ],
 )
@@ -100,11 +104,16 @@ def test_single_precision(name, output, tolerance):
 
 @pytest.mark.skipif(not shutil.which("clang"), reason="clang is not installed")
 @pytest.mark.parametrize(
-    "name", [pytest.param("fhn-chain", marks=kernels), pytest.param("fhn-delay", marks=slow)]
+    "name",
+    [
+        pytest.param("fhn-chain", marks=kernels),
+        pytest.param("fhn-delay", marks=slow),
+        pytest.param("barkley", marks=slow),
+    ],
 )
 def test_single_precision_asks_nothing_of_a_device_but_opencl_1_2(name, monkeypatch):
     def stop(kernel, device):
-        raise InterruptedError(kernel.source(divided(kernel.needs(), device)))
+        raise InterruptedError(kernel.source(kernel.division(device)))
 
     monkeypatch.setattr(launching, "build", stop)
     with pytest.raises(InterruptedError) as source:

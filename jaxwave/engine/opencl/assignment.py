@@ -65,6 +65,9 @@ class Assignment:
                 self.unchecked.add(digest)
             if self._error is None and (self._on_trial or not self.unchecked):
                 launching.run(kernel, self.device, tables, results, lambda: self.cancelled[0])
+            else:
+                # A batch that is too large need not wait for the check to be told so.
+                launching.laid_out(kernel, self.device, tables, results)
         except Exception as error:
             self._error = self._error or error
 

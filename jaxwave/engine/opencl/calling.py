@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxwave.engine.opencl.assignment import carry_out
-from jaxwave.engine.opencl.kernels import DelayKernel, Kernel, LatticeKernel
+from jaxwave.engine.opencl.kernels import DelayKernel, Kernel, LatticeKernel, SheetKernel
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.schemes.traced import Shapes, Traced, outline, solver_of
 from jaxwave.engine.settings import Settings
@@ -26,6 +26,7 @@ from jaxwave.errors import InputError, NativeUnavailableError
 from jaxwave.media.delay import Delay
 from jaxwave.media.model import Model
 from jaxwave.media.record import Plan, Record
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status
 
 _Arrays = list[Array]
@@ -69,23 +70,30 @@ def _traced(structure: jax.tree_util.PyTreeDef, shapes: Shapes) -> "_TracedRun":
         return _TracedRun(*structure.unflatten(shapes))
 
 
+def _kernel_for(model: Model, settings: Settings) -> type[Kernel]:
+    if not settings.takes_steps:
+        raise NativeUnavailableError("it takes steps in time, and this model is an event map")
+    if isinstance(model, Delay):
+        return DelayKernel
+    if isinstance(model, Sheet):
+        return SheetKernel
+    if settings.needs_room:
+        raise NativeUnavailableError("it has no kernel for delayed links")
+    if (solver := solver_of(settings)) != "rk4":
+        raise NativeUnavailableError(f"it has only the rk4 solver, not {solver}")
+    return LatticeKernel
+
+
 class _TracedRun(Traced):
     def __init__(self, model: Model, settings: Settings, plan: Plan, realization: Array) -> None:
-        self._is_delay = isinstance(model, Delay)
-        if not settings.takes_steps:
-            raise NativeUnavailableError("it takes steps in time, and this model is an event map")
-        if settings.needs_room and not self._is_delay:
-            raise NativeUnavailableError("it has no kernel for delayed links")
-        if not self._is_delay and (solver := solver_of(settings)) != "rk4":
-            raise NativeUnavailableError(f"it has only the rk4 solver, not {solver}")
+        self._kind = _kernel_for(model, settings)
         super().__init__(model, settings, plan, realization)
         self._kernels: dict[tuple[int, ...] | None, Kernel] = {}
 
     def _prepare(self, settings: Settings) -> None:
         assert settings.stop_flag is not None
         self.scheme.program.tables("TICKET", settings.stop_flag)
-        if not self._is_delay:
-            LatticeKernel.prepare(self.scheme)
+        self._kind.prepare(self.scheme)
 
     def require_smooth(self) -> None:
         if self.jumps:
@@ -97,8 +105,7 @@ class _TracedRun(Traced):
     def kernel(self, moving: tuple[int, ...] | None) -> Kernel:
         if moving not in self._kernels:
             with _explained():
-                kind = DelayKernel if self._is_delay else LatticeKernel
-                self._kernels.setdefault(moving, kind(self.scheme, self.inputs, moving))
+                self._kernels.setdefault(moving, self._kind(self.scheme, self.inputs, moving))
         return self._kernels[moving]
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxwave.engine.opencl.devices import Device, handle_of
-from jaxwave.engine.opencl.division import Division, divided
+from jaxwave.engine.opencl.division import Division
 from jaxwave.engine.opencl.kernels import SAVED_BYTES, Kernel
 from jaxwave.errors import InputError
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # A display's watchdog allows a launch about two seconds.
 _LAUNCH_SECONDS = 0.1
 _GROWTH, _LAST_STEP = 8, 2**30
+# A sheet's launches are queued without a wait. Those after the end of its run are wasted.
+_MOST_QUEUED = 128
 
 _building = threading.Lock()
 
@@ -54,14 +56,33 @@ def run(
 
     try:
         built, queue = build(kernel, device), _queue(device.number, handle_of(device))
-        packed = _Packed(kernel, built.division, tables, results[0].shape[:-1])
+        packed = laid_out(kernel, device, tables, results)
+        packed.pack()
         with queue.turn:
-            _launch(built, device, queue.commands, packed, cancelled)
+            _launch(built, queue.commands, packed, cancelled)
     except cl.Error as error:
         if isinstance(error, cl.MemoryError) or "OUT_OF_HOST_MEMORY" in str(error):
             raise MemoryError(str(error)) from error
         raise OSError(f"The driver of {device.name} failed: {error}") from error
     packed.unpack(results)
+
+
+def laid_out(
+    kernel: Kernel, device: Device, tables: Sequence[np.ndarray], results: Sequence[np.ndarray]
+) -> "_Packed":
+    """Raise if the device has no room for the batch. Nothing is copied yet."""
+    division = build(kernel, device).division
+    packed = _Packed(kernel, division, tables, results[0].shape[:-1])
+    for needed, where, allowed in (
+        (max(packed.bytes), "in one buffer", device.buffer_bytes),
+        (sum(packed.bytes), "in all", device.global_bytes),
+    ):
+        if needed > allowed:
+            excess = f"{needed:,} bytes {where}, and {device.name} allows {allowed:,}"
+            if packed.members > division.members:
+                raise MemoryError(f"A batch needs {excess}.")
+            raise InputError(f"OpenCL cannot run: {kernel.least} needs {excess}. Use fewer nodes.")
+    return packed
 
 
 def build(kernel: Kernel, device: Device) -> Built:
@@ -70,7 +91,7 @@ def build(kernel: Kernel, device: Device) -> Built:
 
 
 def next_length(steps: int, seconds: float) -> int:
-    """The steps of a launch, from those of the last one and how long it took."""
+    """The steps until the next wait, from those since the last one and how long they took."""
     return max(1, min(_GROWTH * steps, int(steps * _LAUNCH_SECONDS / max(seconds, 1e-9))))
 
 
@@ -88,14 +109,15 @@ class _Packed:
         self.padded = -(-self.members // division.members) * division.members
         self.room = kernel.room(division, tables)
         self.scratch_bytes = self.padded * self.room * kernel.real_bytes
+        self.saved_bytes = self.padded * division.tiles * SAVED_BYTES
         inputs, outputs = len(tables) - len(kernel.moving), kernel.scheme.outputs
         self.places = np.tile(np.array([-1, 0], np.int64), (inputs + len(outputs), 2, 1))
         parts: dict[bool, list[np.ndarray]] = {True: [], False: [np.zeros(1, np.int64)]}
 
         def add(number: int, twin: int, rows: np.ndarray, shared: bool) -> None:
             others = parts[rows.dtype.kind == "f"]
-            self.places[number, twin] = sum(map(len, others)), 0 if shared else rows.shape[-1]
-            others.append(rows.ravel())
+            self.places[number, twin] = sum(map(np.size, others)), 0 if shared else rows.shape[-1]
+            others.append(rows)
 
         for k, (number, table) in enumerate(
             zip([*range(inputs), *kernel.moving], tables, strict=True)
@@ -109,9 +131,20 @@ class _Packed:
                 size = math.prod(output.shape) * (self._items if name == "VIGOUR" else 1)
                 blank = kernel.dtype.type(0 if twin else output.blank)
                 add(number, twin, np.broadcast_to(blank, (self.padded, size)), shared=False)
-        self.numbers = np.concatenate(parts[True], dtype=kernel.dtype)
-        self.wholes = np.concatenate(parts[False], dtype=np.int64)
         self.first_wanted = int(self._wanted[0, 0])
+        self._parts, self._dtype = parts, kernel.dtype
+        numbers, wholes = (sum(map(np.size, parts[is_float])) for is_float in (True, False))
+        # Of each large buffer.
+        self.bytes = (
+            numbers * kernel.dtype.itemsize,
+            wholes * 8,
+            self.scratch_bytes,
+            self.saved_bytes,
+        )
+
+    def pack(self) -> None:
+        self.numbers = np.concatenate(self._parts[True], axis=None, dtype=self._dtype)
+        self.wholes = np.concatenate(self._parts[False], axis=None, dtype=np.int64)
 
     def unpack(self, results: Sequence[np.ndarray]) -> None:
         for result, (start, size) in zip(results, self._wanted, strict=True):
@@ -122,37 +155,35 @@ class _Packed:
 
 
 def _launch(
-    built: Built,
-    device: Device,
-    queue: "pyopencl.CommandQueue",
-    packed: _Packed,
-    cancelled: Callable[[], bool],
+    built: Built, queue: "pyopencl.CommandQueue", packed: _Packed, cancelled: Callable[[], bool]
 ) -> None:
     import pyopencl as cl
 
-    _require_room(packed, built.division, device)
     flags, pending = cl.mem_flags, np.zeros(1, np.int32)
-    numbers, wholes, places, flag = (
+    blank = np.zeros(packed.saved_bytes, np.uint8)
+    numbers, wholes, places, saved, flag = (
         cl.Buffer(queue.context, flags.READ_WRITE | flags.COPY_HOST_PTR, hostbuf=array)
-        for array in (packed.numbers, packed.wholes, packed.places, pending)
+        for array in (packed.numbers, packed.wholes, packed.places, blank, pending)
     )
-    scratch, saved = (
-        cl.Buffer(queue.context, flags.READ_WRITE, size)
-        for size in (packed.scratch_bytes, packed.padded * SAVED_BYTES)
+    scratch = cl.Buffer(queue.context, flags.READ_WRITE, packed.scratch_bytes)
+    buffers, division, entry = [numbers, wholes, places, scratch, saved, flag], *built[:2]
+    items, group = (
+        packed.padded * division.tiles * division.items,
+        division.members * division.items,
     )
-    buffers = [numbers, wholes, places, scratch, saved, flag]
-    items, done, steps = built.division.items, 0, 1
+    done, steps = 0, 1
     try:
+        entry.set_args(*buffers, np.int64(packed.room), *map(np.int32, (packed.members, 0, 0)))
         while not cancelled():
-            began, to = time.perf_counter(), min(done + steps, _LAST_STEP)
-            sizes = map(np.int32, (packed.members, done, to))
-            built.entry.set_args(*buffers, np.int64(packed.room), *sizes)
-            group = built.division.members * items
-            cl.enqueue_nd_range_kernel(queue, built.entry, (packed.padded * items,), (group,))
+            began, starts = time.perf_counter(), _starts(division, done, steps)
+            for start in starts:
+                entry.set_arg(len(buffers) + 2, np.int32(start))
+                entry.set_arg(len(buffers) + 3, np.int32(to := start + starts.step))
+                cl.enqueue_nd_range_kernel(queue, entry, (items,), (group,))
             cl.enqueue_copy(queue, pending, flag)
             if pending[0] != to or to == _LAST_STEP:
                 break
-            done, steps = to, next_length(steps, time.perf_counter() - began)
+            done, steps = to, next_length(to - done, time.perf_counter() - began)
         first = packed.first_wanted
         cl.enqueue_copy(
             queue, packed.numbers[first:], numbers, src_offset=first * packed.numbers.itemsize
@@ -162,14 +193,11 @@ def _launch(
             buffer.release()
 
 
-def _require_room(packed: _Packed, division: Division, device: Device) -> None:
-    largest = max(packed.numbers.nbytes, packed.wholes.nbytes, packed.scratch_bytes)
-    if largest <= device.buffer_bytes:
-        return
-    excess = f"{largest:,} bytes in one buffer, and {device.name} allows {device.buffer_bytes:,}"
-    if packed.members > division.members:
-        raise MemoryError(f"A batch needs {excess}.")
-    raise InputError(f"OpenCL cannot run: one work group needs {excess}. Use fewer nodes.")
+def _starts(division: Division, done: int, steps: int) -> range:
+    """The first steps of the launches that take about so many more."""
+    steps = min(steps, _LAST_STEP - done)
+    each = division.tiling.depth if division.tiling else steps
+    return range(done, done + steps, each)[:_MOST_QUEUED]
 
 
 @functools.cache
@@ -188,7 +216,7 @@ def _built(kernel: Kernel, device: Device) -> Built:
     if kernel.dtype == np.float32:
         options += ["-cl-single-precision-constant"]
         options += ["-cl-fp32-correctly-rounded-divide-sqrt"] * device.divides_exactly
-    division = divided(kernel.needs(), device)
+    division = kernel.division(device)
     source = kernel.source(division)
     program = cl.Program(_queue(device.number, handle).commands.context, source)
     try:

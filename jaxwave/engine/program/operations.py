@@ -15,7 +15,7 @@ _BY_LANE = {1: "ceil fabs floor rint round sqrt", 2: "fmod"}
 # The C loops have their own.
 _EXPONENTIAL = {1: "exp expm1"}
 _FUNCTIONS = {"LIBRARY": _LIBRARY, "BY_LANE": _BY_LANE, "EXPONENTIAL": _EXPONENTIAL}
-# Functions of one number that take tens of cycles. Only the C loops have the last.
+# Functions of one number that take tens of cycles. The backends' headers define the last.
 SLOW = (*_LIBRARY[1].split(), *_EXPONENTIAL[1].split(), "exprel")
 
 # The lines that define `v_exp` and its like, with the macros of a backend's header.

@@ -11,6 +11,7 @@ from jaxwave.engine import door
 from jaxwave.engine.opencl import devices as opencl
 from jaxwave.engine.program.source import Mode
 from jaxwave.media.record import Values
+from jaxwave.media.sheet import Sheet
 from jaxwave.observe import readout_of
 from jaxwave.runs.family import Family
 from jaxwave.runs.measure import combine, run_and_read
@@ -60,7 +61,9 @@ class Backend(NamedTuple):
         size, parts = family.settings.cpu_batch_size(family.model), _XLA_BATCHES
         if self.hardware.platform != "cpu":
             cells = _UNIT_CELLS * self.compute_units or _ACCELERATOR_CELLS
-            size = max(cells // family.model.node_count(), 2 * self.compute_units)
+            # A sheet has work groups for many compute units, and any other member has one.
+            fewest = 1 if isinstance(family.model, Sheet) else 2 * self.compute_units
+            size = max(cells // family.model.node_count(), fewest)
             parts = self.hardware.count * self.machines
         size = min(power_of_two(size), power_of_two(2 * -(-members // parts) - 1))
         streams = self.hardware.platform == "cpu" and not family.settings.takes_steps

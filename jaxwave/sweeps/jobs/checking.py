@@ -76,7 +76,9 @@ def _passes(
 
     The derivative is checked too, in the parameters at `paths`.
     """
-    rows = np.linspace(0, len(members.points) - 1, _MEMBERS).astype(int)
+    # No more than the batch has, which may be all that memory holds.
+    count = min(_MEMBERS, len(members.points))
+    rows = np.linspace(0, len(members.points) - 1, count).astype(int)
     few = Members(*(column[rows] for column in members))
     settings = dataclasses.replace(family.settings, backend="xla", stop_flag=None)
     on_xla, nudge = (
@@ -86,7 +88,7 @@ def _passes(
 
     def stretches(family: Family, share: float, nudge: float) -> Arrays:
         found = _stretches(family, few, paths, share, float(nudge))
-        return {name: np.asarray(values).reshape(_MEMBERS, -1) for name, values in found.items()}
+        return {name: np.asarray(values).reshape(count, -1) for name, values in found.items()}
 
     @functools.cache
     def references(share: float) -> list[Arrays]:
@@ -119,7 +121,7 @@ def _is_chaotic(expected: Arrays, *nearby: Arrays) -> bool:
 
 
 def _difference(found: Arrays, expected: Arrays, nearby: list[Arrays]) -> str | None:
-    for k in range(_MEMBERS):
+    for k in range(len(expected["status"])):
         status, wanted = (Status(int(run["status"][k, 0])) for run in (found, expected))
         if (status == Status.OK) != (wanted == Status.OK):
             return f"the status is '{status.label}' and should be '{wanted.label}'"

@@ -74,16 +74,6 @@ INLINE int goes_on(CONTEXT, struct progress *now, int number) {
     return anyone(m, RUNNING_BALLOT, number, unfinished(m, now));
 }
 
-INLINE void share_constants(const struct member *m) {
-    const struct tables *tables = &m->tables;
-    __local struct constants *c = m->constants;
-    prologue(c->p, tables);
-    FOR(which, LEVELS) c->levels[which] = entry(tables, HEIGHTS, which).value;
-    c->end = entry(tables, END, 0).value;
-    c->most_steps = to_whole(entry(tables, MAX_STEPS, 0).value, 32, 1);
-    *m->trouble = 0;
-}
-
 #define OF_NODE(j) ((mask)(j) * NODE_COUNT + n)
 
 INLINE void load_nodes(CONTEXT, __global const real *kept, int starting) {
@@ -128,7 +118,7 @@ KERNEL {
         item, lines, constants + place, cuts + RESETS * place * ITEMS, troubles + place, ballots};
     const struct member *m = &member;
 
-    if (!item) share_constants(m);
+    if (!item) share_constants(m->constants, &m->tables), *m->trouble = 0;
     struct progress now = {ZERO, ZERO, 0, 0, 0};
     if (from) now = saved[number_of_member];
     else now.status = entry(&m->tables, STATUS, 0).value;

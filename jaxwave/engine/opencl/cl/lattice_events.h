@@ -3,7 +3,6 @@
  * These follow recorders.py and resets.py in xla/lattice.
  */
 
-enum { WILD = 1, BROKEN = 2 };
 enum { CROSSING_BALLOT, RUNNING_BALLOT };
 
 /* Whether any item of the group says so. `turn` must grow from one vote to the next. */
@@ -161,10 +160,9 @@ INLINE int take_samples(CONTEXT, struct span span, int taken) {
         EACH_NODE for (int probe = OWN(PROBE_AT).value; probe >= 0;) {
             FOR(v, SAMPLED_VARIABLES) {
                 COPIED(knots, 5, Y(j, v));
-                const mask at = ((mask)taken * SAMPLED_VARIABLES + v) * PROBE_COUNT + probe;
-                put(tables, SAMPLED, at, between(GIVEN, knots, fraction));
+                put_sample(tables, taken, v, probe, between(GIVEN, knots, fraction));
             }
-            probe = PROBES_REPEAT ? integers(tables, NEXT_PROBE)[probe] : -1;
+            probe = next_probe(tables, probe);
         }
     }
     return taken;

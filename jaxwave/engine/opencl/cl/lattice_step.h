@@ -39,33 +39,11 @@ typedef __global real *storage;
  * each with what else it emits. */
 #define DRIVE(when) OWN(when)
 #define Y(s, v) OWN(STAGES_AT + (s) * WIDTH + (v))
-#define COPIED(name, count, source) \
-    real name[(count) + 1]; \
-    FOR(j, count) name[j] = source
 
-/* Only an array with constant indices stays in registers. */
-#if UNROLLED
-#define NODE_LOOP _Pragma("unroll") for
-#else
-#define NODE_LOOP for
-#endif
 /* The item's k-th node is node n. */
 #define EACH_NODE \
     NODE_LOOP(int k = 0, n = m->item; k < EACH; k++, n += ITEMS) \
         if (EACH * ITEMS == NODE_COUNT || n < NODE_COUNT)
-
-/* Every item of the group must get here, whatever its own member is doing. */
-#if ITEMS > 1
-#define MEET(fence) barrier(fence)
-#else
-#define MEET(fence)
-#endif
-
-struct constants {
-    union held p[HOISTED];
-    vec levels[LEVELS], end; /* level 0 is the threshold */
-    int most_steps;
-};
 
 /* The share of a step that holds, and how many nodes reach the threshold just then. */
 struct cut {
@@ -89,8 +67,6 @@ struct span {
 
 #define CONTEXT const struct member *m, storage own
 #define WITH m, own
-/* For the printed functions. Reading constants from local memory each time saves 20 registers. */
-#define GIVEN m->constants->p, &m->tables
 
 INLINE SHARED real *line(const struct member *m, int s, int channel) {
     return m->lines + (mask)(s % 2 * CHANNELS + channel) * LINE + GHOSTS;

@@ -48,6 +48,8 @@ typedef long mask;
 #define EXPONENTIAL1 LIBRARY1
 #define BY_LANE2 LIBRARY2
 
+INLINE vec v_exprel(vec z) { return z == 0 ? splat(1) : expm1(z) / z; }
+
 INLINE int is_finite(vec x) { return fabs(x) <= LARGEST; }
 
 /* A product that is not fused with the sum that it enters, because it is fused with this one. */

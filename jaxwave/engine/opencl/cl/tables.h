@@ -18,8 +18,9 @@ INLINE real plus(real a, real b) { return PARTWISE(SUM); }
 INLINE real minus(real a, real b) { return PARTWISE(DIFFERENCE); }
 INLINE real scaled(vec factor, real a) { return PARTWISE(MULTIPLE); }
 
-/* A launch takes the steps `from` up to `to`. Each member has `room` reals of `scratch` and a
- * `saved` record, which last from one launch to the next. One that is not done sets `pending`. */
+/* A launch takes the steps `from` up to `to`. Each member has `room` reals of `scratch`, and a
+ * `saved` record for each of its tiles that starts as zeros. They last from one launch to the next.
+ * A member that is not done sets `pending`. */
 #define KERNEL \
     __kernel __attribute__((reqd_work_group_size(MEMBERS * ITEMS, 1, 1))) void advance( \
         __global vec *numbers, __global const mask *wholes, __global const mask *places, \
