@@ -77,6 +77,7 @@ def test_a_bump_is_round():
     assert np.flatnonzero(start(resting(jw.Bump(height=2, centre=47)))).tolist() == [47]
 
 
+@pytest.mark.slow
 def test_a_sharp_bump_has_the_area_of_its_place_and_its_derivative():
     def area(radius):
         return start(resting(jw.At(jw.Bump(height=1), x=4.1, y=3, radius=radius))).sum() / 4
@@ -114,6 +115,7 @@ def test_a_bad_place_is_refused(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_traced_place_that_is_wrong_is_not_valid():
     valid = jax.jit(lambda sheet: sheet.replace(a=0.6).valid())
     assert valid(Paced())
