@@ -2,12 +2,12 @@
 
 INLINE void seed_knots(struct bars b, int64_t at, const real *bar) {
     for (int k = 0; k < KNOTS; k++)
-        if (has_knot(at, k)) add(b.y[KNOT_STAGES[k]] + at + KNOT_SLOTS[k], bar[k]);
+        if (has_knot(at, k)) add(b.y[knot_stage(k)] + at + knot_slot(k), bar[k]);
 }
 
 /* Adds to stage 0, and to the bars of the row's own parameters. */
 INLINE void take_bars(CONTEXT, struct bars b, int64_t n, const struct react_bar *bar) {
-    for (int v = 0; v < WIDTH; v++) add(b.y[0] + n * WIDTH + v, bar->row[v]);
+    for (int v = 0; v < RISES_AT; v++) add(b.y[0] + n * WIDTH + v, bar->row[v]);
     for (int k = 0; k < LOCALS; k++) add(b.local + n * LOCALS + k, bar->local[k]);
     if (BANDS) hear_back(WITH, b, 0, n, run->places[n], bar->heard);
 }
@@ -17,11 +17,11 @@ APART void synchronised_back(CONSTANTS, const struct run *run, const real *y, st
                              real *copy, real *to) {
     b.y[0] = to;
     EACH_TILE(tile, y, NULL) {
-        real given[TILE_ROWS][REACTED] = {0};
+        real given[TILE_ROWS][WIDTH] = {0};
         struct react_bar found[TILE_ROWS];
         for (int64_t t = 0, at = tile.first * WIDTH; t < tile.count; t++)
             for (int v = 0; v < WIDTH; copy[at++] = ZERO, v++)
-                add(v < LEADING || v >= VARIABLES ? to + at : given[t] + v - LEADING, copy[at]);
+                add(v < LEADING || v >= VARIABLES ? to + at : given[t] + v, copy[at]);
         react_back(OF_TILE(tile, y), ZERO, ZERO, ZERO, given[0], b.sums, found);
         for (int t = 0; t < tile.count; t++)
             take_bars(p, tables, run, run->stages, b, tile.first + t, found + t);
@@ -52,25 +52,23 @@ INLINE struct equation transposed_equation(const struct run *run, struct stages 
     struct block sides[3] = {0};
     EACH(i) rise.at[i] = b.y[4][n * WIDTH + i].value;
     for (int side = 0; side <= BANDS; side++) {
-        const real *opposite = gains_in(run, l, 0) + (3 - side) % 3 * BLOCK_SIZE;
         EACH(i) EACH(j)
-            sides[side].at[i][j] = beside(run, &opposite[j * LEADING + i].value, GAINS, n, side);
+            sides[side].at[i][j] =
+                beside(run, &gain(l.y[4], (3 - side) % 3, j, i)->value, WIDTH, n, side);
     }
     return (struct equation){rise, sides[0], sides[1], sides[2]};
 }
 
-/* The reverse of `reacted`, once the transposed equations are solved. */
-INLINE void reacted_back(const struct run *run, struct stages l, struct bars b, int64_t n,
-                         real *given) {
-    for (int k = 0; k < RISES_AT; k++) given[k] = b.y[4][n * WIDTH + LEADING + k];
+/* The bars of row n's rises and gains, once the transposed equations are solved. */
+INLINE void reacted_back(const struct run *run, struct stages l, int64_t n, real *given) {
     EACH(i) {
         const vec rise = CHOOSE(owned(run, n), run->columns[n].at[i], splat(0));
-        given[RISES_AT + i].value = rise, add(b.y[0] + n * WIDTH + i, b.y[4][n * WIDTH + i]);
+        given[RISES_AT + i].value = rise;
         for (int side = 0; side <= BANDS; side++) EACH(j) {
             vec x = solved_beside(run, l, n, side, j);
             if (side && run->places[n] != PLAIN)
                 x = CHOOSE(sealed(run, n, side), solution_in(l)[n].at[j], x);
-            given[GAINS_AT + side * BLOCK_SIZE + i * LEADING + j].value = rise * x;
+            gain(given, side, i, j)->value = rise * x;
         }
     }
 }
@@ -86,10 +84,10 @@ APART real take_step_back(CONSTANTS, const struct run *run, const struct step *s
     for (int64_t n = LAYOUT.rows; n--;)
         take_in(run, &sweep, n, transposed_equation(run, l, b, n), run->columns);
     EACH_TILE(tile, l.y[0], l.drives) {
-        real given[TILE_ROWS][REACTED];
+        real *const given = b.y[4] + tile.first * WIDTH;
         struct react_bar found[TILE_ROWS];
-        for (int t = 0; t < tile.count; t++) reacted_back(run, l, b, tile.first + t, given[t]);
-        react_back(OF_TILE(tile, l.y[0]), t0, h, edge, given[0], b.sums, found);
+        for (int t = 0; t < tile.count; t++) reacted_back(run, l, tile.first + t, given + t * WIDTH);
+        react_back(OF_TILE(tile, l.y[0]), t0, h, edge, given, b.sums, found);
         for (int64_t t = 0, n = tile.first; t < tile.count; t++, n++) {
             take_bars(WITH, b, n, found + t);
             add(&h_bar, found[t].length);

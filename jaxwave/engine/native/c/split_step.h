@@ -1,28 +1,25 @@
 /* One split step of a cable or a cell, as in xla/lattice/split/.
  *
- * A row has the LEADING variables, the lagging ones, and then the node's memory. Stage 0 is the
- * state and stage 4 the next. Stage 1 has the step's solution, and for derivatives its matrix.
+ * A row has the LEADING variables, the lagging ones, the node's memory, and then the rises and
+ * gains of the step that led to it. Stage 0 is the state, 4 the next, and 1 the step's solution.
  */
 
-enum { BLOCK_SIZE = LEADING * LEADING, GAINS = (1 + BANDS) * BLOCK_SIZE, IN_PLACE = 0 };
-/* Where `react` puts the rises and the gains. Before them it has the new row, from LEADING on. */
-enum { RISES_AT = WIDTH - LEADING, GAINS_AT = RISES_AT + LEADING, REACTED = GAINS_AT + GAINS };
-enum { DERIVED = TANGENT || ADJOINT };
+enum { BLOCK_SIZE = LEADING * LEADING, GAINS_AT = RISES_AT + LEADING, IN_PLACE = 0 };
 
 INLINE int64_t stage_at(const struct run *run, int s) {
-    const int64_t solved = LAYOUT.rows * (LEADING + DERIVED * GAINS);
-    return (s > 0) * stage_size(run) + (s > 3) * solved;
+    return (s > 0) * stage_size(run) + (s > 3) * LAYOUT.rows * LEADING;
 }
 
 INLINE struct column *solution_in(struct stages l) { return (struct column *)l.y[1]; }
 
-INLINE real *gains_in(const struct run *run, struct stages l, int64_t n) {
-    return l.y[1] + LAYOUT.rows * LEADING + n * GAINS;
+/* The gain of variable i by variable j on one side, in a row's numbers or in their bars. */
+INLINE real *gain(real *row, int side, int i, int j) {
+    return row + GAINS_AT + side * BLOCK_SIZE + i * LEADING + j;
 }
 
 RARE int set_up_step(struct run *run) {
     run->relations = claim(run->group, LAYOUT.rows, sizeof(struct relation));
-    run->columns = claim(run->group, DERIVED * LAYOUT.rows, sizeof(struct column));
+    run->columns = claim(run->group, LAYOUT.rows, sizeof(struct column));
     run->shown = claim(run->group, 2 * stage_size(run), sizeof(real));
     return !run->group->out_of_memory;
 }
@@ -59,33 +56,27 @@ INLINE void fill(struct tile *tile, const struct run *run, const real *y, const 
     p, tables, tile.count, y + tile.first * WIDTH, run->local + tile.first * LOCALS, \
     tile.heard[0], tile.drives[0]
 
-INLINE struct equation equation_of(struct column rise, const real *gains) {
+INLINE struct equation equation_of(struct column rise, real *row) {
     struct block sides[3] = {0};
     for (int side = 0; side <= BANDS; side++)
-        EACH(i) EACH(j) sides[side].at[i][j] = gains[side * BLOCK_SIZE + i * LEADING + j].value;
+        EACH(i) EACH(j) sides[side].at[i][j] = gain(row, side, i, j)->value;
     return (struct equation){rise, sides[0], sides[1], sides[2]};
 }
 
-/* Takes what `react` found for row n. */
-INLINE struct equation reacted(const struct run *run, struct stages l, const real *out, int64_t n) {
-    real gains[GAINS];
-    for (int k = 0; k < GAINS; k++) gains[k] = out[GAINS_AT + k];
-    for (int k = 0; k < RISES_AT; k++) l.y[4][n * WIDTH + LEADING + k] = out[k];
-    if (SELDOM(run->places[n] != PLAIN))
-        for (int side = 1; side <= BANDS; side++)
-            for (int k = 0; k < BLOCK_SIZE; k++) {
-                const real mirrored =
-                    choose(sealed(run, n, side), gains[side * BLOCK_SIZE + k], ZERO);
-                gains[k] = plus(gains[k], mirrored);
-                gains[side * BLOCK_SIZE + k] = minus(gains[side * BLOCK_SIZE + k], mirrored);
-            }
-    for (int k = 0; DERIVED && k < GAINS; k++) gains_in(run, l, n)[k] = gains[k];
+/* What a sealed end hears is its own, so that gain joins its own. */
+APART void seal(const struct run *run, real *row, int64_t n) {
+    for (int side = 1; side <= BANDS; side++)
+        EACH(i) EACH(j) {
+            const real mirrored = choose(sealed(run, n, side), *gain(row, side, i, j), ZERO);
+            *gain(row, 0, i, j) = plus(*gain(row, 0, i, j), mirrored);
+            *gain(row, side, i, j) = minus(*gain(row, side, i, j), mirrored);
+        }
+}
+
+INLINE struct equation reacted(real *row) {
     struct column rise;
-    EACH(i) rise.at[i] = out[RISES_AT + i].value;
-#if TANGENT
-    EACH(i) run->columns[n].at[i] = out[RISES_AT + i].tangent;
-#endif
-    return equation_of(rise, gains);
+    EACH(i) rise.at[i] = row[RISES_AT + i].value;
+    return equation_of(rise, row);
 }
 
 INLINE vec solved_beside(const struct run *run, struct stages l, int64_t n, int side, int j) {
@@ -94,25 +85,27 @@ INLINE vec solved_beside(const struct run *run, struct stages l, int64_t n, int 
 
 #if TANGENT
 INLINE struct equation tangent_equation(const struct run *run, struct stages l, int64_t n) {
-    const real *gains = gains_in(run, l, n);
-    struct column rise = run->columns[n];
+    real *const row = l.y[4] + n * WIDTH;
+    struct column rise;
+    EACH(i) rise.at[i] = row[RISES_AT + i].tangent;
     for (int side = 0; side <= BANDS; side++)
-        EACH(i) EACH(j) rise.at[i] +=
-            gains[side * BLOCK_SIZE + i * LEADING + j].tangent * solved_beside(run, l, n, side, j);
-    return equation_of(rise, gains);
+        EACH(i) EACH(j)
+            rise.at[i] += gain(row, side, i, j)->tangent * solved_beside(run, l, n, side, j);
+    return equation_of(rise, row);
 }
 #endif
 
-/* Where each knot is: in stage 0 or 4, and in its row. `curve` in schemes/split.py reads them. */
-static const int KNOT_STAGES[] = {0, 0, 0, 0, 4, 4};
-static const int KNOT_SLOTS[] = {0, BEFORE_AT, EARLIER_AT, KNOWN_AT, LAG_AT, 0};
+/* The knots, as `curve` in schemes/split.py takes them: the start, what the row before the step
+ * remembers after its lag, and of the row after it the lag and the end. */
+INLINE int knot_stage(int k) { return k < KNOTS - 2 ? 0 : 4; }
+INLINE int knot_slot(int k) { return k % (KNOTS - 1) ? LAG_AT + k % (KNOTS - 2) : 0; }
 
 /* Only the first variable has a past, so the others get a straight line. */
-INLINE int has_knot(int64_t at, int k) { return at % WIDTH == 0 || !KNOT_SLOTS[k]; }
+INLINE int has_knot(int64_t at, int k) { return at % WIDTH == 0 || !knot_slot(k); }
 
 INLINE void knots_of(struct stages l, int64_t at, real *knots) {
     for (int k = 0; k < KNOTS; k++)
-        knots[k] = has_knot(at, k) ? l.y[KNOT_STAGES[k]][at + KNOT_SLOTS[k]] : ZERO;
+        knots[k] = has_knot(at, k) ? l.y[knot_stage(k)][at + knot_slot(k)] : ZERO;
 }
 
 INLINE void watch_row(const struct run *run, struct stages l, int64_t n, real after, vec threshold,
@@ -130,10 +123,12 @@ INLINE int64_t take_step(CONTEXT, const struct step *step) {
     int64_t crossings = 0;
     struct sweep sweep = first_sweep();
     EACH_TILE(tile, l.y[0], l.drives) {
-        real out[TILE_ROWS][REACTED];
-        react(OF_TILE(tile, l.y[0]), t0, h, edge, out[0]);
-        for (int64_t t = tile.count - 1, n = tile.first + t; t >= 0; t--, n--)
-            take_in(run, &sweep, n, reacted(run, l, out[t], n), solution_in(l));
+        const int64_t first = tile.first, end = first + tile.count;
+        react(OF_TILE(tile, l.y[0]), t0, h, edge, l.y[4] + first * WIDTH);
+        for (int64_t n = first; BANDS && n < end; n++)
+            if (SELDOM(!n || n >= LAYOUT.rows - 2)) seal(run, l.y[4] + n * WIDTH, n);
+        for (int64_t n = end - 1; n >= first; n--)
+            take_in(run, &sweep, n, reacted(l.y[4] + n * WIDTH), solution_in(l));
     }
 #if TANGENT
     sweep = first_sweep();
@@ -153,7 +148,7 @@ INLINE int64_t take_step(CONTEXT, const struct step *step) {
     return crossings;
 }
 
-/* The cubic's own slopes serve. */
+/* The polynomial's own slopes serve. */
 INLINE void find_slopes(CONSTANTS, const struct run *run, const struct step *step, int64_t n,
                         mask lanes, real *slopes) {
     for (int k = 0; k < KNOTS; k++) slopes[k] = ZERO;
@@ -164,11 +159,11 @@ APART real *synchronised(CONSTANTS, const struct run *run, const real *y, int ro
     real *const copy = run->shown + room * stage_size(run);
     memcpy(copy, y, LAYOUT.rows * WIDTH * sizeof(real));
     EACH_TILE(tile, y, NULL) {
-        real out[TILE_ROWS][REACTED];
+        real out[TILE_ROWS][WIDTH];
         react(OF_TILE(tile, y), ZERO, ZERO, ZERO, out[0]);
         for (int t = 0; t < tile.count; t++)
             for (int v = LEADING; v < VARIABLES; v++)
-                copy[(tile.first + t) * WIDTH + v] = out[t][v - LEADING];
+                copy[(tile.first + t) * WIDTH + v] = out[t][v];
     }
     return copy;
 }

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.engine.xla.exprel import exprel
-from jaxwave.engine.xla.lattice.split.membrane import Membrane, Memory, Timing, bends
+from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Memory, Timing, bends
 from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.split.switching import Rates, Turn
 
@@ -121,12 +121,12 @@ class StaggeredStep(NodeStep):
     def curves(self, before: Numbers, after: Numbers) -> list[Numbers]:
         memory, half = self._memory(before), self._memory(after).lag
         span = memory.lag + half
-        share, zero = half / jnp.where(span > 0, span, 1.0), jnp.zeros_like(half)
-        curves = [[one, zero, zero, other] for one, other in super().curves(before, after)]
-        curves[0][1:3] = bends(before[0], after[0], memory, 2 * half / self.membrane.dt)
+        share, straight = half / jnp.where(span > 0, span, 1.0), [jnp.zeros_like(half)] * PAST
+        curves = [[one, *straight, other] for one, other in super().curves(before, after)]
+        curves[0][1:-1] = bends(before[0], after[0], memory, 2 * half / self.membrane.dt)
         for k in self.membrane.roles.lagging:
             change = share * (after[k] - before[k])
-            curves[k] = [after[k] - change, zero, zero, after[k] + change]
+            curves[k] = [after[k] - change, *straight, after[k] + change]
         return curves
 
 

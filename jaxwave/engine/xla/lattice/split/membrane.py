@@ -10,6 +10,7 @@ step behind, so each group advances while the other stands at the middle of its 
 - The leading variables take a linearised Crank-Nicolson step, for which the loop solves.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -29,6 +30,9 @@ from jaxwave.errors import InputError
 from jaxwave.media.couplings import Lone
 from jaxwave.media.lattice import State
 
+# Between steps, the first variable is a polynomial through so many earlier values too. With 2, the
+# derivative of a heart cable's velocity still rippled by 3e-3 as firings moved past the steps.
+PAST = 4
 _GAMMA = 1 - math.sqrt(0.5)
 # The first steps are backward Euler steps, which smooth a rough start (Rannacher, 1984).
 _DAMPED_STEPS = 2
@@ -41,10 +45,9 @@ class Memory(NamedTuple):
 
     # How far the lagging variables are behind.
     lag: Array
-    # The first variable one and two steps ago, and how many of those came after the last edge.
-    before: Array
-    earlier: Array
+    # How many steps have been taken since the last edge, and the first variable before each.
     known: Array
+    past: list[Array]
     # The drive at the end of the last step, if a lagging variable feels it.
     drive: list[Array]
     # From each switch, as the lagging and the leading variables last saw it.
@@ -114,7 +117,7 @@ class Membrane(eqx.Module):
         roles = self.roles
         lagging, leading = (touching(roles.switches, k) for k in (roles.lagging, roles.leading))
         distances = [zero] * len(lagging), [zero] * len(leading)
-        return Memory(zero, zero, zero, zero, [zero] * roles.feels_drive, distances)
+        return Memory(zero, zero, [zero] * PAST, [zero] * roles.feels_drive, distances)
 
     def point(
         self, state: Sequence[Array], heard: Sequence[Array], drive: Array, local: object
@@ -144,9 +147,9 @@ class Membrane(eqx.Module):
         lagging, behind = self._lagging(point, memory, timing.length)
         point = point.moved({**dict(zip(roles.lagging, lagging, strict=True)), roles.drive: middle})
         rise, gains, ahead = self._leading(point, memory, timing)
-        known = jnp.where(timing.at_edge > 0, 0.0, jnp.where(memory.known > 0, 2.0, 1.0))
-        drive = [last] * roles.feels_drive
-        memory = Memory(timing.length / 2, state[0], memory.before, known, drive, (behind, ahead))
+        known = jnp.where(timing.at_edge > 0, 0.0, memory.known + 1)
+        past, drive = [state[0], *memory.past[:-1]], [last] * roles.feels_drive
+        memory = Memory(timing.length / 2, known, past, drive, (behind, ahead))
         return Reacted(lagging, memory, rise, gains)
 
     def _lagging(
@@ -221,14 +224,19 @@ def _leading(system: System) -> int:
     return len(sent.outvars)
 
 
-def bends(before: Array, after: Array, memory: Memory, share: Array) -> tuple[Array, Array]:
-    """The first variable's terms in the second and third powers of the fraction of a step.
+def bends(before: Array, after: Array, memory: Memory, share: Array) -> list[Array]:
+    """The first variable's terms in the second and higher powers of the fraction of a step.
 
-    The step is this `share` of the usual one. The cubic goes through two earlier values too, unless
-    an edge has come between. A straight line would give a firing time a ragged derivative.
+    The step is this `share` of the usual one. Values from before the last edge are left out.
     """
-    slope, last = (after - before) / jnp.where(share > 0, share, 1.0), before - memory.before
-    bend = (slope - last) / (1 + share)
-    twist = (bend - (last - (memory.before - memory.earlier)) / 2) / (2 + share)
-    bend, twist = jnp.where(memory.known > 0, bend, 0.0), jnp.where(memory.known > 1, twist, 0.0)
-    return share**2 * (bend + (1 - share) * twist), share**3 * twist
+    # Newton's form, with time in usual steps: through `share`, 0, -1, -2 and so on.
+    values = [before, *memory.past]
+    top = (after - before) / jnp.where(share > 0, share, 1.0)
+    basis, terms = [-share, jnp.ones_like(share)], [jnp.zeros_like(before)] * PAST
+    for order in range(1, PAST + 1):
+        values = [(one - other) / order for one, other in itertools.pairwise(values)]
+        top = (top - values[0]) / (order + share)
+        used = jnp.where(memory.known >= order, top, 0.0)
+        terms[:order] = [term + used * x for term, x in zip(terms, basis[1:], strict=False)]
+        basis = [order * x + lower for x, lower in zip([*basis, 0], [0, *basis], strict=True)]
+    return [term * share ** (2 + k) for k, term in enumerate(terms)]

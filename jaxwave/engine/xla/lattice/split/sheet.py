@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.lattice.split.explicit import STEPS, Numbers
-from jaxwave.engine.xla.lattice.split.membrane import Membrane, Timing
+from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Timing
 from jaxwave.engine.xla.lattice.split.stepper import Gated, polynomial
 from jaxwave.engine.xla.lattice.stepper import Step
 from jaxwave.engine.xla.lattice.system import System
@@ -92,7 +92,7 @@ class Explicit(Gated):
 
     @property
     def degree(self) -> int:
-        return 3 if STEPS[self.solver].staggered else 1
+        return 1 + PAST if STEPS[self.solver].staggered else 1
 
     def polynomial(self, knots: Sequence[Array]) -> list[Array]:
         return polynomial(knots)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.jumps import jumping
 from jaxwave.engine.xla.lattice.split.formulas import Formulas
-from jaxwave.engine.xla.lattice.split.membrane import Membrane, Memory, Reacted, Timing, bends
+from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Memory, Reacted, Timing, bends
 from jaxwave.engine.xla.lattice.split.point import Point
 from jaxwave.engine.xla.lattice.split.switching import switches_of
 from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
@@ -131,7 +131,7 @@ class Split(Gated):
 
     @property
     def degree(self) -> int:
-        return 3
+        return 1 + PAST
 
     def polynomial(self, knots: Sequence[Array]) -> list[Array]:
         return polynomial(knots)
