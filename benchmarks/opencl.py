@@ -27,14 +27,14 @@ A_GPU = {"kind": "gpu", "group_items": 1024, "local_bytes": 48 * 2**10}
 TIMED = {
     "fhn-ring": (jw.FHNRing(nodes=100, duration=20), {"J": np.linspace(0.3, 0.35, 16)}),
     "fhn-chain": (jw.FHNChain(realizations=8), {"omega": [0.6, 0.7]}),
-    "barkley": (jw.Barkley(duration=2), {"a": [0.7, 0.75]}),
+    "barkley": (jw.Barkley(duration=0.5), {"a": [0.7, 0.75]}),
 }
 # Oclgrind is an interpreter, so it gets one work group for about 500 steps. As in the whole run,
 # the chain is driven for 85% of them and sampled for 20%.
 COUNTED = {
     "fhn-ring": (jw.FHNRing(nodes=100, duration=0.4), {"J": [0.5, 0.5]}),
     "fhn-chain": (jw.FHNChain(realizations=12, t_in=0.75, window_start=4, window=1), {}),
-    # The default mesh, with tiles that are all full, for 60 steps.
+    # The default spacing, in nine full tiles, for 58 steps.
     "barkley": (jw.Barkley(rows=78, columns=78, length=7.8, duration=0.11), {}),
 }
 
