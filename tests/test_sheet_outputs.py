@@ -212,6 +212,15 @@ def test_barkleys_period_tends_to_its_known_value():
 
 
 @pytest.mark.slow
+def test_a_meandering_spiral_has_its_mean_period():
+    changes = {"a": 0.55, "b": 0.04, "delta": 0.0, "duration": 90.0}
+    run = jw.simulate(jw.model("barkley", rows=150, columns=150, **changes))
+    corners = run.fields().firing_times[4:, ::149, ::149].diff("firing")
+    assert corners.std() > 0.02 * corners.mean()
+    assert barkley(**changes).period == pytest.approx(float(corners.mean()), rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_dead_spiral_and_a_single_wave_have_no_period():
     for changes in ({"b": 0.2}, {"b": 0.4}, {"duration": 2.0}, {"a": 0.5, "b": 0.09}):
         out = barkley(**changes)

@@ -44,6 +44,10 @@ Errors = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON document in place of the table.")]
 Picture = Annotated[Path | None, Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
+RunPicture = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Draw the run (.png, .pdf, .svg), or animate a sheet (.gif)."),
+]
 Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the whole table (.csv).")]
 Shown = Annotated[str | None, Option("--show", metavar="OUTPUT", help="The output to draw.")]
 StorePath = Annotated[Path, Argument(metavar="STORE", help="From `jaxwave sweep --out`.")]

@@ -35,13 +35,13 @@ def command(
     backend: options.Backend = "auto",
     errors: options.Errors = False,
     json: options.Json = False,
-    plot: options.Picture = None,
+    plot: options.RunPicture = None,
     force: options.Force = False,
 ) -> None:
     """Run a model once and print its outputs."""
-    destinations = Destinations(None, plot, force)
+    destinations = Destinations(None, plot, force, pictures=(*options.PICTURES, ".gif"))
     _collect_seldom()
-    from jaxwave import Status, backend_for, measure, simulate
+    from jaxwave import InputError, Sheet, Status, backend_for, measure, simulate
     from jaxwave.cli.parsing import build_model, pairs
     from jaxwave.cli.printing import print_json, print_outputs
     from jaxwave.engine.settings import Choices
@@ -51,14 +51,20 @@ def command(
 
     built = build_model(model, pairs(parameters, "J=0.5"))
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)._asdict()
+    is_sheet = isinstance(built, Sheet)
+    if plot is not None and plot.suffix.lower() == ".gif" and not is_sheet:
+        raise InputError(
+            f"Only a sheet can be animated. Draw {built.title()} as .png, .pdf or .svg."
+        )
     outputs = measure(built, errors=errors, **choices)
     run, failed = None, outputs.status != Status.OK
-    if plot is not None or failed:
-        traces = plot is not None and built.has_traces and built.node_count() <= _TRACED_NODES
+    if (plot is not None or failed) and outputs.status != Status.NEEDS_FINER_MESH:
+        visible = is_sheet or built.node_count() <= _TRACED_NODES
+        traces = plot is not None and built.has_traces and visible
         run = (
             _first_to_fail(built, choices, traces)
             if failed
-            else simulate(built, traces=traces, **choices)
+            else simulate(built, traces=traces, falls=is_sheet, **choices)
         )
     failure = None if run is None else run.failure
     if json:

@@ -22,12 +22,13 @@ class Destinations:
         picture: Path | None,
         force: bool,
         formats: tuple[str, ...] = (".csv",),
+        pictures: tuple[str, ...] = PICTURES,
     ) -> None:
         self.table, self.picture, self.force = table, picture, force
         if table is not None:
             require_writable(table, formats, force)
         if picture is not None:
-            require_writable(picture, PICTURES, force)
+            require_writable(picture, pictures, force)
 
     def save_table(self, frame: "pd.DataFrame") -> None:
         self.save_table_with(write_csv, frame)

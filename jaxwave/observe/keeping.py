@@ -16,12 +16,17 @@ from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import brief
 from jaxwave.media.record import Firings, Plan, Record, Sampling
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status
 
 _DEFAULT_SAMPLES, _ONE_NODE_SAMPLES = 2001, 100_001
 _DEFAULT_FIRINGS = 256
 # The default room for firings shrinks on a large lattice, to this many in all.
 DEFAULT_ROOM = 2**22
+# It stays enough for a spiral's first turns on a sheet.
+_LEAST_FIRINGS, _LEAST_ON_A_SHEET = 4, 16
+# A sheet's snapshots: as many as make about this many numbers, within limits.
+_SNAPSHOT_NUMBERS, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 25 * 10**6, 11, 101
 
 
 def other_crossings(model: Model, falls: bool, level: ArrayLike | None) -> Plan:
@@ -42,7 +47,8 @@ def other_crossings(model: Model, falls: bool, level: ArrayLike | None) -> Plan:
 
 def default_room(model: Model, plan: Plan) -> int:
     """For each of a node's lists of crossings."""
-    return max(4, min(_DEFAULT_FIRINGS, DEFAULT_ROOM // (model.node_count() * plan.lists)))
+    least = _LEAST_ON_A_SHEET if isinstance(model, Sheet) else _LEAST_FIRINGS
+    return max(least, min(_DEFAULT_FIRINGS, DEFAULT_ROOM // (model.node_count() * plan.lists)))
 
 
 def sampling_of(
@@ -53,6 +59,9 @@ def sampling_of(
     span: tuple[ArrayLike, ArrayLike] | None,
 ) -> Sampling:
     usual = _DEFAULT_SAMPLES if model.node_count() > 1 else _ONE_NODE_SAMPLES
+    if isinstance(model, Sheet) and nodes is None:
+        fitting = _SNAPSHOT_NUMBERS // (model.node_count() * len(model.variables))
+        usual = min(max(fitting // 10 * 10 + 1, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
     count = usual if isinstance(traces, bool) else as_count("traces", traces, at_least=2)
     chosen = Indices("trace_nodes", range(model.node_count()) if nodes is None else nodes)
     chosen.require_nodes("trace_nodes", model.node_count())

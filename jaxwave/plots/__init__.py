@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from jaxwave.errors import InputError
 from jaxwave.infer.result import Fit
-from jaxwave.plots import branches, fits, grids, recordings, runs, waves
+from jaxwave.media.sheet import Sheet
+from jaxwave.plots import branches, fits, grids, recordings, runs, sheets, waves
 from jaxwave.plots.style import DPI, Tall
 from jaxwave.runs.simulate import Run
 from jaxwave.waves.wave import Wave
@@ -32,12 +33,19 @@ def plot(
     Args:
         kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
             "profiles" or "branches" for waves, and "observed", "residuals", "estimates" or
-            "network" for a fit. By default, what suits the result.
+            "network" for a fit. A sheet's run has "activation", "latest", "tips", "snapshots" and
+            "traces". By default, what suits the result.
         output: the output of a sweep or branch to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.
-        file: where to save the figure.
+        file: where to save the figure. For a sheet's run, a .gif is an animation.
     """
+    sheet = result.model if isinstance(result, Run) and isinstance(result.model, Sheet) else None
+    moves = file is not None and str(file).lower().endswith(".gif") and kind in (None, "animation")
+    if sheet is not None and moves:
+        kind = "animation"
+    elif kind == "animation":
+        raise InputError("An animation needs a sheet's run, and a file whose name ends in .gif.")
     if isinstance(result, Run):
         panels = runs.panels(result, kind, output)
     elif isinstance(result, xr.Dataset) and "along" in result.attrs:
@@ -56,7 +64,9 @@ def plot(
             f"not {result!r:.60}."
         )
     axes: Any = [ax]
-    if ax is None:
+    if ax is None and sheet is not None:
+        axes = sheets.page(sheet, kind, len(panels))
+    elif ax is None:
         heights = [3 if isinstance(panel, Tall) else 1 for panel in panels]
         size = (7.0, 2.6 + 1.8 * sum(heights) - 1.5 * (3 in heights))
         page = plt.figure(figsize=size, layout="constrained")
@@ -64,6 +74,8 @@ def plot(
     for draw, panel in zip(panels, axes, strict=False):
         draw(panel)
     figure = axes[0].get_figure(root=True)
-    if file is not None:
+    if isinstance(result, Run) and kind == "animation" and file is not None:
+        sheets.animate(result, output or result.model.variables[0], axes[0], figure, file)
+    elif file is not None:
         figure.savefig(file, dpi=DPI)
     return figure

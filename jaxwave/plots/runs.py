@@ -9,7 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.cable import Cable
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status
+from jaxwave.plots import sheets
 from jaxwave.plots.style import COLOURS, Panel
 from jaxwave.runs.simulate import Run
 
@@ -25,11 +27,13 @@ def panels(run: Run, kind: str | None, output: str | None) -> list[Panel]:
     if run.status != Status.OK:
         raise InputError(f"This run has nothing to draw: {Status(int(run.status)).label}.")
     drawings = {"raster": _raster, "traces": _traces, "intervals": _intervals, "phase": _phase}
-    if kind is not None and kind not in drawings:
-        raise unknown("kind of picture", kind, drawings, "a run")
     variable = run.model.variables[0] if output is None else output
     if variable not in run.model.variables:
         raise unknown("variable", variable, run.model.variables, run.model.title())
+    if isinstance(run.model, Sheet) and kind != "traces":
+        return sheets.panels(run, kind, variable)
+    if kind is not None and kind not in drawings:
+        raise unknown("kind of picture", kind, drawings, "a run")
     if run.traces is None and (kind in ("traces", "phase") or output is not None):
         raise InputError("This run kept no traces; use simulate(model, traces=True).")
     if kind == "phase" and len(run.model.variables) < 2:
@@ -50,7 +54,7 @@ def _until_failure(run: Run) -> Run:
     kept = {name: getattr(run.failure, name) for name in ("firing_times", "times", "traces")}
     if kept["times"] is not None and len(kept["times"]) < 2:
         kept |= {"times": None, "traces": None}
-    kept |= {"status": Status.OK, "end": run.failure.time, "failure": None}
+    kept |= {"status": Status.OK, "end": run.failure.time, "final": None, "failure": None}
     return dataclasses.replace(run, **kept)
 
 
@@ -114,6 +118,9 @@ def _traces(run: Run, variable: str, ax: Axes) -> None:
     for column, colour in zip(columns, COLOURS, strict=False):
         place = first + spacing * run.trace_nodes[column]
         label = f"node {place}" if name == "node" else f"x = {place:.3g}"
+        if isinstance(run.model, Sheet):
+            x, y = (float(z.ravel()[run.trace_nodes[column]]) for z in run.model.positions())
+            label = f"x = {x:.3g}, y = {y:.3g}"
         trace = np.asarray(run.traces[variable][:, column])
         ax.plot(np.asarray(run.times), trace, color=colour, linewidth=1.2, label=label)
     ax.set(xlabel="time", ylabel=variable)

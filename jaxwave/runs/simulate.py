@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -33,8 +33,13 @@ from jaxwave.observe.keeping import (
 )
 from jaxwave.runs.checks import enlarged, overflowed
 from jaxwave.runs.failure import Failure, failure_in
+from jaxwave.runs.fields import fields_of, tips_of
 from jaxwave.runs.identity.known import settings_for
 from jaxwave.runs.outputs import status_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 # In these cases no step failed.
 _UNEXPLAINED = (Status.OK, Status.NOT_COMPUTED, Status.BAD_PARAMETER, Status.TOO_MANY_EVENTS)
@@ -61,6 +66,14 @@ class Run(eqx.Module):
     fall_times: Array | None = None
     level_rise_times: Array | None = None
     level_fall_times: Array | None = None
+
+    def fields(self) -> "xr.Dataset":
+        """A sheet's firings, last state and snapshots, as maps over `y` and `x`."""
+        return fields_of(self)
+
+    def tips(self) -> "pd.DataFrame":
+        """The paths of a sheet's spiral tips: `tip`, `time`, `x` and `y`. It needs `falls`."""
+        return tips_of(self)
 
     def __repr__(self) -> str:
         traces = "no traces" if self.times is None else f"traces at {self.times.shape[-1]} times"
