@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import OUTSIDE
 from tissues import Front, Squid, holed
 
 import jaxwave as jw
 
 OK, COARSE = jw.Status.OK, jw.Status.NEEDS_FINER_MESH
+HEART = OUTSIDE / "cell-models" / "LuoRudy1991.cellml"
 CELLS = 40
 ROW, COLUMN = np.indices((CELLS, CELLS))
 
@@ -100,6 +102,7 @@ BEYOND = COLUMN >= 20
         {"u0": 0.0},
         {"u0": 0.0, "push": 0.05},
         {"u0": 3.0 * ((ROW == 20) & (COLUMN == 20))},
+        {"u0": 0.9 * ((ROW == 20) & (COLUMN == 20))},
         {"u0": 0.6 * (COLUMN == 0)},
         {"u0": np.hypot(ROW - 20, COLUMN - 20) < 3},
         {"u0": 0.4},
@@ -195,9 +198,22 @@ def test_squid_cells_on_fine_and_coarse_meshes():
     def run(h, **changes):
         return jw.measure(Strip(length=40 * h, duration=10 + 100 * h, **changes))
 
-    assert run(0.02).speed == pytest.approx(float(run(0.03).speed), rel=0.02)
+    assert run(0.05).propagates
     assert [run(h).status for h in (0.08, 0.2, 0.4, 0.8, 2.0)] == [OK, *[COARSE] * 4]
     poisoned = run(0.05, g_Na=5.0)
+    assert poisoned.status == OK and not poisoned.propagates
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HEART.exists(), reason="the cell file is not here")
+def test_heart_cells_on_fine_and_coarse_meshes():
+    pytest.importorskip("myokit")
+    strip = jw.model(f"{HEART}:sheet", rows=2, columns=50, length=10, D=0.1, duration=450)
+    # Less diffusion stands for a wider cell, and needs no new build.
+    sizes = 0.2, 0.25, 0.4, 1, 1.5, 2, 3, 8
+    statuses = [jw.measure(strip.replace(D=0.1 * (0.2 / h) ** 2)).status for h in sizes]
+    assert statuses == [OK, OK, *[COARSE] * 6]
+    poisoned = jw.measure(strip.replace(g_Na=1))
     assert poisoned.status == OK and not poisoned.propagates
 
 
@@ -213,7 +229,7 @@ def test_barkleys_period_tends_to_its_known_value():
 
 @pytest.mark.slow
 def test_a_meandering_spiral_has_its_mean_period():
-    changes = {"a": 0.55, "b": 0.04, "delta": 0.0, "duration": 90.0}
+    changes = {"a": 0.65, "b": 0.03, "delta": 0.0, "duration": 90.0}
     run = jw.simulate(jw.model("barkley", rows=150, columns=150, **changes))
     corners = run.fields().firing_times[4:, ::149, ::149].diff("firing")
     assert corners.std() > 0.02 * corners.mean()

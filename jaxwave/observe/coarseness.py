@@ -37,6 +37,8 @@ _ABRUPT = 0.1
 _GENTLE = 0.45
 # A cell that is only lifted spends less than this share of its decay above the threshold.
 _PASSIVE = 1 / 3
+# Within so many times that diffusion takes to cross a cell, it is level with its neighbour.
+_LEVELLED = 1.5
 
 
 def rest_of(sheet: Sheet) -> Array:
@@ -52,10 +54,15 @@ def stirring_level(sheet: Sheet) -> Array:
 
 
 class _Cells(NamedTuple):
-    """Maps, with inf for a time that never came."""
+    """Maps."""
 
+    # The first times, or inf.
     fired: Array
     stirred: Array
+    # The last time that it fired or was driven, that it fell, and that it was stirred; else 0.
+    free: Array
+    fell: Array
+    calmed: Array
     # At the end, as a share of the way from rest to the threshold.
     height: Array
     # 1 where the wave fired the cell, and not a stimulus or the start.
@@ -79,11 +86,13 @@ def too_coarse(
     fired, stirred = (jnp.where(jnp.isnan(t), jnp.inf, t) for t in times)
     least = _SCAR * jnp.maximum(*greatest(*tensor[:2]))
     rates = tuple(jnp.where(d > least, d / sheet.spacing() ** 2, 0.0) for d in tensor[1::-1])
-    cells = _Cells(fired, stirred, height, recruited * 1.0, rates, _maps_of_the_reaction(sheet))
+    free = jnp.maximum(_last(rises), released.ravel())
+    ends = free, _last(falls), jnp.where(height >= _STIRRED, end, _last(calms))
+    parameters = _maps_of_the_reaction(sheet)
+    cells = _Cells(fired, stirred, *ends, height, recruited * 1.0, rates, parameters)
     cells = jax.tree.map(lambda x: x.reshape(recruited.shape), cells)
-    stayed = _stayed_up(rises, falls, calms, released.ravel(), end).reshape(recruited.shape)
 
-    faces = [_faces(line, axis, stayed, end, travels) for axis, line in _lines(sheet, cells)]
+    faces = [_faces(line, axis, end, travels) for axis, line in _lines(sheet, cells)]
     slowed, stops, stuck = zip(*faces, strict=True)
     living = rates[0] + rates[1] > 0
     missed = living & (cells.fired == jnp.inf)
@@ -108,9 +117,7 @@ def _lines(sheet: Sheet, cells: _Cells) -> Iterator[tuple[int, list[_Cells]]]:
         yield abs(right), [jax.tree.unflatten(layout, list(each)) for each in line]
 
 
-def _faces(
-    line: list[_Cells], axis: int, stayed: Array, end: Array, travels: Array
-) -> tuple[Array, Array, Array]:
+def _faces(line: list[_Cells], axis: int, end: Array, travels: Array) -> tuple[Array, Array, Array]:
     """Going one way from each cell: is the front slowed, does it stop, and is the mesh to blame."""
     _, own, near, far = line
     _, rate, near_rate, far_rate = (each.rates[axis] for each in line)
@@ -134,19 +141,20 @@ def _faces(
     # Diffusion alone would have raised the neighbour by about this share.
     due = (end - own.fired) / (end - own.fired + crossing)
     pinned = (near.height < _GENTLE * due * own.height) & (far.height < _STIRRED)
-    collapsed = stayed & (far.stirred == jnp.inf) & (footless(own, near) | (own.recruited == 0))
+    # Did its own reaction hold the cell up: above the threshold, or long after its neighbour?
+    decay, alone = own.calmed - own.free, own.calmed - jnp.maximum(own.free, near.calmed)
+    held = (own.fell - own.free > _PASSIVE * decay) | (
+        alone > jnp.maximum(decay / 2, _LEVELLED * crossing)
+    )
+    collapsed = (
+        (decay > 0) & held & (far.stirred == jnp.inf) & (footless(own, near) | (own.recruited == 0))
+    )
     return slowed, stops, stops & jnp.where(own.height >= 1, pinned, collapsed)
 
 
-def _stayed_up(
-    rises: Firings, falls: Firings, calms: Firings, released: Array, end: Array
-) -> Array:
-    """The cells whose own reaction held them above the threshold, the last time they fired."""
-    rose, fell, calmed = (
-        functools.reduce(jnp.fmax, each.latest.T, jnp.zeros(())) for each in (rises, falls, calms)
-    )
-    free = jnp.maximum(rose, released)
-    return fell - free > _PASSIVE * (jnp.where(calmed > fell, calmed, end) - free)
+def _last(crossings: Firings) -> Array:
+    """0 if there is none."""
+    return functools.reduce(jnp.fmax, crossings.latest.T, jnp.zeros(()))
 
 
 def _maps_of_the_reaction(sheet: Sheet) -> tuple[Array, ...]:

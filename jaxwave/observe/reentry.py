@@ -13,8 +13,9 @@ from jaxwave.observe.totals import counts, greatest
 _OVERDUE = 1.25
 # Near a wandering tip some cells miss a turn, so this share may seem to have stopped.
 _STRAGGLERS = 0.1
-# Cells count towards the period if theirs is within this share of the middle one.
-_ALIKE = 0.1
+# Cells count towards the period if theirs is within this share of the middle one. That takes
+# in the Doppler shift of a meander, which cancels in the mean, and leaves out a 2:1 block.
+_ALIKE = 0.3
 # So many cells are enough to read.
 _READ = 2048
 
