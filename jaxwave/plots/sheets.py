@@ -175,7 +175,8 @@ def animate(run: Run, variable: str, ax: Axes, figure: Figure, file: str | os.Pa
     frames, times = np.asarray(kept.traces[variable]), np.asarray(kept.times)
     digits = max(0, 1 - int(np.floor(np.log10(times[1] - times[0]))))
     # Only the image and the title are drawn again for each frame.
-    renderer, pages = RendererAgg(*(round(side) for side in figure.bbox.size), figure.dpi), []
+    width, height = map(round, figure.bbox.size)
+    renderer, pages = RendererAgg(width, height, figure.dpi), []
     ax.title.set_alpha(0)
     figure.draw(renderer)
     ax.title.set_alpha(1)
