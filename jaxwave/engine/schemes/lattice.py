@@ -188,7 +188,7 @@ class LatticeScheme(Scheme):
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
         self.program.trace(crossing_time, fixed=["slopes", "which", "falling"], rare=True)
-        self.program.trace(wild, fixed=None, rare=True)
+        self.program.trace(wild, fixed=None)
         self.program.trace(crossing_slope, fixed=None)
         self.program.trace(between)
         self.program.trace(sample_time, fixed=None)

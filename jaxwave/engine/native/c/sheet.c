@@ -30,20 +30,21 @@ INLINE mask *count_of(const struct run *run, int list, int64_t r, int64_t column
     return run->counts + ((r * LISTS_KEPT + list) * run->pitch + column) / LANES;
 }
 
-INLINE mask latest_at(const struct run *run, int list, int64_t r, int64_t column) {
-    const int64_t kept = whole_at(run, SIZES, KEPT_AT);
-    return among_nodes(run, list, r, column) * kept + *count_of(run, list, r, column) % kept;
-}
-
-APART void note_time(const struct run *run, int list, int64_t r, int64_t column, mask lanes,
-                     real time) {
-    mask *count = count_of(run, list, r, column);
-    const mask fits = EARLIEST ? *count < whole_at(run, SIZES, KEPT_AT) : ALL;
-    if (!ADJOINT) {
-        put(run->tables + FIRST, among_nodes(run, list, r, column), lanes & (*count == 0), time);
-        put(run->tables + LATEST, latest_at(run, list, r, column), lanes & fits, time);
+/* Seldom more than one lane crosses, so this goes lane by lane. */
+INLINE void note_time(const struct run *run, int list, int64_t r, int64_t column, mask lanes,
+                      real time) {
+    const uint32_t kept = whole_at(run, SIZES, KEPT_AT);
+    int64_t *const counts = (int64_t *)count_of(run, list, r, column);
+    unsigned left = 0;
+    EACH_LANE left |= lanes[lane] & 1 << lane;
+    for (; left; left &= left - 1) {
+        const int lane = __builtin_ctz(left);
+        const int64_t node = (list * run->rows + r) * run->columns + column + lane;
+        const uint32_t count = counts[lane]++;
+        if (!ADJOINT && !count) put_lane(run->tables + FIRST, lane, node, time);
+        if (!ADJOINT && (!EARLIEST || count < kept))
+            put_lane(run->tables + LATEST, lane, node * kept + count % kept, time);
     }
-    *count -= lanes;
 }
 
 APART void note_crossings(CONSTANTS, const struct run *run, struct part *part, int s, int64_t r,
@@ -59,7 +60,7 @@ APART void note_crossings(CONSTANTS, const struct run *run, struct part *part, i
                                   : crossing_time(p, tables, knots, knots, constant(splat(k)),
                                                   flag(lanes[1]), step->t0, step->t1);
         for (int d = 0; d < DIRECTIONS; d++)
-            if (any(lanes[d])) note_time(run, k * DIRECTIONS + d, r, column, lanes[d], time);
+            note_time(run, k * DIRECTIONS + d, r, column, lanes[d], time);
     }
 }
 

@@ -64,6 +64,11 @@ INLINE void seed_knots(const struct run *run, struct part_bars *b, int64_t colum
         add_to(k < WIDTH ? b->before : b->after, run->pitch, k % WIDTH, column, bar[k]);
 }
 
+INLINE mask latest_at(const struct run *run, int list, int64_t r, int64_t column) {
+    const int64_t kept = whole_at(run, SIZES, KEPT_AT);
+    return among_nodes(run, list, r, column) * kept + *count_of(run, list, r, column) % kept;
+}
+
 /* Returns the bar of the time. */
 INLINE real note_time_back(const struct run *run, int list, int64_t r, int64_t column, mask lanes) {
     const struct table *tables = run->tables;

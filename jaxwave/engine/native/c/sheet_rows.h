@@ -38,7 +38,7 @@ typedef void visitor(const struct run *run, struct part *part, int turn, int64_t
 struct run {
     struct group *group;
     const struct table *tables;
-    int64_t rows, columns, pitch, depth;
+    int64_t rows, columns, pitch, depth, claims;
     double *local;
     mask *counts;
     struct clock clock;
@@ -66,10 +66,13 @@ INLINE int64_t frame_size(const struct run *run, int lines) {
     return run->rows * lines * run->pitch;
 }
 
-/* Room for so many frames, whose rows have so many lines. */
-RARE double *claim_frames(const struct run *run, int64_t count, int lines) {
-    double *const block = claim(run->group, count * frame_size(run, lines) + LANES, sizeof(double));
-    return block ? block + LANES : NULL;
+/* Room for so many frames, whose rows have so many lines. A load waits for a store whose address
+ * ends in the same bits, so each claim starts at another place in a page. */
+RARE double *claim_frames(struct run *run, int64_t count, int lines) {
+    const int64_t skipped = LANES + run->claims++ * 200 % 512;
+    const int64_t size = skipped + count * frame_size(run, lines);
+    double *const block = claim(run->group, size, sizeof(double));
+    return block ? block + skipped : NULL;
 }
 
 #define ROW(frame, lines, r) ((frame) + (r) * (lines) * run->pitch)
