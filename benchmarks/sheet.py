@@ -99,15 +99,15 @@ def finitewave() -> tuple[float, float] | None:
     return seconds, period_of(np.array(trace))
 
 
-def ours(cells: int = CELLS, steps: int = STEPS, delta: float = DELTA) -> Callable[[], float]:
-    sheet = jw.model(
-        "barkley", rows=cells, columns=cells, length=cells * DX, duration=steps * DT, delta=delta
-    )
+def ours(cells: int = CELLS, steps: int = STEPS, **changes: object) -> Callable[[], float]:
+    mesh = {"rows": cells, "columns": cells, "length": cells * DX}
+    sheet = jw.model("barkley", duration=steps * DT, **mesh, **changes)
     return lambda: float(jw.measure(sheet, dt=DT).period)
 
 
 def peers() -> None:
-    quick = race({"jaxwave": ours(), "C by hand": by_hand(), "no delta": ours(delta=0.0)}, 3)
+    works = {"jaxwave": ours(), "jaxwave, check_mesh=False": ours(check_mesh=False)}
+    quick = race(works | {"C by hand": by_hand(), "no delta": ours(delta=0.0)}, 3)
     still = quick.pop("no delta")
     found = {name: (timing.seconds, timing.result) for name, timing in quick.items()}
     for name, work in (("plain JAX", plain_jax()), ("py-pde, Numba", py_pde())):

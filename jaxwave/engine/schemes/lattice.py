@@ -28,6 +28,8 @@ class LatticeScheme(Scheme):
     # Whether the loop finds a crossing's true slopes, as in `Stepper.shifts`.
     shifts: ClassVar[bool]
     delayed: ClassVar[bool] = False
+    # Whether locating firings is a small part of the work, and need not be quick.
+    seldom_fires: ClassVar[bool] = True
 
     def __init__(self, model: Model, settings: Settings, plan: Plan, realization: Array) -> None:
         assert isinstance(model, Lattice) and isinstance(settings, Stepping)
@@ -187,7 +189,9 @@ class LatticeScheme(Scheme):
         def sample_fraction(number: Array, t0: Array, t1: Array) -> Array:
             return (sample_time(number) - t0) / jnp.where(t1 > t0, t1 - t0, 1.0)
 
-        self.program.trace(crossing_time, fixed=["slopes", "which", "falling"], rare=True)
+        self.program.trace(
+            crossing_time, fixed=["slopes", "which", "falling"], rare=self.seldom_fires
+        )
         self.program.trace(wild, fixed=None)
         self.program.trace(crossing_slope, fixed=None)
         self.program.trace(between)

@@ -24,6 +24,7 @@ from jaxwave.media.grid import Grid
 
 class SheetScheme(LatticeScheme):
     shifts = False
+    seldom_fires = False
 
     def still(self, moving: Collection[int]) -> Collection[str]:
         still = super().still(moving)

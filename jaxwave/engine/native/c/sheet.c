@@ -30,20 +30,37 @@ INLINE mask *count_of(const struct run *run, int list, int64_t r, int64_t column
     return run->counts + ((r * LISTS_KEPT + list) * run->pitch + column) / LANES;
 }
 
-/* Seldom more than one lane crosses, so this goes lane by lane. */
-INLINE void note_time(const struct run *run, int list, int64_t r, int64_t column, mask lanes,
-                      real time) {
+INLINE void put_time(const struct table *table, int64_t at, const double *time) {
+    table->values[0][at] = time[0];
+    if (TANGENT) table->twins[0][at] = time[TANGENT];
+}
+
+/* Each crossing's records are far from any cache, so many are fetched together. */
+static void record(const struct run *run, struct part *part) {
     const uint32_t kept = whole_at(run, SIZES, KEPT_AT);
-    int64_t *const counts = (int64_t *)count_of(run, list, r, column);
-    unsigned left = 0;
-    EACH_LANE left |= lanes[lane] & 1 << lane;
-    for (; left; left &= left - 1) {
-        const int lane = __builtin_ctz(left);
-        const int64_t node = (list * run->rows + r) * run->columns + column + lane;
-        const uint32_t count = counts[lane]++;
-        if (!ADJOINT && !count) put_lane(run->tables + FIRST, lane, node, time);
+    const struct pending *const end = part->pending + part->waiting;
+    for (const struct pending *each = part->pending; each < end; each++) {
+        __builtin_prefetch(each->count, 1);
+        if (!ADJOINT) __builtin_prefetch(run->tables[LATEST].values[0] + each->node * kept, 1);
+    }
+    for (const struct pending *each = part->pending; each < end; each++) {
+        const uint32_t count = (*each->count)++;
+        if (!ADJOINT && !count) put_time(run->tables + FIRST, each->node, each->time);
         if (!ADJOINT && (!EARLIEST || count < kept))
-            put_lane(run->tables + LATEST, lane, node * kept + count % kept, time);
+            put_time(run->tables + LATEST, each->node * kept + count % kept, each->time);
+    }
+    part->waiting = 0;
+}
+
+INLINE void note_time(const struct run *run, struct part *part, int list, int64_t r, int64_t column,
+                      mask lanes, real time) {
+    if (part->waiting > MOST_PENDING - LANES) record(run, part);
+    EACH_LANE {
+        struct pending *const next = part->pending + part->waiting;
+        next->node = (list * run->rows + r) * run->columns + column + lane;
+        next->count = (int64_t *)count_of(run, list, r, column) + lane;
+        for (int k = 0; k < PARTS; k++) next->time[k] = ((const vec *)&time)[k][lane];
+        part->waiting -= lanes[lane];
     }
 }
 
@@ -60,7 +77,7 @@ APART void note_crossings(CONSTANTS, const struct run *run, struct part *part, i
                                   : crossing_time(p, tables, knots, knots, constant(splat(k)),
                                                   flag(lanes[1]), step->t0, step->t1);
         for (int d = 0; d < DIRECTIONS; d++)
-            note_time(run, k * DIRECTIONS + d, r, column, lanes[d], time);
+            note_time(run, part, k * DIRECTIONS + d, r, column, lanes[d], time);
     }
 }
 
@@ -100,14 +117,14 @@ APART void take_sample(CONSTANTS, const struct run *run, int s, int64_t r, int64
     }
 }
 
-/* Returns where its list of the columns that `crossed` ends. */
-INLINE int64_t *step_stretch(CONSTANTS, const struct run *run, const struct step *step,
-                             struct view view, double *restrict next, int64_t *restrict crossed,
-                             int64_t from, int64_t to, int driven) {
+/* It only marks what has `crossed`, since a branch on that would often be guessed wrong. */
+INLINE void step_stretch(CONSTANTS, const struct run *run, const struct step *step,
+                         struct view view, double *restrict next, uint8_t *restrict crossed,
+                         int64_t from, int64_t to, int driven) {
     const real length = minus(step->t1, step->t0), edge = step->edge;
     vec levels[LEVELS];
     for (int k = 0; k < LEVELS; k++) levels[k] = run->levels[k];
-    for (; from < to; from += TILE_ROWS * LANES) {
+    for (crossed += from / LANES; from < to; from += TILE_ROWS * LANES) {
         const int count = tile_count(from, to);
         struct tile tile;
         real out[TILE_ROWS][WIDTH];
@@ -117,11 +134,9 @@ INLINE int64_t *step_stretch(CONSTANTS, const struct run *run, const struct step
         for (int t = 0; t < count; t++) {
             UNROLLED for (int k = 0; k < WIDTH; k++)
                 save(next, view.pitch, k, from + t * LANES, out[t][k]);
-            if (SELDOM(crosses(levels, tile.row[t][0].value, out[t][0].value)))
-                *crossed++ = from + t * LANES;
+            *crossed++ = crosses(levels, tile.row[t][0].value, out[t][0].value);
         }
     }
-    return crossed;
 }
 
 INLINE int is_finite(const struct run *run, const double *row) {
@@ -141,13 +156,13 @@ APART void step_row(const struct run *run, struct part *part, int s, int64_t r) 
     const struct step *step = run->steps + s;
     const struct view view = view_of(run, run->frames[s], r);
     double *const next = ROW(run->frames[s + 1], WIDTH * PARTS, r);
-    int64_t *end = part->crossed;
-    EACH_STRETCH(r, end = step_stretch(HELD_BY(unaliased), tables, run, step, view, next, end, from,
-                                       to, driven))
+    EACH_STRETCH(r, step_stretch(HELD_BY(unaliased), tables, run, step, view, next, part->crossed,
+                                 from, to, driven))
     fill_ghosts(run, next);
     if (!run->recording) return;
-    for (const int64_t *column = part->crossed; column < end; column++)
-        note_crossings(run->held.p, tables, run, part, s, r, *column);
+    const uint8_t *const end = part->crossed + run->pitch / LANES;
+    for (const uint8_t *at = part->crossed; (at = memchr(at, 1, end - at)); at++)
+        note_crossings(run->held.p, tables, run, part, s, r, (at - part->crossed) * LANES);
     for (int64_t k = step->first_sample; SAMPLES && !ADJOINT && k < step->next_sample; k++)
         take_sample(run->held.p, tables, run, s, r, k);
     if (s == run->length - 1) part->diverged |= !is_finite(run, next);
@@ -211,8 +226,10 @@ RARE int set_up(struct run *run, struct group *group) {
     for (int k = 0; k < 2; k++) run->frames[k] = claim_frames(run, 1, WIDTH * PARTS);
     run->local = claim_frames(run, 1, LOCALS * PARTS);
     run->counts = claim(group, frame_size(run, LISTS_KEPT), sizeof(int64_t));
-    for (int k = 0; k < parts || !k; k++)
-        run->parts[k].crossed = claim(group, run->pitch, sizeof(int64_t));
+    for (int k = 0; k < parts || !k; k++) {
+        run->parts[k].crossed = claim(group, run->pitch, 1);
+        run->parts[k].pending = claim(group, MOST_PENDING, sizeof(struct pending));
+    }
     if (group->out_of_memory) return 0;
 
     prologue(run->held.p, tables);
@@ -226,8 +243,9 @@ RARE int set_up(struct run *run, struct group *group) {
             save(ROW(run->frames[0], WIDTH * PARTS, r), run->pitch, k, column,
                  entries(tables + FIRST_ROWS, among_nodes(run, k, r, column)));
         const mask lifted = owned(run, column) & (entries(tables + LIFTED, node).value != 0.0);
-        if (FIRINGS && any(lifted)) note_time(run, 0, r, column, lifted, ZERO);
+        if (FIRINGS && any(lifted)) note_time(run, run->parts, 0, r, column, lifted, ZERO);
     }
+    record(run, run->parts);
     for (int64_t r = 0; r < run->rows; r++) fill_ghosts(run, ROW(run->frames[0], WIDTH * PARTS, r));
 
     assemble(&run->team, run, parts);

@@ -6,6 +6,7 @@
  */
 
 enum { HEARD = CHANNELS * PORTS, LISTS_KEPT = LEVELS * DIRECTIONS, MOST_STEPS = 16 };
+enum { MOST_PENDING = 256 };
 enum { KEPT_AT, SAMPLE_COUNT_AT, SAMPLED_VARIABLES_AT };
 static const int SENT[] = SENT_SLOTS, WAYS[][2] = PORT_WAYS;
 
@@ -24,10 +25,17 @@ struct clock {
     int finished;
 };
 
+/* A crossing that is yet to be recorded. `node` is its place in FIRST. */
+struct pending {
+    int64_t node, *count;
+    double time[PARTS];
+};
+
 /* What one thread keeps to itself. */
 struct part {
-    int64_t *crossed; /* the columns of a row's vectors that passed a level */
-    int diverged, unresolved;
+    uint8_t *crossed; /* for each of a row's vectors, whether it passed a level */
+    struct pending *pending;
+    int waiting, diverged, unresolved;
     struct part_bars *bars;
     char apart[64];
 };
@@ -201,6 +209,8 @@ INLINE void fill(CONSTANTS, const struct run *run, const struct step *step, stru
         } \
     }
 
+static void record(const struct run *run, struct part *part);
+
 /* A thread takes all of a block's steps on its band of rows while they are in cache. Each step lags
  * a row behind the one before, and stops a row sooner at both ends of the band. The wedges that
  * this leaves between the bands are filled in once all have met. */
@@ -212,10 +222,11 @@ static void share_of_block(void *shared, int number) {
     for (int64_t lead = low; lead < high; lead++)
         for (int turn = 0; turn < length && lead - turn >= low + turn; turn++)
             run->visit(run, part, turn, lead - turn);
-    meet(&run->team);
+    record(run, part), meet(&run->team);
     for (int turn = 1; turn < length; turn++)
         for (int64_t r = low - turn; r < low + turn; r++)
             run->visit(run, part, turn, (r + rows) % rows);
+    record(run, part);
 }
 
 INLINE void take_block(struct run *run, visitor *visit, const struct step *steps, int length) {

@@ -61,15 +61,13 @@ APART real entries(const struct table *table, mask at) {
 }
 INLINE real entry(const struct table *table, int64_t at) { return entries(table, whole(at)); }
 
-INLINE void put_lane(const struct table *table, int lane, int64_t at, real x) {
-    table->values[lane][at] = x.value[lane];
-#if TANGENT
-    table->twins[lane][at] = x.tangent[lane];
-#endif
-}
-
 APART void put(const struct table *table, mask at, mask wanted, real x) {
-    EACH_LANE if (wanted[lane]) put_lane(table, lane, at[lane], x);
+    EACH_LANE if (wanted[lane]) {
+        table->values[lane][at[lane]] = x.value[lane];
+#if TANGENT
+        table->twins[lane][at[lane]] = x.tangent[lane];
+#endif
+    }
 }
 
 /* Adds firings to the run's sums, as `vigour_of` does. A lane that is a repeat adds nothing. */
