@@ -43,7 +43,9 @@ def command(
             help="Penalty on the sum of |values|. With auto, held-out trials say which are 0.",
         ),
     ] = "0",
-    smoothness: Annotated[float, Option(help="Penalty on differences of neighbours.")] = 0.0,
+    smoothness: Annotated[
+        float, Option(help="Penalty on differences of neighbours. A map chooses its own.")
+    ] = 0.0,
     bootstrap: Annotated[int, Option(help="Take the intervals from this many refits.")] = 0,
     starts: Annotated[int | None, Option(help="How many starts descend together.")] = None,
     steps: Annotated[int | None, Option(help="Steps of Adam before the polish.")] = None,
@@ -55,6 +57,7 @@ def command(
     first_node: options.FirstNode = None,
     direction: options.Direction = None,
     positions: options.Positions = None,
+    signal: options.Signal = None,
     solver: options.Solver = None,
     dt: options.Step = None,
     rtol: options.Rtol = None,
@@ -103,6 +106,7 @@ def command(
         first_node=first_node,
         direction=direction,
         positions=positions,
+        signal=signal,
         solver=solver,
         dt=dt,
         rtol=rtol,

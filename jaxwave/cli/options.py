@@ -54,11 +54,14 @@ StorePath = Annotated[Path, Argument(metavar="STORE", help="From `jaxwave sweep 
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu. By default JAX chooses.")]
 Columns = Annotated[
     str | None,
-    Option(metavar="NAMES", help="Name the file's columns, as in node,time_ms; or wide."),
+    Option(metavar="NAMES", help="Name the file's columns, as in node,time_ms; or wide; or image."),
 ]
 TimeUnit = Annotated[str | None, Option(help="The unit of times whose header has none: s, ms, us.")]
 SheetName = Annotated[str | None, Option(help="Which sheet of a workbook to read.")]
-Spacing = Annotated[str | None, Option(help="Distance between nodes, such as 100um.")]
+Spacing = Annotated[str | None, Option(help="Distance between nodes or pixels, such as 100um.")]
+Signal = Annotated[
+    str | None, Option(metavar="COLUMN", help="The signal of tracked cells; -COLUMN if it falls.")
+]
 FirstNode = Annotated[int | None, Option(help="What the table calls node 0.")]
 Direction = Annotated[str | None, Option(help="Use only forward or backward waves.")]
 Positions = Annotated[

@@ -19,7 +19,7 @@ from jaxwave.files.text import Row, Sheet, is_number, load_npy, read_sheet, to_f
 _LISTED = 6
 _NAME_THEM = (
     "Name its columns with --columns, as in node,time or speed; --columns wide means a row for "
-    "each wave and a column for each node."
+    "each wave and a column for each node, and --columns image a map of times."
 )
 
 

@@ -17,7 +17,7 @@ from jaxwave.infer.columns import ELECTRODES, NAMES, Columns, Source, combined
 from jaxwave.infer.sites import Positions, Sites
 
 ROLES = ("node", "position", "time", "time_error", "trial", "channel", "direction")
-_NEVER = ("never", "inf", "+inf", "infinity", "∞")
+NEVER = ("never", "inf", "+inf", "infinity", "∞")
 _SENTINEL = re.compile(r"-(9{2,}(\.9+)?|10{3,}|1e\+\d+)")
 
 
@@ -135,7 +135,7 @@ def _long(
     if factor is None and header.name == "timestamps" and columns.named(["node_ids"]) is not None:
         factor = 1.0
         table.notes.append("The timestamps are taken to be in ms, as in SONATA.")
-    times = _marked(table, table.numbers(time, _NEVER))
+    times = marked(table.notes, table.numbers(time, NEVER))
     times *= 1.0 if factor is None else factor
     rows = np.flatnonzero(~np.isnan(times))
     some = slice(None) if len(rows) == len(table) else rows
@@ -168,7 +168,7 @@ def _wide(columns: Columns, unit: str | None, names: Sequence[str] | None) -> _E
     lengths = {place[1] for place in places if place}
     if len(lengths) > 1 or len({factor is None for factor in factors}) > 1:
         raise InputError(f"In {table.sheet.source}, some columns of times have units and some not.")
-    times = _marked(table, np.stack([table.numbers(k, _NEVER) for k in wide], 1))
+    times = marked(table.notes, np.stack([table.numbers(k, NEVER) for k in wide], 1))
     for j, factor in enumerate(factors):
         times[:, j] *= 1.0 if factor is None else factor
     rows, which = np.nonzero(~np.isnan(times))
@@ -245,7 +245,7 @@ def _located(
     return found._replace(sites=where.along_lines(sites, table.notes))
 
 
-def _marked(table: Table, times: np.ndarray) -> np.ndarray:
+def marked(notes: list[str], times: np.ndarray) -> np.ndarray:
     """With inf in place of each number that stands for "never"."""
     negative = np.unique(times[times < 0])
     marks = [value for value in negative[:3].tolist() if _SENTINEL.fullmatch(written(value))]
@@ -255,7 +255,7 @@ def _marked(table: Table, times: np.ndarray) -> np.ndarray:
     if len(marks) + (-1 in negative) == len(negative):
         marks = negative.tolist()
     elif -1 in negative:
-        table.notes.append("Other times are negative too, so -1 is taken as a time.")
+        notes.append("Other times are negative too, so -1 is taken as a time.")
     if marks:
         times[np.isin(times, marks)] = np.inf
     return times

@@ -12,6 +12,7 @@ from jaxwave.infer.names import entry_names, with_node_names
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.optima import equal_within
 from jaxwave.infer.outcomes import Outcomes
+from jaxwave.infer.passes import SheetPolisher, is_map_fit
 from jaxwave.infer.points import Optimum, Point, errors, score
 from jaxwave.infer.polish import Polisher
 from jaxwave.infer.result import Fit
@@ -56,7 +57,7 @@ def assess(
     alike = [
         "quantity",
         *observations.conditions,
-        *(n for n in ("node", "position", "firing") if n in frame),
+        *(n for n in ("node", "position", "x", "y", "firing") if n in frame),
     ]
     if "period" in frame:
         nominal = frame.get("nominal", frame.observed)
@@ -74,6 +75,11 @@ def assess(
     signs = (
         [] if stopped else [*_signs(best, known, frame.assign(branch=table.get("branch")), alike)]
     )
+    if isinstance(polisher, SheetPolisher) and not stopped and polisher.mesh_is_too_coarse(x):
+        signs.append(
+            "at the estimate its mesh is too coarse for the front, which slows the wave and biases "
+            "the fit. Use more rows and columns"
+        )
     if (aside := best.objective.weights == 0).any():
         table = table.assign(set_aside=aside)[
             [*table.columns[:-2], "set_aside", *table.columns[-2:]]
@@ -140,7 +146,7 @@ def _doubts(
         )
     if not len(best.objective.observed):
         yield "Nothing was measured, so the estimate is only one of many that would do."
-    elif known.rank < len(labels):
+    elif known.rank < len(labels) and not is_map_fit(polisher.unknowns, best.objective.predictor):
         yield _what_is_fixed(fixed, known, labels, polisher.unknowns.symbols)
     if np.isnan(known.variance) and known.rank:
         yield "No observation is left over to show the noise. For standard errors, give errors."

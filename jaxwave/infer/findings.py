@@ -39,14 +39,14 @@ def findings(
         keys = [
             *observations.conditions,
             "node_name" if "node_name" in named else "node",
-            "position",
+            *("position", "x", "y"),
         ]
         texts = [
             ", ".join(
                 f"node {value}" if key == "node_name" else f"{key} = {value:g}"
                 for key, value in row.items()
             )
-            for row in named.filter(keys).drop_duplicates().to_dict("records")
+            for row in named.filter([*dict.fromkeys(keys)]).drop_duplicates().to_dict("records")
         ]
         listed = "; ".join(texts[:_LISTED]) + "; ..." * (len(texts) > _LISTED)
         return f"{chosen.sum()} of the observations" + f" ({listed})" * bool(listed)

@@ -15,7 +15,10 @@ from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.columns import Source
 from jaxwave.infer.fitting import Fitting
-from jaxwave.infer.observations import Reading, read_observations
+from jaxwave.infer.maps.fitting import ROUNDS, MapFitting
+from jaxwave.infer.observations import Observations, Reading, read_observations
+from jaxwave.infer.pacing import Stimuli, paced, unpaced
+from jaxwave.infer.passes import is_map_fit
 from jaxwave.infer.polish import ROBUST_WEIGHTS
 from jaxwave.infer.problem import objective_of, settings_with_runs, settings_without_runs, wave_of
 from jaxwave.infer.result import Fit, FitInterrupted
@@ -50,6 +53,8 @@ def fit(
     first_node: int | None = None,
     direction: str | None = None,
     positions: Source | None = None,
+    signal: str | None = None,
+    stimuli: Stimuli | None = None,
     solver: str | SolverObject | None = None,
     dt: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
@@ -63,7 +68,8 @@ def fit(
         data: a file or DataFrame with a column for each measured output (`speed`, and perhaps
             `speed_error`), or with arrivals (`node` or `position`, `time`, and perhaps `trial`).
             A column named after a parameter sets it for its row. A speed of 0, `propagates` false
-            or a time of -1 or inf says that the wave failed there.
+            or a time of -1 or inf says that the wave failed there. A sheet takes arrivals at `x`
+            and `y`, tracked cells, or images of times; see docs/sheet-fits.md.
         free: names such as "J", "weights" or "weights.0".
         bounds: (lowest, highest) for some of them, within their own ranges.
         solve: predict speeds, periods and widths from a solved wave in place of runs: the fastest
@@ -72,11 +78,14 @@ def fit(
         sparsity, smoothness: these times the sum of |values|, and of the squared differences of
             neighbouring entries, are added to the sum of squared residuals. With
             `sparsity="auto"`, held-out trials decide which entries of the free arrays are 0.
+            A sheet's map with no `smoothness` gets that which the data make most likely.
         bootstrap: how many resampled fits give the intervals; with 0, the standard errors do.
         starts, steps, optimizer: how many starts take how many steps of which optax optimiser,
             before the best are polished. By default, as many as suit the model's cost, with Adam.
         columns, time_unit, sheet, spacing, first_node, direction, positions: what a table may
             leave open; see docs/tables.md.
+        signal: the column of tracked cells' signal, or "-name" if a wave lowers it.
+        stimuli: for each trial, by its label or in order, what it adds to those of the model.
         solver, dt, rtol, atol, max_steps: as for `measure`.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
 
@@ -94,9 +103,12 @@ def fit(
         )
     bootstrap = as_count("bootstrap", bootstrap, 0)
     rng = np.random.default_rng(as_count("seed", seed, 0))
-    unknowns = Unknowns(model, free, bounds)
-    reading = Reading(columns, time_unit, sheet, spacing, first_node, direction, positions)
+    given, unknowns = model, Unknowns(model, free, bounds)
+    reading = Reading(columns, time_unit, sheet, spacing, first_node, direction, positions, signal)
     everything = read_observations(model, data, reading)
+    if stimuli is not None:
+        unknowns.model, everything = paced(model, everything, stimuli)
+        model = unknowns.model
     choices = Choices(solver, dt, rtol, atol, max_steps, backend)
     if solve is False:
         settings, wave = settings_with_runs(model, choices), None
@@ -110,23 +122,43 @@ def fit(
     effort = effort_for(settings, len(objective.sparsity), starts, steps, optimizer)
 
     stages = 2 + bool(effort.steps) + effort.polished + selects + bootstrap
+    if of_maps := is_map_fit(unknowns, objective.predictor):
+        idle = {"sparsity": sparsity, "bootstrap": bootstrap, "starts": starts, "steps": steps}
+        _require_for_maps(everything, idle | {"optimizer": optimizer})
+        stages = len(ROUNDS)
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
     # The threads of BLAS gain little here, and spin while the runs need the cores.
     threads = threadpool_limits(1, "blas")
     with threads, door.placed(backend), scope(settings.identity), bar as advance:
-        fitting = Fitting(unknowns, everything, objective, settings, wave, loss, rng, advance)
+        kind = MapFitting if of_maps else Fitting
+        fitting = kind(unknowns, everything, objective, settings, wave, loss, rng, advance)
         chosen, stopped = None if wave else fitting.backend(), False
         try:
-            result = fitting.result(effort, optimizer or ADAM, selects, bootstrap)
+            if isinstance(fitting, MapFitting):
+                result = fitting.smooth_result(float(smoothness))
+            else:
+                result = fitting.result(effort, optimizer or ADAM, selects, bootstrap)
         except KeyboardInterrupt:
             if (so_far := fitting.so_far()) is None:
                 raise
             result, stopped = so_far, True
     if chosen is not None:
         result = dataclasses.replace(result, backend=chosen.name, backend_reason=chosen.reason)
+    if stimuli is not None:
+        result = unpaced(result, given)
     if stopped:
         raise FitInterrupted(result)
     return result
+
+
+def _require_for_maps(observations: Observations, options: dict[str, object]) -> None:
+    for name in (name for name, value in options.items() if value):
+        raise InputError(f"{name} does not apply when a sheet's map is free.")
+    if later := int((observations.frame.firing > 0).sum()):
+        raise InputError(
+            f"A map is fitted to first firings, but {later:,} arrivals follow another at the same "
+            "place. Give each wave a trial of its own."
+        )
 
 
 def _require_selectable(sparsity: object, unknowns: Unknowns) -> None:

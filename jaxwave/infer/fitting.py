@@ -16,6 +16,7 @@ from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.optima import best_first
 from jaxwave.infer.outcomes import Outcomes
+from jaxwave.infer.passes import SheetPolisher, are_passes
 from jaxwave.infer.points import Optimum
 from jaxwave.infer.polish import MANY, Polisher
 from jaxwave.infer.prediction import predictor_for
@@ -50,11 +51,11 @@ class Fitting:
         self.rng, self.advance, self.notes = rng, advance, list[str]()
         self.has_errors, size = "error" in self.observations.frame, len(objective.sparsity)
         self.tracker = Tracker(objective, lambda news: advance(0, news))
-        self.polisher = (
-            NetworkPolisher(unknowns, objective, self.tracker)
-            if is_network_fit(objective.predictor, size)
-            else Polisher(unknowns, size, settings.takes_steps, self.tracker)
-        )
+        self.polisher = Polisher(unknowns, size, settings.takes_steps, self.tracker)
+        if is_network_fit(objective.predictor, size):
+            self.polisher = NetworkPolisher(unknowns, objective, self.tracker)
+        elif are_passes(objective.predictor):
+            self.polisher = SheetPolisher(unknowns, objective, self.tracker)
         self.outcomes = None
         if everything.is_outcome.any():
             presence, _ = predictor_for(unknowns, everything, settings, wave, presence=True)

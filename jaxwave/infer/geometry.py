@@ -1,6 +1,7 @@
 """Distance along a line of electrodes that lie in two or three dimensions."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 # The search for a curved path takes a time that grows with the square of this.
 _MOST_POINTS = 20_000
@@ -30,7 +31,7 @@ def distances_along(points: np.ndarray) -> np.ndarray | None:
 
 def _curved_order(points: np.ndarray) -> np.ndarray | None:
     """The shortest tree that joins the points, if it is a path and no other tree is as short."""
-    if len(points) > _MOST_POINTS:
+    if len(points) > _MOST_POINTS or _forks(points):
         return None
     # A tree that grows by its nearest point ends at a leaf, so the second growth starts at an end.
     order = _grown(points, _grown(points, 0)[-1])
@@ -41,6 +42,14 @@ def _curved_order(points: np.ndarray) -> np.ndarray | None:
         if (shortcuts <= np.maximum.accumulate(steps[k:])[1:] * (1 + 1e-6)).any():
             return None
     return order
+
+
+def _forks(points: np.ndarray) -> bool:
+    """Whether joining each point to its nearest ones gives some point three neighbours."""
+    gaps, others = KDTree(points).query(points, [2, 3, 4])
+    own, rank = np.nonzero(gaps <= gaps[:, :1] * (1 + 1e-7))
+    links = np.unique(np.sort([own, others[own, rank]], axis=0), axis=1)
+    return bool(np.bincount(links.ravel()).max() > 2)
 
 
 def _grown(points: np.ndarray, start: int) -> np.ndarray:

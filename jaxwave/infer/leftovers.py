@@ -70,7 +70,7 @@ def parted_trials(table: Table, frame: pd.DataFrame, place: str, by_position: bo
 
 def note_pooled(table: Table, frame: pd.DataFrame, columns: list[int]) -> None:
     """Say where rows that one of these columns tells apart are fitted as if they were alike."""
-    places = [frame[name] for name in ("node", "position") if name in frame]
+    places = [frame[name] for name in ("node", "position", "x", "y") if name in frame]
     for column in columns:
         header = table.headers[column]
         labels = pd.Series(_labels(table, column)[frame.row], frame.index)

@@ -14,6 +14,7 @@ from jaxwave.media.couplings import Coupling
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.paths import Path, locate
+from jaxwave.media.sheet import Sheet
 
 # The data do not fix an entry whose standard error is more than this share of its size.
 LOOSE = 0.5
@@ -88,7 +89,7 @@ def links_set_by(model: Model, group: Group) -> tuple[np.ndarray, np.ndarray] | 
     None unless each entry belongs to one pair of nodes, as a kernel's or a node's own does not.
     """
     path = group.path
-    if not isinstance(model, Lattice) or not path.shape:
+    if not isinstance(model, Lattice) or isinstance(model, Sheet) or not path.shape:
         return None
     rng = np.random.default_rng(0)
     # Off the estimate, where entries may be equal or have no derivative.

@@ -20,11 +20,15 @@ from jaxwave.infer.leftovers import note_pooled, parted_trials
 from jaxwave.infer.outputs import PROPAGATES, is_flag, is_output, read_outputs
 from jaxwave.infer.own_columns import own_headers
 from jaxwave.infer.places import as_nodes, node_names
+from jaxwave.infer.planar import reading as planar
+from jaxwave.infer.planar import tissue
+from jaxwave.infer.planar.images import read_images
 from jaxwave.infer.reading import Reading, backward_rows, note_left_out, on_trial, wanted_rows
 from jaxwave.infer.restitution import is_of_restitution, name_as_restitution
 from jaxwave.media.cable import Cable, diffusion_profile
 from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
+from jaxwave.media.sheet import Sheet
 from jaxwave.observe import readout_of
 
 # Speeds that were worked out from a table's own times are within this factor of them.
@@ -35,8 +39,8 @@ class Observations(NamedTuple):
     """`frame` has a row for each observation, in an order that the table's does not affect.
 
     Its columns are `quantity`, `observed`, perhaps `error`, and the parameters in `conditions`.
-    Arrivals also have `trial`, `node` (or on a cable `position`) and `firing`, which counts a
-    node's firings in a trial. Speeds of coexisting waves have `period`.
+    Arrivals also have `trial`, `node` (on a cable `position`, on a sheet `x` and `y`) and
+    `firing`, which counts a place's firings in a trial. Speeds of coexisting waves have `period`.
 
     An *outcome* is no measurement: it is `propagates`, as 0 or 1, or a time of inf for never.
     """
@@ -74,13 +78,26 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
 
     if reading.direction not in (None, "forward", "backward"):
         raise InputError(f"direction must be forward or backward, not {reading.direction!r}.")
+    notes: list[str] = []
+    if isinstance(model, Sheet) and (images := read_images(data, reading)) is not None:
+        plane = tissue.over_sheet(model, images, reading)
+        frame = tissue.within_tissue(model, tissue.observed(plane, notes), [], None, notes)
+        return _ordered(frame, [], ["x", "y"], plane.notes + notes)
+    if reading.signal is not None and not isinstance(model, Sheet):
+        raise InputError(f"signal is for cells on a sheet, and {model.title()} is not one.")
     table = read_table(data, known, reading.columns, reading.sheet)
     table.headers = list(map(as_own, table.headers))
     name_as_restitution(model, table)
-    conditions = parameter_columns(model, table)
-    notes: list[str] = []
-    times = _arrivals_if_meant(model, table, set(conditions), reading)
-    if times is not None:
+    conditions, sampled = parameter_columns(model, table), None
+    if isinstance(model, Sheet):
+        sampled = planar.of_signal(table, reading, set(conditions))
+        table = planar.in_pixels(table) if sampled is None else sampled[1]
+    times = None if sampled else _arrivals_if_meant(model, table, set(conditions), reading)
+    if sampled:
+        frame = tissue.observed(sampled[0], notes)
+    elif times is not None and isinstance(model, Sheet) and times.sites.axes:
+        frame = tissue.observed(planar.of_arrivals(table, times, reading), notes)
+    elif times is not None:
         frame = _of_arrivals(model, table, times, reading, notes)
     else:
         frame = read_outputs(model, table, set(conditions), reading)
@@ -91,9 +108,12 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
     if frame.empty:
         raise InputError(f"{table.sheet.source} has no observations.")
 
+    places = [name for name in ("node", "position", "x", "y") if name in frame]
     for column, name in conditions.items():
         frame[name] = _condition(model, table, column, name, frame.row.to_numpy())
     refuse_misspelt(model, table)
+    if isinstance(model, Sheet) and "y" in places:
+        frame = tissue.within_tissue(model, frame, list(conditions.values()), table, notes)
     unused = {k: table.headers[k] for k in table.unused()}
     note_pooled(table, frame, [k for k, header in unused.items() if not is_output(model, header)])
     for header in unused.values():
@@ -102,21 +122,21 @@ def read_observations(model: Model, data: object, reading: Reading) -> Observati
                 f"Beside arrivals, {header.text!r} is not used. To say where a wave was blocked, "
                 "give the nodes that never fired the time -1."
             )
-    order = [
-        name
-        for name in ("trial", "quantity", *conditions.values(), "node", "position")
-        if name in frame
-    ]
+    frame = frame.drop(columns="row")
+    return _ordered(frame, list(conditions.values()), places, notes + table.account())
+
+
+def _ordered(
+    frame: pd.DataFrame, conditions: list[str], places: list[str], notes: list[str]
+) -> Observations:
+    """Only arrivals have `places`."""
+    order = [name for name in ("trial", "quantity", *conditions, *places) if name in frame]
     frame = frame.sort_values([*order, "observed"], kind="stable", ignore_index=True)
-    if times is not None:
+    if places:
         # Rows under other conditions are other runs, with clocks of their own.
-        frame["clock"] = frame.groupby(["trial", *conditions.values()]).ngroup()
-        frame["firing"] = frame.groupby(
-            ["clock", "node" if "node" in frame else "position"]
-        ).cumcount()
-    return Observations(
-        frame.drop(columns="row"), list(conditions.values()), notes + table.account()
-    )
+        frame["clock"] = frame.groupby(["trial", *conditions]).ngroup()
+        frame["firing"] = frame.groupby(["clock", *places]).cumcount()
+    return Observations(frame, conditions, notes)
 
 
 def _idle_options(table: Table, reading: Reading) -> list[str]:

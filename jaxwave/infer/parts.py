@@ -18,6 +18,7 @@ from jaxwave.media.events import EventLine
 from jaxwave.media.fields import Number, parameter
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan
+from jaxwave.media.sheet import Sheet
 from jaxwave.media.status import Status
 from jaxwave.media.stimuli import Bump
 from jaxwave.observe import readout_of
@@ -81,6 +82,14 @@ class Firings(Part):
 
     def with_first_firings(self, family: Family, x: Array) -> tuple[Array, Array]:
         """The values, and those of every node in every run."""
+        times, spacing, status = self.runs(family, x)
+        values = self._at_places(times, spacing)
+        if self.presence:
+            values = jnp.where(status[self.run] == Status.OK, jnp.isfinite(values), jnp.nan)
+        return values, times[:, :, 0]
+
+    def runs(self, family: Family, x: Array) -> tuple[Array, ...]:
+        """For each run: its nodes' firings, their spacing, and its status."""
 
         def of_run(
             point: Array, launch: Array | None, until: Array | None, raised: Array | None
@@ -94,20 +103,14 @@ class Firings(Part):
             record = door.run(model, family.settings, plan, jnp.zeros((), int))
             assert record.firings is not None
             times = jnp.where(record.status == Status.OK, record.firings.latest, jnp.nan)
-            spacing = model.spacing() if isinstance(model, Cable) else jnp.ones(())
+            spacing = model.spacing() if isinstance(model, Cable | Sheet) else jnp.ones(())
             return times, spacing, record.status
 
         launches = self.launches
         if launches is not None and self.corrections is not None:
             launches += jnp.append(x, 0.0)[self.corrections]
         most = max(_CELLS // family.model.node_count(), 1)
-        times, spacing, status = _in_turns(
-            of_run, most, self.points, launches, self.until, self.raised
-        )
-        values = self._at_places(times, spacing)
-        if self.presence:
-            values = jnp.where(status[self.run] == Status.OK, jnp.isfinite(values), jnp.nan)
-        return values, times[:, :, 0]
+        return _in_turns(of_run, most, self.points, launches, self.until, self.raised)
 
     def _at_places(self, times: Array, spacing: Array) -> Array:
         if self.place.dtype.kind != "f":

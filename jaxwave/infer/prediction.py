@@ -13,6 +13,7 @@ from jaxwave.engine import door
 from jaxwave.engine.program.source import Mode
 from jaxwave.engine.settings import Settings
 from jaxwave.errors import InputError, unknown
+from jaxwave.infer.electrodes import SheetFirings
 from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.outputs import PROPAGATES
@@ -156,6 +157,10 @@ def predictor_for(
     ), builder.corrections
 
 
+def _in_plane(rows: pd.DataFrame) -> bool:
+    return "node" not in rows and "position" not in rows
+
+
 class _Builder:
     def __init__(self, unknowns: Unknowns, wave: Wave | None, presence: bool) -> None:
         self.unknowns, self.wave, self.presence, self.corrections = unknowns, wave, presence, 0
@@ -187,7 +192,7 @@ class _Builder:
             points, run = np.unique(conditions, axis=0, return_inverse=True)
         else:
             points, run = conditions[firsts], clock
-        place = group.node if "node" in group else group.position
+        place = group[["x", "y"]] if _in_plane(group) else group.get("node", group.get("position"))
         if "node" in group and place.max() >= family.model.node_count():
             raise InputError(
                 f"Node {place.max()} is outside a model of {family.model.node_count()}."
@@ -195,9 +200,11 @@ class _Builder:
         # Only the order of a clock's times is used, which resampling leaves alone.
         observed = group.observed - group.observed.groupby(group.clock).transform("min")
         kept, model = int(group.firing.max()) + 1, family.model
-        if isinstance(model, Lattice) and is_graph(model) and len(points) >= _BATCH:
+        kind = SheetFirings if place.ndim == 2 else Firings
+        on_graph = kind is Firings and isinstance(model, Lattice) and is_graph(model)
+        if on_graph and len(points) >= _BATCH:
             family = in_batches(family)
-        return Firings(
+        return kind(
             family,
             points,
             run.ravel(),

@@ -8,6 +8,7 @@ from jaxwave.infer.networks import BYTES_PER_ENTRY, is_network_fit
 from jaxwave.infer.objective import Objective
 from jaxwave.infer.observations import Observations
 from jaxwave.infer.parts import is_graph
+from jaxwave.infer.passes import is_map_fit
 from jaxwave.infer.polish import MANY
 from jaxwave.infer.prediction import Predictor, predictor_for
 from jaxwave.infer.trials import Trials
@@ -59,7 +60,8 @@ def objective_of(
     frame = observations.frame
     predictor, corrections = predictor_for(unknowns, observations, settings, wave)
     size = len(unknowns.start) + corrections
-    _require_room(predictor, size, len(frame))
+    if not (of_maps := is_map_fit(unknowns, predictor)):
+        _require_room(predictor, size, len(frame))
     observed, weights, clocks = frame.observed, np.ones(len(frame)), None
     if observations.are_arrivals and len(frame):
         # A clock that started long before its trial would cost digits.
@@ -72,7 +74,9 @@ def objective_of(
         typical = observed.abs().groupby(frame.quantity).transform("mean").to_numpy()
         weights = 1 / np.where(typical > 0, typical, 1.0)
     smoothness = _PENALTY.accept("smoothness", smoothness)
-    differences = unknowns.differences() if smoothness else np.zeros((0, len(unknowns.start)))
+    # A map's penalty is on its modes.
+    penalised = smoothness and not of_maps
+    differences = unknowns.differences() if penalised else np.zeros((0, len(unknowns.start)))
     return Objective(
         predictor,
         observed.to_numpy(),

@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     first_node: int | None = None
     direction: str | None = None
     positions: Source | None = None
+    signal: str | None = None
 
 
 def on_trial(table: Table) -> Table:

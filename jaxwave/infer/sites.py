@@ -19,6 +19,7 @@ _AXES = ["x", "y", "z"]
 # The well, and the electrode's column and row.
 _AXION = re.compile(r"([A-Za-z]\d{1,2})_(\d\d)")
 _LISTED = 6
+ALONG_PATH = "Positions are distances along the path"
 
 
 class Sites(NamedTuple):
@@ -210,7 +211,6 @@ def along_lines(sites: Sites, notes: list[str]) -> Sites:
             )
         distances[members] = along[which]
     notes.append(
-        f"Positions are distances along the path through {' and '.join(moving)}, "
-        f"from the end where {moving[0]} is lower."
+        f"{ALONG_PATH} through {' and '.join(moving)}, from the end where {moving[0]} is lower."
     )
     return sites._replace(frame=frame.assign(distance=distances.round(12)))

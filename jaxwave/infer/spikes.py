@@ -7,12 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxwave.errors import InputError
-from jaxwave.files.table import Groups, read_table
+from jaxwave.errors import InputError, unknown
+from jaxwave.files.table import Groups, Table, read_table
 from jaxwave.infer import following
-from jaxwave.infer.arrivals import is_known, read_arrivals
+from jaxwave.infer.arrivals import Arrivals, is_known, read_arrivals
 from jaxwave.infer.columns import Source
 from jaxwave.infer.following import Rule, Train, Waves
+from jaxwave.infer.geometry import distances_along
+from jaxwave.infer.planar import reading as planar
+from jaxwave.infer.planar.fronts import LEAST_PLACES, SHAPES
+from jaxwave.infer.planar.images import read_images
+from jaxwave.infer.planar.reading import Plane
+from jaxwave.infer.planar.waves import waves_in
+from jaxwave.infer.reading import Reading
 from jaxwave.infer.sites import Sites, listed
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec
@@ -50,31 +57,49 @@ def speeds(
     columns: str | Sequence[str] | None = None,
     time_unit: str | None = None,
     sheet: str | None = None,
+    signal: str | None = None,
+    spacing: float | str | None = None,
+    shape: str | None = None,
 ) -> pd.DataFrame:
     """The waves in a list of spikes, with their speeds. No model is needed.
 
-    From each spike at the first place, a forward wave takes the next spike at each following place,
-    and a backward wave the one before.
+    Along a line, a forward wave takes the next spike at each following place from each spike at the
+    first, and a backward wave the one before. Where `x` and `y` fill a plane, each wave is a plane
+    or a ring; see docs/sheet-fits.md.
 
     Args:
-        data: a table with `time`, and `position`, `x` and `y`, `node` or `electrode`.
+        data: a table with `time`, and `position`, `x` and `y`, `node` or `electrode`. In a plane,
+            also a table of a signal with a row for each cell and frame, or an image of times.
         max_step: each step must be above 0 and below this, in ms.
         isolation: no spike after the first may have another at its place nearer than this, in ms.
         positions: a table of where each electrode or node is.
         mid_line: whether to keep waves that start at an inner place. By default they are kept
             if the waves hold at least a tenth of the spikes.
-        columns, time_unit, sheet: as for `fit`.
+        columns, time_unit, sheet, signal: as for `fit`.
+        spacing: in a plane, the size of a pixel or of one unit of `x` and `y`, such as "0.65um".
+        shape: in a plane, "plane" or "ring". By default, a ring if the front is clearly curved.
 
     Returns:
         A row for each wave, which `fit` reads: its `direction`, its signed `speed` from end to end,
         the `slope` of position against time, and its arrival times. `attrs["notes"]` says how the
         table was read, what was ignored, and where the spikes were lost if there is no wave.
+        In a plane, a row has the wave's `shape`, `speed`, `direction_deg`, `source_x`, `source_y`
+        and `start`, each with its standard error.
     """
     max_step = Spec(shape="scalar", above=0).accept("max_step", max_step)
     isolation = Spec(shape="scalar", at_least=0).accept("isolation", isolation)
     if mid_line not in (None, True, False):
         raise InputError(f"mid_line must be true, false or None, not {mid_line!r:.40}.")
-    spikes = _read(data, positions, columns, time_unit, sheet)
+    if shape not in (None, *SHAPES):
+        raise unknown("shape", shape, SHAPES)
+    reading = Reading(columns, time_unit, sheet, spacing, positions=positions, signal=signal)
+    spikes = _read(data, reading, in_plane=shape is not None)
+    if isinstance(spikes, Plane):
+        if (max_step, isolation, mid_line) != (1.0, 3.0, None):
+            spikes.notes.append("max_step, isolation and mid_line have no effect in a plane.")
+        return waves_in(spikes, shape)
+    if spacing is not None:
+        spikes.notes.append("The spacing has no effect along a line.")
     rule = Rule(max_step, isolation, 1e-12 * max(1.0, spikes.time.max(), -spikes.time.min()))
     whole, partial = [], []
     for line in _lines(spikes):
@@ -108,7 +133,9 @@ def read_spikes(
     sheet: str | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each spike as `speeds` understands it, and the notes."""
-    spikes = _read(data, positions, columns, time_unit, sheet)
+    spikes = _read(data, Reading(columns, time_unit, sheet, positions=positions))
+    if isinstance(spikes, Plane):
+        return spikes.frame[[*spikes.groups, "x", "y", "time"]], spikes.notes
     labels = _labels(spikes, spikes.site, spikes.recording.codes)
     if spikes.sites.axes and "label" in spikes.sites.frame:
         labels["electrode"] = spikes.sites.frame.label.to_numpy(object)[spikes.site]
@@ -117,17 +144,34 @@ def read_spikes(
     return frame, spikes.notes
 
 
-def _read(
-    data: Source,
-    positions: Source | None,
-    columns: str | Sequence[str] | None,
-    time_unit: str | None,
-    sheet: str | None,
-) -> _Spikes:
-    table = read_table(data, is_known, columns, sheet)
-    found, source = read_arrivals(table, time_unit, set(), positions), table.sheet.source
+def _read(data: Source, reading: Reading, in_plane: bool = False) -> _Spikes | Plane:
+    if (images := read_images(data, reading)) is not None:
+        return planar.of_images(images, reading)
+    table = read_table(data, is_known, reading.columns, reading.sheet)
+    if (sampled := planar.of_signal(table, reading, set())) is not None:
+        plane, rows = sampled
+        places = np.unique(plane.frame[["x", "y"]], axis=0)
+        if in_plane or reading.signal is not None or distances_along(places) is None:
+            return plane._replace(notes=rows.account())
+    if all(header.role != "node" for header in table.headers):
+        table = planar.in_pixels(table)
+    found = read_arrivals(table, reading.time_unit, set(), reading.positions)
     if found is None:
         raise table.lacks("the columns position (or node, or electrode with --positions) and time")
+    if in_plane or (found.sites.fault and len(found.sites.frame) >= LEAST_PLACES):
+        plane = planar.of_arrivals(table, found, reading)
+        _ignore_errors(table)
+        return plane._replace(notes=table.account())
+    return _on_lines(table, found)
+
+
+def _ignore_errors(table: Table) -> None:
+    """They are read for a fit's sake, and play no part here."""
+    table.used -= {k for k, header in enumerate(table.headers) if header.role.endswith("_error")}
+
+
+def _on_lines(table: Table, found: Arrivals) -> _Spikes:
+    source = table.sheet.source
     if not found.has_time_unit:
         is_brian = {"i", "t"} <= {header.text for header in table.headers}
         hint = " Brian2's are in s, unless they were divided by ms." * is_brian
@@ -166,8 +210,7 @@ def _read(
     if found.measure == "sender" and places.min() > 0:
         places -= 1
         table.notes.append("Senders are numbered from 1, as in NEST, and nodes from 0.")
-    # These are read for a fit's sake, and play no part here.
-    table.used -= {k for k, header in enumerate(table.headers) if header.role.endswith("_error")}
+    _ignore_errors(table)
     runs = found.recording._replace(codes=found.recording.codes[fired])
     time, site = found.time[fired], found.site[fired]
     return _Spikes(time, site, runs, sites, places, found.measure, table.account())

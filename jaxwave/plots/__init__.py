@@ -32,9 +32,9 @@ def plot(
 
     Args:
         kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
-            "profiles" or "branches" for waves, and "observed", "residuals", "estimates" or
-            "network" for a fit. A sheet's run has "activation", "latest", "tips", "snapshots" and
-            "traces". By default, what suits the result.
+            "profiles" or "branches" for waves, and "observed", "residuals", "estimates", "errors"
+            (of a map) or "network" for a fit. A sheet's run has "activation", "latest", "tips",
+            "snapshots" and "traces". By default, what suits the result.
         output: the output of a sweep or branch to draw; by default, the model's main one.
         totals: the total weights at which "branches" looks for waves.
         ax: axes to draw in, in place of a new figure.

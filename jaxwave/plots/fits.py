@@ -14,7 +14,7 @@ from jaxwave.infer.report import FEW, MOST_ROWS
 from jaxwave.infer.result import Fit
 from jaxwave.media.couplings import Network
 from jaxwave.media.lattice import Lattice
-from jaxwave.plots import networks
+from jaxwave.plots import fitted_maps, networks
 from jaxwave.plots.style import COLOURS, FAILED, Panel, Tall
 
 _LABELLED = 12
@@ -27,6 +27,7 @@ def panels(fit: Fit, kind: str | None) -> list[Panel]:
         "residuals": lambda: [partial(_residuals, fit)],
         "estimates": lambda: _estimate_panels(fit),
         "network": lambda: _network_panels(fit, asked=kind is not None),
+        "errors": lambda: fitted_maps.panels(fit, errors=True) if kind else [],
     }
     if kind is not None and kind not in drawings:
         raise unknown("kind of picture", kind, drawings, "a fit")
@@ -46,6 +47,10 @@ def _network_panels(fit: Fit, *, asked: bool) -> list[Panel]:
 def _estimate_panels(fit: Fit) -> list[Panel]:
     """Among many unknowns, each large parameter has its own scale."""
     rows = fit.parameters
+    if maps := fitted_maps.names(fit):
+        rest = rows[~rows.parameter.str.startswith(tuple(f"{name}." for name in maps))]
+        numbers = partial(_estimates, rest, [name for name in fit.estimate if name not in maps])
+        return fitted_maps.panels(fit, errors=False) + [numbers] * (len(rest) > 0)
     groups = groups_of(fit.model, rows, fit.estimate) if len(rows) > MOST_ROWS else []
     large = [group for group in groups if len(group.rows) > FEW]
     rest = rows.drop([row for group in large for row in group.rows.index])
@@ -99,7 +104,7 @@ def _residuals(fit: Fit, ax: Axes) -> None:
     ]
     along = next(
         name
-        for name in ("node", "position", *varied, "fitted")
+        for name in ("node", "position", "x", *varied, "fitted")
         if name in table and name not in ("error", "observed")
     )
     _points(ax, table[along], table.residual, table.get("error"), ms=3, color=COLOURS[0], alpha=0.6)

@@ -1,0 +1,1 @@
+"""Fitting smooth maps of a sheet's parameters to the arrivals of its waves."""
