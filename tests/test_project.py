@@ -21,6 +21,7 @@ SLOW_PAGES = {
     "connectivity",
     "delays",
     "running",
+    "sheet-fits",
     "sheet-outputs",
     "sheets",
     "solvers",

@@ -83,9 +83,20 @@ def test_each_trial_has_its_own_stimulus():
     for stimuli, cause in [([pulse], "1 stimuli for 2"), ({1: pulse}, "the data have '10', '9'")]:
         with pytest.raises(jw.InputError, match=cause):
             paced(SMALL, seen, stimuli)
-    model = SMALL.replace(stimulus=jw.At(jw.Constant(), x=2, y=2))
-    with pytest.raises(jw.InputError, match="cannot move a signal"):
-        read({"x": [1], "y": [1], "time": [0], "stimulus.x": [30]}, model)
+
+
+@pytest.mark.slow
+def test_what_a_fit_of_a_map_refuses():
+    model = SMALL.replace(D=np.ones((4, 4)), stimulus=jw.At(jw.Constant(amplitude=0), x=2, y=2))
+    table = {"x": [1, 5], "y": [1, 1], "time": [0, 1]}
+    for more, options, cause in [
+        ({"stimulus.x": [2, 30]}, {}, "move a signal"),
+        ({"x": [1, 1]}, {}, "first firings"),
+        ({}, {"bootstrap": 5}, "bootstrap does not apply"),
+        ({}, {}, "no wave of Tissue reaches"),
+    ]:
+        with pytest.raises(jw.InputError, match=cause):
+            jw.fit(model, table | more, "D", progress=False, **options)
 
 
 def test_the_smoothness_is_the_likeliest():
@@ -140,7 +151,6 @@ def test_the_data_say_nothing_beyond_the_electrodes():
     maps[0, 20, 5:9] += 30
     start, stimuli = Tissue(D=np.ones((32, 32))), [bump(*site) for site in SITES[::2]]
     fit = jw.fit(start, maps, "D", stimuli=stimuli, loss="cauchy", progress=False)
-    jw.plot(fit).savefig("/tmp/fits_w/blind.png"); print(fit)  # TMP
     seen = np.s_[4:-4, 2:10]
     assert np.isinf(fit.stderr["D"][:, 20:]).all() and np.isfinite(fit.stderr["D"][seen]).all()
     np.testing.assert_allclose(fit.estimate["D"][seen], truth[seen], rtol=0.1)

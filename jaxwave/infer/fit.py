@@ -18,8 +18,9 @@ from jaxwave.infer.fitting import Fitting
 from jaxwave.infer.maps.fitting import ROUNDS, MapFitting
 from jaxwave.infer.observations import Observations, Reading, read_observations
 from jaxwave.infer.pacing import Stimuli, paced, unpaced
-from jaxwave.infer.passes import is_map_fit
+from jaxwave.infer.passes import are_passes, is_map_fit
 from jaxwave.infer.polish import ROBUST_WEIGHTS
+from jaxwave.infer.prediction import Predictor
 from jaxwave.infer.problem import objective_of, settings_with_runs, settings_without_runs, wave_of
 from jaxwave.infer.result import Fit, FitInterrupted
 from jaxwave.infer.search import ADAM, effort_for
@@ -124,7 +125,7 @@ def fit(
     stages = 2 + bool(effort.steps) + effort.polished + selects + bootstrap
     if of_maps := is_map_fit(unknowns, objective.predictor):
         idle = {"sparsity": sparsity, "bootstrap": bootstrap, "starts": starts, "steps": steps}
-        _require_for_maps(everything, idle | {"optimizer": optimizer})
+        _require_for_maps(everything, objective.predictor, idle | {"optimizer": optimizer})
         stages = len(ROUNDS)
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
     # The threads of BLAS gain little here, and spin while the runs need the cores.
@@ -151,7 +152,14 @@ def fit(
     return result
 
 
-def _require_for_maps(observations: Observations, options: dict[str, object]) -> None:
+def _require_for_maps(
+    observations: Observations, predictor: Predictor, options: dict[str, object]
+) -> None:
+    if not are_passes(predictor):
+        raise InputError(
+            "When a map is free, no column can change the mesh or move a signal, though one can "
+            "move a Bump. Give each trial its own signal with stimuli=."
+        )
     for name in (name for name, value in options.items() if value):
         raise InputError(f"{name} does not apply when a sheet's map is free.")
     if later := int((observations.frame.firing > 0).sum()):

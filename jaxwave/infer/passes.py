@@ -27,7 +27,7 @@ def are_passes(predictor: Predictor) -> bool:
 
 def is_map_fit(unknowns: Unknowns, predictor: Predictor) -> bool:
     maps = (len(block.shape) == 2 and len(block.entries) > 1 for block in unknowns.blocks)
-    return are_passes(predictor) and any(maps)
+    return any(isinstance(part, SheetFirings) for part in predictor.parts) and any(maps)
 
 
 class SheetPolisher(Polisher):

@@ -15,6 +15,8 @@ from jaxwave.infer.maps.modes import Field, Modes
 WIDE = 100.0
 # Where a map seems flat, it is still taken to vary by this share of its usual strength.
 _QUIET = 0.35
+# That holds only for a map with a feature of so many standard errors.
+_CLEAR = 6.0
 _STRENGTHS, _DECAYS = (0.02, 3.0), (1.5, 8.0)
 # The data say nothing where they would explain less than this share of the variance of a map that
 # varies by so much, with a length of this share of the sheet's.
@@ -107,7 +109,7 @@ def likeliest(
 
     limits, first = [noises], [noises[1]]
     for field in maps:
-        limits += [_STRENGTHS, (0.7, 0.75 * max(field.shape)), _DECAYS]
+        limits += [_STRENGTHS, (min(2, max(field.shape) / 4), 0.75 * max(field.shape)), _DECAYS]
         first += _probe(field)
     bounds = np.log(limits)
     start = np.clip(np.log(first) if last is None else last.logs, *bounds.T)
@@ -130,11 +132,15 @@ def uneven(modes: Modes, linear: Linear, prior: Prior, amplitudes: np.ndarray) -
 
     An even one leaves a lone patch too shallow, and ripples around it.
     """
-    mixing = np.eye(modes.size)
+    mixing, covariance = np.eye(modes.size), posterior(linear, prior.variances, prior.noise)
     for k, field in enumerate(field for field in modes.fields if field.is_map):
         pattern = field.pattern(amplitudes[field.span])
-        power = ndimage.gaussian_filter((pattern - np.median(pattern)) ** 2, prior.of_map(k)[1] / 3)
-        envelope = np.sqrt(power / (power.mean() or 1.0) + _QUIET**2)
+        power = (pattern - np.median(pattern)) ** 2
+        # Noise must not be sharpened into patches.
+        if not (power > _CLEAR**2 * field.variances(covariance)).any():
+            continue
+        power = ndimage.gaussian_filter(power, prior.of_map(k)[1] / 3)
+        envelope = np.sqrt(power / power.mean() + _QUIET**2)
         mixed = [field.amplitudes(envelope * field.pattern(x)) for x in field.batches()]
         mixing[field.span, field.span.start + 1 : field.span.stop] = np.vstack(mixed)[1:].T
     mixed_fit = linear._replace(normal=mixing.T @ linear.normal @ mixing, pull=linear.pull @ mixing)

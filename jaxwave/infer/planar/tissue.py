@@ -45,8 +45,9 @@ def within_tissue(
     """Raises for an arrival outside it. A place that is marked as never firing may well be."""
     kept = np.ones(len(frame), bool)
     for own in frame.groupby(conditions or np.zeros(len(frame))).indices.values():
-        rows = frame.iloc[own]
-        model = _under(sheet, {name: rows[name].iloc[0] for name in conditions})
+        rows, model = frame.iloc[own], sheet
+        for name in conditions:
+            model = resolve(sheet, name).put(model, rows[name].iloc[0], checked=True)
         spacing, mesh = float(model.spacing()), np.array([model.columns, model.rows])
         cells = rows[["x", "y"]].to_numpy() / spacing
         beyond = (np.abs(cells - mesh / 2) > mesh * (0.5 + 1e-9)).any(axis=1)
@@ -64,19 +65,6 @@ def within_tissue(
     if not kept.all():
         notes.append(f"Ignored {(~kept).sum():,} places outside the tissue, which never fired.")
     return frame[kept].drop(columns="label", errors="ignore")
-
-
-def _under(sheet: Sheet, conditions: dict[str, float]) -> Sheet:
-    model, paths = sheet, {name: resolve(sheet, name) for name in conditions}
-    for name, value in conditions.items():
-        model = paths[name].put(model, value, checked=True)
-    resized = any(path.spec.static for path in paths.values())
-    if not resized and list(model.driven_cells) != list(sheet.driven_cells):
-        raise InputError(
-            "A column of the table cannot move a signal, though it can a Bump. Give each trial "
-            "its own with stimuli=."
-        )
-    return model
 
 
 def _named(row: pd.Series, table: Table | None) -> str:
