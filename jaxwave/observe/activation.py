@@ -71,7 +71,7 @@ class Activation(NamedTuple):
         Stimuli, edges, obstacles and collisions all bend a front or change its speed, so none of
         them needs a margin of its own. The weights are smooth, for the derivative's sake.
         """
-        start = jnp.min(self.times, where=self.moving, initial=jnp.finfo(float).max ** 0.5)
+        start = jnp.min(self.times, where=self.moving, initial=self.times.max())
         latest = jnp.max(self.times, where=self.moving, initial=0.0)
         stop = jnp.where(self.advancing(end), end, latest)
         span = jnp.where(stop > start, stop - start, 1.0)
@@ -79,8 +79,7 @@ class Activation(NamedTuple):
         # A cell counts only once the front is past its neighbours too.
         left = jnp.maximum(1 - age - self.delay / span, 0.0)
         late = age**2 * left**2
-        # A front's shape at a place hardly depends on the parameters, but its ripple does, wildly.
-        x, y = lax.stop_gradient(self.bends)
+        x, y = self.bends
         *sums, cells = _patch_sums(jnp.stack([x, y, x**2 + y**2, self.moving * 1.0]))
         x, y, rough = (each / jnp.maximum(cells, 1) for each in sums)
         # The time step leaves a ripple, which is in `rough` but averages out of `bend`. So a
