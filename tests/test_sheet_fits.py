@@ -181,3 +181,20 @@ def test_fibres_are_recovered_from_electrodes():
     assert fit.converged and fit.identifiable and fit.fits
     for name, value in {"D": 1.4, "across": 0.5, "angle": 0.6}.items():
         assert abs(fit.estimate[name] - value) < 3 * fit.stderr[name] < 0.05
+
+
+@pytest.mark.slow
+def test_a_map_of_angles_and_a_number_from_electrodes_round_a_hole():
+    rng, (x, y) = np.random.default_rng(0), centres(40)
+    mask, angles = np.hypot(x - 16, y - 16) > 4, 0.2 + 0.6 * centres(8)[0] / LENGTH
+    truth = Muscle(rows=40, columns=40, rate=1.0, across=0.5, D=1.4, angle=angles, mask=mask)
+    cells, sites, rows = rng.choice(np.flatnonzero(mask), 60, False), SITES[:3], []
+    for trial, site in enumerate(sites):
+        times = np.ravel(jw.measure(truth.replace(stimulus=bump(*site))).first_firing)[cells]
+        place = {"x": x.flat[cells], "y": y.flat[cells], "trial": trial, "time_error": 0.05}
+        rows.append(pd.DataFrame(place | {"time": times + rng.normal(0, 0.05, 60)}))
+    start, stimuli = truth.replace(D=1.0, angle=np.zeros((8, 8))), [bump(*site) for site in sites]
+    fit = jw.fit(start, pd.concat(rows), ["angle", "D"], stimuli=stimuli, progress=False)
+    assert fit.converged and fit.fits
+    assert abs(fit.estimate["D"] - 1.4) < 3 * fit.stderr["D"] < 0.05
+    np.testing.assert_allclose(fit.estimate["angle"][1:-1, 1:-1], angles[1:-1, 1:-1], atol=0.1)

@@ -17,6 +17,7 @@ from jaxwave.infer.columns import ELECTRODES, NAMES, Columns, Source, combined
 from jaxwave.infer.sites import Positions, Sites
 
 ROLES = ("node", "position", "time", "time_error", "trial", "channel", "direction")
+_OTHER_NAMES = ("population", "region", "track_id", "x_px", "y_px")
 NEVER = ("never", "inf", "+inf", "infinity", "∞")
 _SENTINEL = re.compile(r"-(9{2,}(\.9+)?|10{3,}|1e\+\d+)")
 
@@ -55,7 +56,7 @@ class _Entries(NamedTuple):
 
 def is_known(header: Header) -> bool:
     """A node's name is not, or a row of data that has one would pass for a header."""
-    usual = header.role in ROLES or header.name in (*ELECTRODES, "population", "region")
+    usual = header.role in ROLES or header.name in (*ELECTRODES, *_OTHER_NAMES)
     return usual or header.place is not None
 
 

@@ -15,7 +15,7 @@ from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError, unknown
 from jaxwave.infer.columns import Source
 from jaxwave.infer.fitting import Fitting
-from jaxwave.infer.maps.fitting import ROUNDS, MapFitting
+from jaxwave.infer.maps.fitting import LEVELS, MapFitting
 from jaxwave.infer.observations import Observations, Reading, read_observations
 from jaxwave.infer.pacing import Stimuli, paced, unpaced
 from jaxwave.infer.passes import are_passes, is_map_fit
@@ -126,7 +126,7 @@ def fit(
     if of_maps := is_map_fit(unknowns, objective.predictor):
         idle = {"sparsity": sparsity, "bootstrap": bootstrap, "starts": starts, "steps": steps}
         _require_for_maps(everything, objective.predictor, idle | {"optimizer": optimizer})
-        stages = len(ROUNDS)
+        stages = len(LEVELS)
     bar = progress_bar(f"Fitting {model.title()}", stages, progress, "stages")
     # The threads of BLAS gain little here, and spin while the runs need the cores.
     threads = threadpool_limits(1, "blas")

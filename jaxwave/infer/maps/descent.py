@@ -52,10 +52,14 @@ def descended(
             hessian += np.outer(turn, turn / (turn @ move)) - np.outer(bent, bent / (bent @ move))
         held = ((amplitudes <= lower) & (slope > 0)) | ((amplitudes >= upper) & (slope < 0))
         free, move, before = active & ~held, np.zeros_like(slope), slope
-        move[free] = -linalg.lu_solve(linalg.lu_factor(hessian[np.ix_(free, free)]), slope[free])
+        move[free] = _newton(hessian, slope, free)
         if (left := -slope @ move) < _SLIGHT:
             break
-        move *= min(1.0, _REACH / slopes.modes.reach(move))
+        # Damping by the prior shortens the rough parts of a move first.
+        damping = 1.0
+        while slopes.modes.reach(move) > _REACH:
+            damping *= 4
+            move[free] = _newton(hessian + damping * (restraint + np.eye(len(move))), slope, free)
         for share in (1.0, 0.4, 0.1, 0.02):
             trial = np.clip(amplitudes + share * move, lower, upper)
             there = slopes.point(objective, trial)
@@ -65,3 +69,7 @@ def descended(
             break
         move, amplitudes, point, now = trial - amplitudes, trial, there, rank(trial, there)
     return Round(amplitudes, point, first[1] - now[1] if first[0] == now[0] else np.inf, left)
+
+
+def _newton(hessian: np.ndarray, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
+    return -linalg.lu_solve(linalg.lu_factor(hessian[np.ix_(free, free)]), slope[free])

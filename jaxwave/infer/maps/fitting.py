@@ -25,8 +25,10 @@ from jaxwave.media.sheet import Sheet
 
 _log = logging.getLogger("jaxwave")
 
-# For each round, how many modes of a map it has and how many steps it may take.
-ROUNDS = ((16, 6), (160, 5), *[(MOST_MODES, 15)] * 5)
+# How many modes of a map each level has, and at most how many rounds. Each round linearises anew.
+LEVELS, _STEPS = ((1, 2), (16, 4), (160, 3), (MOST_MODES, 8)), 6
+# A round is at rest if its next step would gain less than this in chi-squared.
+_AT_REST = 5.0
 # The noise is taken to be at least these shares of the present residuals, and of the times' spread.
 _OF_RESIDUALS, _OF_SPREAD = 0.1, 1e-3
 _REGIONS = 3
@@ -45,35 +47,44 @@ class MapFitting(Fitting):
                 "data. Check its stimuli, its duration and the starting values."
             )
         self._rescale(point)
-        for done, (count, steps) in enumerate(ROUNDS, 1):
-            objective = self._reweighted(objective, point)
-            linear = self.slopes.linearised(objective, amplitudes, point, count)
-            noises = self._noises(objective, point, linear)
-            prior = likeliest(self.modes, linear, noises, smoothness, prior)
-            amplitudes, point, gain, left = descended(
+        for count, rounds in LEVELS:
+            for _ in range(rounds):
+                objective = self._reweighted(objective, point)
+                linear = self.slopes.linearised(objective, amplitudes, point, count)
+                noises = self._noises(objective, point, linear)
+                prior = likeliest(self.modes, linear, noises, smoothness, prior)
+                restraint = np.diag(1 / prior.variances)
+                amplitudes, point, gain, left = descended(
+                    self.slopes,
+                    objective,
+                    amplitudes,
+                    point,
+                    linear,
+                    restraint,
+                    prior.noise,
+                    _STEPS,
+                )
+                _log.info("%d modes gained %.3g; %.3g is left", count, gain, left)
+                # Then the errors and the smoothness, which are from the round's start, still hold.
+                settled = gain < 10 + linear.size / 200
+                if settled or (count < MOST_MODES and left < _AT_REST):
+                    break
+            self.advance(1)
+        assert prior is not None
+        if not smoothness:
+            restraint = uneven(self.modes, linear, prior, amplitudes)
+            amplitudes, point, _, left = descended(
                 self.slopes,
                 objective,
                 amplitudes,
                 point,
                 linear,
-                np.diag(1 / prior.variances),
+                restraint,
                 prior.noise,
-                steps,
-            )
-            _log.info("With %d modes, chi-squared fell by %.3g; %.3g is left", count, gain, left)
-            # Then the errors and the smoothness, which are those of the round's start, still hold.
-            settled = count == MOST_MODES and gain < 10 + linear.size / 200
-            self.advance(len(ROUNDS) - done + 1 if settled else 1)
-            if settled:
-                break
-        assert prior is not None
-        if not smoothness:
-            restraint = uneven(self.modes, linear, prior, amplitudes)
-            amplitudes, point, _, left = descended(
-                self.slopes, objective, amplitudes, point, linear, restraint, prior.noise, steps
+                3 * _STEPS,
             )
         cost, missing = score(objective, point)
-        best = Optimum(point, objective, cost, missing, settled and left < 5 and not missing)
+        best = Optimum(point, objective, cost, missing, settled and left < _AT_REST and not missing)
         self.tracker.close(best)
         known = self._uncertainty(best, amplitudes, linear, prior)
         self.notes += self._remarks(known, prior, smoothness)
