@@ -76,6 +76,7 @@ def test_a_stimulus_that_collapses_is_no_wave():
     assert (grid.status == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
 def test_cross_diffusion_has_order_two(periodic):
     def error(nodes):

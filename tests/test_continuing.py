@@ -97,15 +97,16 @@ def firings(runs):
     return np.sort(np.hstack([r.firing_times + s for r, s in zip(runs, starts, strict=True)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
         (Leaky, {}),
-        pytest.param(Echoing, {}, marks=pytest.mark.slow),
-        pytest.param(Firing, {}, marks=pytest.mark.slow),
-        pytest.param(Leaky, {"backend": "xla"}, marks=pytest.mark.slow),
-        pytest.param(Echoing, {"backend": "xla"}, marks=pytest.mark.slow),
-        pytest.param(Spreading, {"rtol": 1e-9}, marks=pytest.mark.slow),
+        (Echoing, {}),
+        (Firing, {}),
+        (Leaky, {"backend": "xla"}),
+        (Echoing, {"backend": "xla"}),
+        (Spreading, {"rtol": 1e-9}),
     ],
 )
 def test_pieces_equal_one_long_run(kind, options):

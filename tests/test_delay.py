@@ -94,6 +94,7 @@ def test_one_delay_has_order_five():
     assert np.log2(errors[0] / errors[1]) == approx(5, abs=0.25)
 
 
+@pytest.mark.slow
 def test_two_delays_and_a_jump_have_order_four():
     def error(dt):
         run = jw.simulate(Echoes(), traces=777, dt=dt)
@@ -190,6 +191,7 @@ def test_new_values_do_not_compile_again(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["xla", "native"])
 def test_newton_failing_and_diverging_are_reported(backend):
     class Awkward(Forced):

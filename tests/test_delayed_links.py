@@ -149,8 +149,9 @@ def test_reference_case(case, backend):
     np.testing.assert_allclose(found.first_firing, case["expect"]["first_firing"], 0, case["atol"])
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 5))])
-@pytest.mark.parametrize("make", [pytest.param(mixed, marks=slow), leaky])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("make", [mixed, leaky])
 def test_a_users_cell_converges_to_the_method_of_steps(make, seed):
     model = make(seed)
     expected, dt = solved_apart(model), model.time_step()

@@ -54,14 +54,15 @@ def branched(self, x):
     return jax.lax.cond(x > -1, inner, lambda: self.before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "options"),
     [
         (Ramp.rate, {}),
-        pytest.param(Ramp.rate, {"backend": "native"}, marks=pytest.mark.slow),
-        pytest.param(Ramp.rate, {"solver": "tsit5"}, marks=pytest.mark.slow),
-        pytest.param(Ramp.rate, {"solver": "kvaerno3"}, marks=pytest.mark.slow),
-        *(pytest.param(rate, {}, marks=pytest.mark.slow) for rate in (signed, floored, branched)),
+        (Ramp.rate, {"backend": "native"}),
+        (Ramp.rate, {"solver": "tsit5"}),
+        (Ramp.rate, {"solver": "kvaerno3"}),
+        *((rate, {}) for rate in (signed, floored, branched)),
     ],
 )
 def test_a_switch_has_the_derivatives_of_the_closed_form(rate, options):

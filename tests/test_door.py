@@ -164,7 +164,8 @@ def test_a_sweep_of_gradients_runs_compiled():
     np.testing.assert_allclose(slope, jax.grad(exact)(X)[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
 def test_a_derivative_over_a_batch_of_delays(backend):
     model, taus = jw.FHNDelay(duration=8), np.array([0.9, 1.0, 1.1])
 

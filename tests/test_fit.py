@@ -49,6 +49,7 @@ def test_a_doublet_is_assigned_by_its_period():
     np.testing.assert_allclose(result.estimate["weights"], WEIGHTS, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_speed_fixes_one_combination_whatever_the_penalty():
     result = fit(LINE.replace(weights=[1, 1, 1]), {"speed": [3.3]})
     assert (result.identifiable, result.rank, result.converged) == (False, 1, True)
@@ -75,7 +76,8 @@ def test_a_bound_and_a_misfit_are_reported():
     assert "does not fit: chi-squared" in result.report()
 
 
-@pytest.mark.parametrize("reach", [3, pytest.param(5, marks=pytest.mark.slow), 8])
+@pytest.mark.slow
+@pytest.mark.parametrize("reach", [3, 5, 8])
 def test_weights_from_arrivals_with_unknown_origins_and_launches(reach):
     rng = np.random.default_rng(reach)
     weights = rng.uniform(0.3, 1, reach)
@@ -89,6 +91,7 @@ def test_weights_from_arrivals_with_unknown_origins_and_launches(reach):
     assert result.identifiable and result.converged
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_is_found_on_its_bound_and_is_determined():
     result = fit(
         LINE.replace(weights=[1, 0, 1]), arrivals(line_firings([1.5, 0.4, 0], [0, 0, 0], 16))
@@ -97,6 +100,7 @@ def test_a_weight_of_zero_is_found_on_its_bound_and_is_determined():
     assert result.identifiable and result.at_bound == ["weights.2"]
 
 
+@pytest.mark.slow
 def test_arrivals_at_only_some_nodes_from_a_dead_start():
     table = arrivals(line_firings(WEIGHTS, [0, 0, 0], 16)).iloc[[0, 3, 5, 6, 9, 14]]
     result = fit(LINE.replace(weights=[0.1, 0.2, 0.1]), table)

@@ -63,6 +63,7 @@ def small():
     return truth, np.array(times)
 
 
+@pytest.mark.slow
 def test_a_small_network_from_equal_weights_and_its_likelihood(caplog):
     truth, times = small()
     with caplog.at_level(logging.INFO, "jaxwave"):

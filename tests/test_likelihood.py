@@ -9,6 +9,7 @@ from support import line_firings
 import jaxwave as jw
 
 
+@pytest.mark.slow
 def test_speeds_with_errors():
     line, errors = jw.model("transmission-line", weights=[1, 1, 1]), [0.01, 0.02, 0.03]
     fit = jw.fit(line, {"speed": [1.2, 2.4, 3.3], "speed_error": errors}, "weights", progress=False)

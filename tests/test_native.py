@@ -30,7 +30,8 @@ def test_ring(nodes):
     assert assert_paths_agree(ring, {"J": [0.02, 0.1, 0.12, 0.3]}).propagates.any()
 
 
-@pytest.mark.parametrize("nodes", [pytest.param(2, marks=pytest.mark.slow), 20])
+@pytest.mark.slow
+@pytest.mark.parametrize("nodes", [2, 20])
 def test_noisy_chain(nodes):
     chain = jw.FHNChain(nodes=nodes, I_ext=0.05, realizations=2, window_start=300.005)
     assert_paths_agree(chain, {"noise": [0, 0.3], "D": [0.12, 0.15]})

@@ -26,6 +26,7 @@ def test_measured_connectome():
         np.testing.assert_allclose(grid.first_firing.sel(J=J), expected, atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_graph_dense_and_sparse_on_both_paths(seed):
     rng = np.random.default_rng(seed)

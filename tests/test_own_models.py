@@ -31,6 +31,7 @@ def command(capsys, *words):
     return exit.value.code, *capsys.readouterr()
 
 
+@pytest.mark.slow
 def test_the_axon_matches_neuron(file):
     times = jw.simulate(jw.model(f"{file}:Axon")).firing_times
     near, far = (row[~np.isnan(row)] for row in (times[0], times[-1]))

@@ -38,6 +38,7 @@ def test_traces_are_drawn_in_the_axes_given():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), run.traces["v"][:, 1])
 
 
+@pytest.mark.slow
 def test_a_curve_has_error_bars():
     chain = jw.FHNChain(nodes=5, realizations=3, window_start=200, window=100)
     grid = sweep(chain, {"omega": [0.5, 0.3, 0.4]})

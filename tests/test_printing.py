@@ -141,9 +141,8 @@ def random_lattice(seed):
     return Random(local=rng.uniform(0.2, 0.9, nodes), stimulus=jw.Sine(amplitude=0.2, omega=1.0))
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 10))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
 def test_a_random_cell(seed):
     assert_backends_agree(random_lattice(seed))
 

@@ -20,12 +20,15 @@ SLOW_PAGES = {
     "cell-files",
     "connectivity",
     "delays",
+    "inference",
+    "matching",
     "running",
     "sheet-fits",
     "sheet-outputs",
     "sheets",
     "solvers",
     "sweeps",
+    "waves",
     "your-own-model",
 }
 

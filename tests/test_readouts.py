@@ -223,7 +223,8 @@ class MackeyGlass(jw.Delay):
         return 0.25
 
 
-@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
 def test_the_onset_of_a_delay_equation_is_its_hopf_point(backend):
     over = {"unit": [1e-7, 1, 1e6], "rest": [0, 1e3]}
     edge = sweep(MackeyGlass(), over, boundary={"tau": (1, 9)}, backend=backend)
