@@ -238,5 +238,6 @@ def bends(before: Array, after: Array, memory: Memory, share: Array) -> list[Arr
         top = (top - values[0]) / (order + share)
         used = jnp.where(memory.known >= order, top, 0.0)
         terms[:order] = [term + used * x for term, x in zip(terms, basis[1:], strict=False)]
-        basis = [order * x + lower for x, lower in zip([*basis, 0], [0, *basis], strict=True)]
+        inner = [lower + order * x for lower, x in itertools.pairwise(basis)]
+        basis = [order * basis[0], *inner, basis[-1]]
     return [term * share ** (2 + k) for k, term in enumerate(terms)]
