@@ -30,7 +30,7 @@ from jaxwave.media.lattice import Lattice
 from jaxwave.media.parameters import Constraint
 
 # RK4 is stable up to these products of step and rate: for decay, and in any direction.
-_REAL_REACH, _SAFE_REACH = 2.785, 2.5
+REAL_REACH, SAFE_REACH = 2.785, 2.5
 # Kvaerno's method pays once diffusion shortens RK4's step by this factor, times the cube of the
 # number of variables that diffuse, and four times that if a switch limits its steps too.
 _STIFF = 30.0
@@ -162,13 +162,13 @@ class Cable(Lattice):
             return None
         if (fastest := _fastest_decay(self)) is None:
             fastest = 4 * jnp.abs(self.diffusion_matrix()).sum(axis=1).max() / self.spacing() ** 2
-        return 1 / (fastest / _SAFE_REACH + 1 / accurate)
+        return 1 / (fastest / SAFE_REACH + 1 / accurate)
 
     def stability_limit(self) -> Array:
         if (fastest := _fastest_decay(self)) is not None:
-            return _REAL_REACH / jnp.maximum(fastest, 0.0)
+            return REAL_REACH / jnp.maximum(fastest, 0.0)
         mean_eigenvalue = jnp.diag(self.diffusion_matrix()).mean()
-        return _REAL_REACH * self.spacing() ** 2 / (4 * jnp.maximum(mean_eigenvalue, 0.0))
+        return REAL_REACH * self.spacing() ** 2 / (4 * jnp.maximum(mean_eigenvalue, 0.0))
 
     @property
     def switches(self) -> bool:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES, require_memory
-from jaxwave.media.cable import CONTINUOUS, share_above
+from jaxwave.media.cable import CONTINUOUS, REAL_REACH, SAFE_REACH, share_above
 from jaxwave.media.faces import CONTACT, RATES
 from jaxwave.media.fields import REQUIRED, Indices, Number, as_flag, is_traced, option, scalar, size
 from jaxwave.media.flow import State
@@ -33,8 +33,6 @@ from jaxwave.media.tensors import (
 
 # A cell's own value. No attribute can have this name.
 _TISSUE = "is tissue"
-# RK4 is stable up to these products of step and rate: for decay, and in any direction.
-_REAL_REACH, _SAFE_REACH = 2.785, 2.5
 # No run holds fewer numbers than these for each variable of a cell.
 _LEAST_COPIES = 12
 
@@ -277,10 +275,10 @@ class Sheet(Lattice):
 
     def explicit_step(self) -> ArrayLike | None:
         accurate = self.time_step()
-        return None if accurate is None else 1 / (self.fastest_decay() / _SAFE_REACH + 1 / accurate)
+        return None if accurate is None else 1 / (self.fastest_decay() / SAFE_REACH + 1 / accurate)
 
     def stability_limit(self) -> Array:
-        return _REAL_REACH / self.fastest_decay()
+        return REAL_REACH / self.fastest_decay()
 
     def default_solver(self) -> str:
         return "euler"

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.lattice.split.explicit import STEPS, Numbers
 from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Timing
-from jaxwave.engine.xla.lattice.split.stepper import Gated, polynomial
+from jaxwave.engine.xla.lattice.split.stepper import Gated, drives_and_timing
 from jaxwave.engine.xla.lattice.stepper import Step
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
@@ -72,9 +72,8 @@ class Explicit(Gated):
         tick: Array,
         afresh: bool,
     ) -> Step:
-        h, node = t1 - t0, system.structure
-        drives = [system.spread(x) for x in system.drives(t0 + h / 2, [t0, t0 + h / 2, t1])]
-        timing = Timing(t0, h, jnp.where(t1 >= system.next_stop(t0), 1.0, 0.0))
+        node = system.structure
+        drives, timing = drives_and_timing(system, t0, t1)
         after = _advanced(system, [*state, *memory], drives, timing)
         middle = list(zip(*node.curves([*state, *memory], after), strict=True))[1:-1]
         return Step((state, *middle, tuple(after[: node.size])), True, dt, after[node.size :])
@@ -93,9 +92,6 @@ class Explicit(Gated):
     @property
     def degree(self) -> int:
         return 1 + PAST if STEPS[self.solver].staggered else 1
-
-    def polynomial(self, knots: Sequence[Array]) -> list[Array]:
-        return polynomial(knots)
 
 
 def _advanced(system: System, row: Numbers, drives: Numbers, timing: Timing) -> Numbers:

@@ -63,6 +63,9 @@ class Gated(Stepper):
     def why_first_order(self, system: System) -> str:
         return f"the {self.name} solver's curve between steps is smooth enough only for a first one"
 
+    def polynomial(self, knots: Sequence[Array]) -> list[Array]:
+        return polynomial(knots)
+
 
 class Split(Gated):
     @classmethod
@@ -100,16 +103,15 @@ class Split(Gated):
         tick: Array,
         afresh: bool,
     ) -> Step:
-        (membrane, links), h = system.structure, t1 - t0
-        drives = [system.spread(x) for x in system.drives(t0 + h / 2, [t0, t0 + h / 2, t1])]
-        timing = Timing(t0, h, jnp.where(t1 >= system.next_stop(t0), 1.0, 0.0))
+        membrane, links = system.structure
+        drives, timing = drives_and_timing(system, t0, t1)
         reacted = jax.vmap(functools.partial(membrane.react, timing=timing))(
             state, memory, system.locals(), _heard(system, state), drives
         )
         rises = _solved(reacted, links)
         after = (*(y + rise for y, rise in zip(state, rises, strict=False)), *reacted.lagging)
         straight = (jnp.zeros_like(after[0]),) * (len(state) - 1)
-        terms = bends(state[0], after[0], memory, h / membrane.dt)
+        terms = bends(state[0], after[0], memory, timing.length / membrane.dt)
         return Step((state, *((x, *straight) for x in terms), after), True, dt, reacted.memory)
 
     def remembered(self, system: System, memory: Memory, step: Step, taken: Taken) -> Memory:
@@ -133,14 +135,18 @@ class Split(Gated):
     def degree(self) -> int:
         return 1 + PAST
 
-    def polynomial(self, knots: Sequence[Array]) -> list[Array]:
-        return polynomial(knots)
-
 
 def polynomial(knots: Sequence[Array]) -> list[Array]:
     """From a start, the terms in the second and higher powers, and an end."""
     start, *higher, end = knots
     return [start, end - start - sum(higher), *higher]
+
+
+def drives_and_timing(system: System, t0: Array, t1: Array) -> tuple[list[Array], Timing]:
+    """Each node's drive at the start, the middle and the end of a step."""
+    h = t1 - t0
+    drives = [system.spread(x) for x in system.drives(t0 + h / 2, [t0, t0 + h / 2, t1])]
+    return drives, Timing(t0, h, jnp.where(t1 >= system.next_stop(t0), 1.0, 0.0))
 
 
 def _heard(system: System, state: State) -> list[Array]:
