@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxwave.infer.names import entry_names
+from jaxwave.infer.forward.unknowns import Unknowns
+from jaxwave.infer.reporting.names import entry_names
 from jaxwave.infer.result import Fit
-from jaxwave.infer.unknowns import Unknowns
 
 
 def fit_of(model, free, stderr=0.01, estimate=None, observations=20):

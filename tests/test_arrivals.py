@@ -6,8 +6,8 @@ import pytest
 
 import jaxwave as jw
 from jaxwave.files.table import read_table
-from jaxwave.infer import places
-from jaxwave.infer.arrivals import is_known, read_arrivals
+from jaxwave.infer.recordings import places
+from jaxwave.infer.recordings.arrivals import is_known, read_arrivals
 
 LINE = jw.TransmissionLine(nodes=8)
 K = np.arange(4)

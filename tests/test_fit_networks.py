@@ -16,11 +16,15 @@ from support import ROOT, scipy_first_firings, sweep
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.engine.settings import Choices
-from jaxwave.infer import adjoints, covariance, networks, packed, parts, problem
-from jaxwave.infer.observations import Reading, read_observations
-from jaxwave.infer.tracking import Tracker
-from jaxwave.infer.trials import Trials
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer import problem
+from jaxwave.infer.forward import parts
+from jaxwave.infer.forward.unknowns import Unknowns
+from jaxwave.infer.networks import adjoints, packed
+from jaxwave.infer.networks import polisher as networks
+from jaxwave.infer.networks.trials import Trials
+from jaxwave.infer.observed.observations import Reading, read_observations
+from jaxwave.infer.reporting import covariance
+from jaxwave.infer.search.tracking import Tracker
 
 REFERENCE = ROOT / "tests" / "reference"
 

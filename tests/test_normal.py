@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from jaxwave.infer import slopes as module
-from jaxwave.infer.slopes import Block, Blocks, Products
+from jaxwave.infer.search import slopes as module
+from jaxwave.infer.search.slopes import Block, Blocks, Products
 
 
 def problem(seed, size, width, shared):

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxwave as jw
-from jaxwave.infer.names import entry_names, with_node_names
-from jaxwave.infer.observations import Reading, read_observations
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer.forward.unknowns import Unknowns
+from jaxwave.infer.observed.observations import Reading, read_observations
+from jaxwave.infer.reporting.names import entry_names, with_node_names
 
 LINE, CHAIN = jw.TransmissionLine(weights=[1.0], nodes=8), jw.EIChain(nodes=8)
 
@@ -117,7 +117,7 @@ def test_refusal(read, text, cause):
 
 
 def test_links_and_nodes_show_their_names(monkeypatch):
-    monkeypatch.setattr("jaxwave.infer.names._names", lambda model: ("V1", "V2", "MT"))
+    monkeypatch.setattr("jaxwave.infer.reporting.names._names", lambda model: ("V1", "V2", "MT"))
     matrix = np.array([[0, 0, 0.6], [0.9, 0, 0], [0, 1.2, 0]])
     network = jw.FHNNetwork(weights=matrix, a=np.full(3, 1.3))
     found = entry_names(Unknowns(network, ["weights", "a.2", "J"], None))

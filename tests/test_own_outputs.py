@@ -14,8 +14,8 @@ from support import approx, assert_same, sweep
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.infer.observations import read_observations
-from jaxwave.infer.reading import Reading
+from jaxwave.infer.observed.observations import read_observations
+from jaxwave.infer.recordings.reading import Reading
 from jaxwave.observe import readout_of
 from jaxwave.runs.identity.known import settings_for
 

@@ -8,12 +8,12 @@ from scipy.interpolate import RegularGridInterpolator
 from slow_patch import LENGTH, SITES, Tissue, activation, bump, centres, patch
 
 import jaxwave as jw
-from jaxwave.infer.electrodes import corners
+from jaxwave.infer.forward.unknowns import Unknowns
 from jaxwave.infer.maps.modes import Modes
 from jaxwave.infer.maps.smoothness import Linear, likeliest, posterior
-from jaxwave.infer.observations import Reading, read_observations
+from jaxwave.infer.observed.observations import Reading, read_observations
 from jaxwave.infer.pacing import paced
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer.planar.corners import corners
 
 HOLED = np.ones((8, 8), bool)
 HOLED[2:6, 2:6] = False

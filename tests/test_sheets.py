@@ -10,7 +10,7 @@ import pytest
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.infer.observations import Reading, read_observations
+from jaxwave.infer.observed.observations import Reading, read_observations
 from jaxwave.sweeps.points.samples import columns_of, read_points
 
 

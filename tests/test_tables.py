@@ -9,7 +9,7 @@ from support import OUTSIDE, line_firings
 
 import jaxwave as jw
 from jaxwave.cli import main
-from jaxwave.infer.observations import Reading, read_observations
+from jaxwave.infer.observed.observations import Reading, read_observations
 
 LINE = jw.TransmissionLine(nodes=8)
 TIMES = [[0.0, 0.25, 1.5], [0.5, 1.75, 2.125]]

@@ -74,7 +74,7 @@ def _understood(
     import pandas as pd
 
     from jaxwave.cli.parsing import build_model, pairs
-    from jaxwave.infer.observations import Reading, read_observations
+    from jaxwave.infer.observed.observations import Reading, read_observations
     from jaxwave.infer.spikes import read_spikes
     from jaxwave.sweeps.points.samples import read_points
 

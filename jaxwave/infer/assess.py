@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxwave.infer.findings import findings
 from jaxwave.infer.hints import known_branches
-from jaxwave.infer.names import entry_names, with_node_names
-from jaxwave.infer.observations import Observations
-from jaxwave.infer.optima import equal_within
-from jaxwave.infer.outcomes import Outcomes
-from jaxwave.infer.passes import SheetPolisher, is_map_fit
-from jaxwave.infer.points import Optimum, Point, errors, score
-from jaxwave.infer.polish import Polisher
+from jaxwave.infer.observed.observations import Observations
+from jaxwave.infer.reporting.findings import findings
+from jaxwave.infer.reporting.names import entry_names, with_node_names
+from jaxwave.infer.reporting.uncertainty import Uncertainty, combination, misfits
 from jaxwave.infer.result import Fit
-from jaxwave.infer.uncertainty import Uncertainty, combination, misfits
+from jaxwave.infer.search.optima import equal_within
+from jaxwave.infer.search.outcomes import Outcomes
+from jaxwave.infer.search.passes import SheetPolisher, is_map_fit
+from jaxwave.infer.search.points import Optimum, Point, errors, score
+from jaxwave.infer.search.polish import Polisher
 
 _LISTED = 6
 

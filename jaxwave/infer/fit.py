@@ -13,18 +13,18 @@ from jaxwave.engine import door
 from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError, unknown
-from jaxwave.infer.columns import Source
 from jaxwave.infer.fitting import Fitting
+from jaxwave.infer.forward.prediction import Predictor
+from jaxwave.infer.forward.unknowns import Unknowns
 from jaxwave.infer.maps.fitting import LEVELS, MapFitting
-from jaxwave.infer.observations import Observations, Reading, read_observations
+from jaxwave.infer.observed.observations import Observations, Reading, read_observations
 from jaxwave.infer.pacing import Stimuli, paced, unpaced
-from jaxwave.infer.passes import are_passes, is_map_fit
-from jaxwave.infer.polish import ROBUST_WEIGHTS
-from jaxwave.infer.prediction import Predictor
 from jaxwave.infer.problem import objective_of, settings_with_runs, settings_without_runs, wave_of
+from jaxwave.infer.recordings.columns import Source
 from jaxwave.infer.result import Fit, FitInterrupted
-from jaxwave.infer.search import ADAM, effort_for
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer.search.passes import are_passes, is_map_fit
+from jaxwave.infer.search.polish import ROBUST_WEIGHTS
+from jaxwave.infer.search.starts import ADAM, effort_for
 from jaxwave.media.fields import as_count, is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.progress import progress_bar

@@ -9,23 +9,28 @@ import optax
 from jaxwave.engine.door import Backend
 from jaxwave.engine.settings import Settings
 from jaxwave.infer.assess import assess
-from jaxwave.infer.borders import reassigned
+from jaxwave.infer.forward.prediction import predictor_for
+from jaxwave.infer.forward.unknowns import Unknowns
 from jaxwave.infer.likelihood import Likelihood
-from jaxwave.infer.networks import NetworkPolisher, is_network_fit
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.observations import Observations
-from jaxwave.infer.optima import best_first
-from jaxwave.infer.outcomes import Outcomes
-from jaxwave.infer.passes import SheetPolisher, are_passes
-from jaxwave.infer.points import Optimum
-from jaxwave.infer.polish import MANY, Polisher
-from jaxwave.infer.prediction import predictor_for
+from jaxwave.infer.networks.polisher import NetworkPolisher, is_network_fit
+from jaxwave.infer.networks.selection import held_out, selected
+from jaxwave.infer.observed.observations import Observations
+from jaxwave.infer.reporting.uncertainty import (
+    Uncertainty,
+    doubts_of_bootstrap,
+    resampler,
+    uncertainty,
+)
 from jaxwave.infer.result import Fit
-from jaxwave.infer.search import Effort, first_guesses, promising_starts, to_polish
-from jaxwave.infer.selection import held_out, selected
-from jaxwave.infer.tracking import Tracker
-from jaxwave.infer.uncertainty import Uncertainty, doubts_of_bootstrap, resampler, uncertainty
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer.search.borders import reassigned
+from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.optima import best_first
+from jaxwave.infer.search.outcomes import Outcomes
+from jaxwave.infer.search.passes import SheetPolisher, are_passes
+from jaxwave.infer.search.points import Optimum
+from jaxwave.infer.search.polish import MANY, Polisher
+from jaxwave.infer.search.starts import Effort, first_guesses, promising_starts, to_polish
+from jaxwave.infer.search.tracking import Tracker
 from jaxwave.progress import Advance
 from jaxwave.waves.wave import Wave
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError, unknown
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.prediction import Predictor
+from jaxwave.infer.forward.prediction import Predictor
+from jaxwave.infer.search.objective import Objective
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

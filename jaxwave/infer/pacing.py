@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxwave.errors import InputError
 from jaxwave.files.text import is_number
-from jaxwave.infer.observations import Observations
+from jaxwave.infer.observed.observations import Observations
+from jaxwave.infer.recordings.sites import key_of, listed
 from jaxwave.infer.result import Fit
-from jaxwave.infer.sites import key_of, listed
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.placing import At

@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxwave.engine.settings import Choices, Settings
 from jaxwave.errors import InputError
-from jaxwave.infer.networks import BYTES_PER_ENTRY, is_network_fit
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.observations import Observations
-from jaxwave.infer.parts import is_graph
-from jaxwave.infer.passes import is_map_fit
-from jaxwave.infer.polish import MANY
-from jaxwave.infer.prediction import Predictor, predictor_for
-from jaxwave.infer.trials import Trials
-from jaxwave.infer.unknowns import Unknowns
+from jaxwave.infer.forward.parts import is_graph
+from jaxwave.infer.forward.prediction import Predictor, predictor_for
+from jaxwave.infer.forward.unknowns import Unknowns
+from jaxwave.infer.networks.polisher import BYTES_PER_ENTRY, is_network_fit
+from jaxwave.infer.networks.trials import Trials
+from jaxwave.infer.observed.observations import Observations
+from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.passes import is_map_fit
+from jaxwave.infer.search.polish import MANY
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec
 from jaxwave.media.model import Model

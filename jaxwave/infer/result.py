@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.infer.likelihood import Likelihood
-from jaxwave.infer.links import groups_of, link_table
-from jaxwave.infer.report import estimates, heading, remarks
+from jaxwave.infer.reporting.links import groups_of, link_table
+from jaxwave.infer.reporting.report import estimates, heading, remarks
 from jaxwave.media.model import Model
 
 

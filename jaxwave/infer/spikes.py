@@ -9,18 +9,18 @@ import pandas as pd
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.table import Groups, Table, read_table
-from jaxwave.infer import following
-from jaxwave.infer.arrivals import Arrivals, is_known, read_arrivals
-from jaxwave.infer.columns import Source
-from jaxwave.infer.following import Rule, Train, Waves
-from jaxwave.infer.geometry import distances_along
 from jaxwave.infer.planar import reading as planar
 from jaxwave.infer.planar.fronts import LEAST_PLACES, SHAPES
 from jaxwave.infer.planar.images import read_images
 from jaxwave.infer.planar.reading import Plane
 from jaxwave.infer.planar.waves import waves_in
-from jaxwave.infer.reading import Reading
-from jaxwave.infer.sites import Sites, listed
+from jaxwave.infer.recordings import following
+from jaxwave.infer.recordings.arrivals import Arrivals, is_known, read_arrivals
+from jaxwave.infer.recordings.columns import Source
+from jaxwave.infer.recordings.following import Rule, Train, Waves
+from jaxwave.infer.recordings.geometry import distances_along
+from jaxwave.infer.recordings.reading import Reading
+from jaxwave.infer.recordings.sites import Sites, listed
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec
 

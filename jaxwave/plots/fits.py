@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.infer.links import LOOSE, Group, groups_of
-from jaxwave.infer.report import FEW, MOST_ROWS
+from jaxwave.infer.reporting.links import LOOSE, Group, groups_of
+from jaxwave.infer.reporting.report import FEW, MOST_ROWS
 from jaxwave.infer.result import Fit
 from jaxwave.media.couplings import Network
 from jaxwave.media.lattice import Lattice

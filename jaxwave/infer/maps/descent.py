@@ -7,8 +7,8 @@ from scipy import linalg
 
 from jaxwave.infer.maps.slopes import MapSlopes
 from jaxwave.infer.maps.smoothness import Linear
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.points import Point, score
+from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.points import Point, score
 
 # No step changes a logarithm by more than this. One that would gain less in chi-squared is the end.
 _REACH, _SLIGHT = 0.7, 0.3

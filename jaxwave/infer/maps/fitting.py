@@ -14,13 +14,13 @@ from jaxwave.infer.maps.descent import descended
 from jaxwave.infer.maps.modes import MOST_MODES, Field, Modes
 from jaxwave.infer.maps.slopes import MapSlopes
 from jaxwave.infer.maps.smoothness import Linear, Prior, likeliest, posterior, uneven, unseen
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.passes import SheetPolisher
-from jaxwave.infer.points import Optimum, Point, errors, score
-from jaxwave.infer.polish import ROBUST_WEIGHTS
+from jaxwave.infer.reporting.uncertainty import Uncertainty
 from jaxwave.infer.result import Fit
-from jaxwave.infer.slopes import centred
-from jaxwave.infer.uncertainty import Uncertainty, signal_of
+from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.passes import SheetPolisher
+from jaxwave.infer.search.points import Optimum, Point, errors, score
+from jaxwave.infer.search.polish import ROBUST_WEIGHTS
+from jaxwave.infer.search.slopes import centred
 from jaxwave.media.sheet import Sheet
 
 _log = logging.getLogger("jaxwave")
@@ -115,7 +115,7 @@ class MapFitting(Fitting):
     def _noises(self, objective: Objective, point: Point, linear: Linear) -> tuple[float, float]:
         """Far from the optimum a linear fit explains too much, and would lead to a rough map."""
         cost, count = score(objective, point)[0], max(linear.size, 1)
-        signal = signal_of(Optimum(point, objective, cost, 0, False))
+        signal = objective.signal()
         least = max(_OF_RESIDUALS**2 * cost / count, 1e-300)
         if self.has_errors:
             return max(least, 1.0), max(least, 1.0)

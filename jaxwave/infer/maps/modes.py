@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from jaxwave.infer.unknowns import Block, Unknowns
+from jaxwave.infer.forward.unknowns import Block, Unknowns
 
 # A map keeps its smoothest modes, and no more than this many.
 MOST_MODES = 1024

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxwave.infer.electrodes import SheetFirings, corners
+from jaxwave.infer.forward.electrodes import SheetFirings
+from jaxwave.infer.forward.prediction import Predictor
 from jaxwave.infer.maps.delays import Delays, probes
 from jaxwave.infer.maps.modes import Field, Modes
 from jaxwave.infer.maps.smoothness import Linear
-from jaxwave.infer.objective import Objective
-from jaxwave.infer.passes import SheetPolisher
-from jaxwave.infer.points import Point, errors
-from jaxwave.infer.prediction import Predictor
-from jaxwave.infer.slopes import centred
+from jaxwave.infer.planar.corners import corners
+from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.passes import SheetPolisher
+from jaxwave.infer.search.points import Point, errors
+from jaxwave.infer.search.slopes import centred
 from jaxwave.limits import require_memory
 from jaxwave.media.sheet import Sheet
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxwave.errors import InputError
 from jaxwave.files.grids import is_missing, numbers_in
 from jaxwave.files.text import Row, is_number, load_npy, read_sheet
-from jaxwave.infer.arrivals import NEVER
-from jaxwave.infer.reading import Reading
+from jaxwave.infer.recordings.arrivals import NEVER
+from jaxwave.infer.recordings.reading import Reading
 
 # A narrower array is more likely a table that lacks its header.
 _LEAST_SIDE = 5

@@ -11,13 +11,13 @@ from jaxwave.files import units
 from jaxwave.files.headers import Header, time_factor
 from jaxwave.files.table import Table
 from jaxwave.files.text import is_number
-from jaxwave.infer.arrivals import Arrivals, marked, read_arrivals
-from jaxwave.infer.columns import Columns
-from jaxwave.infer.places import length_in_mm
 from jaxwave.infer.planar.images import Images
 from jaxwave.infer.planar.tracks import rises_in
-from jaxwave.infer.reading import Reading, on_trial
-from jaxwave.infer.sites import ALONG_PATH
+from jaxwave.infer.recordings.arrivals import Arrivals, marked, read_arrivals
+from jaxwave.infer.recordings.columns import Columns
+from jaxwave.infer.recordings.places import length_in_mm
+from jaxwave.infer.recordings.reading import Reading, on_trial
+from jaxwave.infer.recordings.sites import ALONG_PATH
 from jaxwave.media.fields import Spec
 
 _COUNTS = "px|pixels?|frames?"

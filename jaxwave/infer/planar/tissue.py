@@ -5,11 +5,11 @@ import pandas as pd
 
 from jaxwave.errors import InputError
 from jaxwave.files.table import Table
-from jaxwave.infer.electrodes import corners
+from jaxwave.infer.planar.corners import corners
 from jaxwave.infer.planar.grouping import Recording
 from jaxwave.infer.planar.images import Images
 from jaxwave.infer.planar.reading import Plane, of_images
-from jaxwave.infer.reading import Reading
+from jaxwave.infer.recordings.reading import Reading
 from jaxwave.media.paths import resolve
 from jaxwave.media.sheet import Sheet
 

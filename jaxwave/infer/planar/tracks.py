@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.table import Table
-from jaxwave.infer.columns import ELECTRODES, Columns, combined
+from jaxwave.infer.recordings.columns import ELECTRODES, Columns, combined
 
 _TRACKS = re.compile(r"(track|particle|obj|object|cell|roi|label)_?(id|no|number|label)?|(.*_)?id")
 _FRAMES = ("frame", "frames", "frame_number", "timepoint", "time_point", "position_t")

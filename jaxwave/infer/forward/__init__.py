@@ -1,0 +1,1 @@
+"""From the unknowns to what the model predicts for each observation."""

@@ -1,0 +1,1 @@
+"""The search for a lattice's firings, which may be many, and on a graph may jump."""

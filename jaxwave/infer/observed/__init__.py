@@ -1,0 +1,1 @@
+"""A table as observations of one model: its arrivals, or its outputs."""

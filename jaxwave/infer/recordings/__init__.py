@@ -1,0 +1,1 @@
+"""Reading arrival times and their places from a table."""

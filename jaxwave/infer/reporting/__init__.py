@@ -1,0 +1,1 @@
+"""What can be said of an optimum: its errors, its names and its report."""

@@ -1,0 +1,1 @@
+"""The cost of a fit, and the search for its least."""
