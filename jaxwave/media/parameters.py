@@ -52,6 +52,14 @@ class Parameters(eqx.Module):
                 raise InputError(f"{self.title()} needs a value for {name}.")
             object.__setattr__(self, name, spec.accept(name, value))
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle that is older than a parameter gets its default."""
+        vars(self).update(state)
+        specs, defaults = self.specs(), self.defaults()
+        for name in (name for name in specs if name not in state):
+            if defaults[name] is not REQUIRED:
+                vars(self)[name] = specs[name].accept(name, defaults[name])
+
     def __check_init__(self) -> None:
         self.check_shapes()
         for holds, message in self._rules():
@@ -156,7 +164,7 @@ def brief(value: object) -> str:
     return f"<{' x '.join(map(str, array.shape))} values>"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A value in full, as dicts, lists and numbers."""
     if isinstance(value, Parameters):
         return {"type": type(value).__name__, **plain(value.parameters())}

@@ -19,7 +19,11 @@ from jaxwave.media.record import Readout
 from jaxwave.media.stimuli import Bump
 from jaxwave.models import twins
 from jaxwave.models.fhn_cell import FitzHughNagumo, driven_reach
+from jaxwave.models.fhn_network import FHNNetwork
 from jaxwave.observe.recurrence import Recurrence
+
+# Pickles from the first release look for `FHNNetwork` here.
+__all__ = ["FHNDelay", "FHNNetwork", "FHNRing"]
 
 
 class FHNRing(FitzHughNagumo):
