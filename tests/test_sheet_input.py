@@ -14,6 +14,7 @@ from jaxwave import limits
 from jaxwave.cli.parsing import build_model
 from jaxwave.media.parameters import plain
 from jaxwave.media.paths import resolve
+from jaxwave.observe.coarseness import rest_of
 
 MAP = np.linspace(0.5, 0.9, 24).reshape(4, 6)
 SMALL = {"rows": 4, "columns": 6}
@@ -140,3 +141,17 @@ def test_a_sheet_is_pickled_whole_and_shown_without_what_follows_from_it():
 def test_waves_are_not_solved_for():
     with pytest.raises(jw.InputError, match=r"not a ring.*Use measure"):
         jw.find_waves(jw.model("barkley", **SMALL, periodic=True))
+
+
+@pytest.mark.slow
+def test_the_check_of_the_mesh_starts_from_a_coarse_map_as_the_run_does():
+    class Sloping(Switched):
+        rest: float = -1.0
+
+        def initial_state(self, key):
+            return self.rest * (1 + self.positions()[0] / self.length), 0.0
+
+    sheet = Sloping(**SMALL, rest=-np.ones((2, 3)))
+    # The lowest cells are centred at 11 / 12 of the length.
+    assert rest_of(sheet) == pytest.approx(-23 / 12)
+    assert jax.eval_shape(jw.measure, sheet).first_firing.shape == (4, 6)

@@ -195,7 +195,7 @@ class Settings(eqx.Module):
 
     def allows(self, model: Flow, dt: Array, limit: Array) -> Array:
         """Whether the model, the step and these settings are all in range."""
-        verdicts = [model.valid(), dt > 0, dt <= limit, model.end_time() > 0]
+        verdicts: list[ArrayLike] = [model.valid(), dt > 0, dt <= limit, model.end_time() > 0]
         verdicts += [holds for holds, _ in model.run_constraints()]
         verdicts += [(setting > 0) & jnp.isfinite(setting) for setting in jax.tree.leaves(self)]
         return jnp.array([jnp.all(holds) for holds in verdicts]).all()

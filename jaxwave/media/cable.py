@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Iterable, Sequence, Sized
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,9 @@ _SWITCH_MOVE = 0.2
 # The name of a scope whose comparisons make no jump.
 CONTINUOUS = "known_continuous"
 
+# For each variable that diffuses, its values in the cells to the left and to the right.
+Pairs = Sequence[Sequence[Array]]
+
 
 class Cable(Lattice):
     """`w_t = reaction(w) + (D w_x)_x`. Subclass this with `variables`, `reaction`, `diffusion` and
@@ -64,13 +67,13 @@ class Cable(Lattice):
         """
 
     @abc.abstractmethod
-    def diffusion(self) -> Any:
+    def diffusion(self) -> ArrayLike | Sequence[ArrayLike | Sequence[ArrayLike]]:
         """D for the first few variables: one number, a list for its diagonal, or a matrix.
 
         In place of the number, or of any in the list, there may be one for each cell.
         """
 
-    def ceiling(self) -> Any:
+    def ceiling(self) -> Array:
         """The size beyond which the first variable counts as having grown without bound."""
         return 1e8 * jnp.maximum(1.0, jnp.abs(self.threshold))
 
@@ -132,7 +135,7 @@ class Cable(Lattice):
         # One cell's parameters may not be enough to tell a diffusion that varies.
         return state[: len(vars(self)[RATES] if RATES in vars(self) else self.diffusion_matrix())]
 
-    def cell(self, state: State, coupled: Any, drive: Array) -> State:
+    def cell(self, state: State, coupled: Pairs, drive: Array) -> State:
         local = vars(self)
         if ENDS in local:
             coupled = _with_held_ends(self, coupled, local[ENDS])
@@ -272,7 +275,7 @@ def _fastest_decay(cable: Cable) -> Array | None:
     return 2 * faces_of(profile, cable.periodic)[0].sum(axis=-1).max() / cable.spacing() ** 2
 
 
-def _with_held_ends(cable: Cable, coupled: Any, ends: Array) -> list[list[Array]]:
+def _with_held_ends(cable: Cable, coupled: Pairs, ends: Array) -> list[list[Array]]:
     """An end cell hears itself. Mirrored about the held value, that puts the value on the face."""
     heard = [list(pair) for pair in coupled]
     for name, k, side in holds_of(cable.specs(), cable.variables):
@@ -308,7 +311,7 @@ def share_above(own: Array, other: Array) -> Array:
     return 0.5 * jnp.where(inside, 1 - beyond**2, beyond**2)
 
 
-def _is_well_posed(matrix: Any) -> Any:
+def _is_well_posed(matrix: Array | np.ndarray) -> ArrayLike:
     if is_traced(matrix):
         # Exact for two variables. With more, a matrix that slips through makes the run diverge.
         slack = 1e-12 * jnp.abs(matrix).max()

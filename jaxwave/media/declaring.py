@@ -15,6 +15,7 @@ import equinox as eqx
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.fields import REQUIRED, Spec, as_flag, default_of
+from jaxwave.media.names import warn
 
 _PLAIN_FIELDS = {
     "bool": Spec(static=True, convert=as_flag),
@@ -191,7 +192,7 @@ def _check_variables(cls: type) -> None:
     if re.search(r"[\s,]", variables):
         cls.variables = tuple(re.findall(r"[^\s,]+", variables))  # type: ignore[attr-defined]
     elif "variables" in vars(cls):
-        _warn(
+        warn(
             f"{cls.__name__}.variables is read letter by letter, as {tuple(variables)}. "
             f"For one variable, write ({variables!r},)."
         )
@@ -224,7 +225,7 @@ def _check_names(cls: type) -> None:
     open_names = {name.lower(): name for name in built_in.keys() - written}
     for name in sorted(own.keys() - built_in.keys() - set(_mentioned(cls))):
         for near in difflib.get_close_matches(name.lower(), open_names, 1, _LIKENESS):
-            _warn(f"Nothing in {cls.__name__} uses {name}. Did you mean {open_names[near]}?")
+            warn(f"Nothing in {cls.__name__} uses {name}. Did you mean {open_names[near]}?")
 
 
 def _check_override(cls: type, name: str, value: object, original: object) -> None:
@@ -247,7 +248,7 @@ def _check_override(cls: type, name: str, value: object, original: object) -> No
     if name not in _DISPENSABLE and name != idle:
         remedy = f", or write it as `def {name}(self, ...)`" if kind == "method" else ""
         raise InputError(f"{clash}, which jaxwave needs. Rename it{remedy}.")
-    _warn(f"{clash}, so whatever needs that {kind} will fail. Rename it.")
+    warn(f"{clash}, so whatever needs that {kind} will fail. Rename it.")
 
 
 def _has_time_step(cls: type) -> bool:
@@ -274,11 +275,3 @@ def _mentioned(cls: type) -> Iterator[str]:
             function = member.fget if isinstance(member, property) else member
             if callable(function) and hasattr(function := inspect.unwrap(function), "__code__"):
                 yield from within(function.__code__)
-
-
-def _warn(message: str) -> None:
-    """At the user's class statement, which is beyond this package and the metaclasses."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxwave.", "equinox.", "abc")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

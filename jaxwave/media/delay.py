@@ -52,7 +52,7 @@ class Delay(Flow):
     )
 
     @abc.abstractmethod
-    def delays(self) -> Any:
+    def delays(self) -> ArrayLike | Sequence[ArrayLike]:
         """One constant delay, or a list of them."""
 
     @abc.abstractmethod

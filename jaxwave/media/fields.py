@@ -143,6 +143,14 @@ def as_count(name: str, value: object, at_least: int = 1) -> int:
     return Spec(shape="scalar", static=True, whole=True, at_least=at_least).accept(name, value)
 
 
+def number_or_none(name: str, value: object) -> Number:
+    return None if value is None else Spec(shape="scalar").accept(name, value)
+
+
+def array_or_none(name: str, value: object) -> Number:
+    return None if value is None else Spec(shape="array").accept(name, value)
+
+
 def as_range(name: str, given: object, spec: Spec | None = None) -> tuple[float, float]:
     """Two values of a parameter, in order. With its `spec`, each must be one that it can take."""
     ends = Spec(shape="array").accept(f"The range of {name}", given)
@@ -184,7 +192,7 @@ def parameter(
     return Spec(doc, shape, static, *rules, unit=unit, holds=holds).field(default)
 
 
-def scalar(default: Any = REQUIRED, doc: str = "", **rules: Any) -> Any:
+def scalar(default: object = REQUIRED, doc: str = "", **rules: Any) -> Any:
     return parameter(default, doc, shape="scalar", **rules)
 
 

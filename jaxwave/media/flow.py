@@ -1,7 +1,7 @@
 """What the kinds that are stepped in time share: lattices, cables and delay equations."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
-from jaxwave.media.fields import REQUIRED, Number, Spec, is_traced, option
+from jaxwave.media.fields import REQUIRED, Number, array_or_none, is_traced, option
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Constraint
+from jaxwave.media.past import Past
 from jaxwave.media.placing import At
 from jaxwave.media.status import Status
 from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
@@ -20,8 +21,13 @@ from jaxwave.media.stimuli import Bump, Signal, Stimulus, as_stimuli
 State = tuple[Array, ...]
 
 
-def array_or_none(name: str, value: object) -> Number:
-    return None if value is None else Spec(shape="array").accept(name, value)
+class Ended(Protocol):
+    """What `continued` needs of a run."""
+
+    model: Model
+    status: Array
+    end: Array
+    end_state: Array | Past | None
 
 
 class Flow(Model):
@@ -49,11 +55,11 @@ class Flow(Model):
     def has_time_step(self) -> bool:
         return type(self).time_step is not Flow.time_step
 
-    def stability_limit(self) -> Any:
+    def stability_limit(self) -> Array | float:
         """The fixed step beyond which answers are known to be wrong."""
         return jnp.inf
 
-    def end_time(self) -> Any:
+    def end_time(self) -> Array:
         """When a run ends; by default, the parameter `duration`."""
         duration = getattr(self, "duration", REQUIRED)
         if duration is REQUIRED:
@@ -132,12 +138,12 @@ class Flow(Model):
                 changes["start_clock"] = [self.start_age] * (1 + len(new))
         return super().replace(**changes)
 
-    def continued(self, run: Any) -> Self:
+    def continued(self, run: Ended) -> Self:
         """This model, starting where `run` ended. The times of its own run count from 0 again.
 
         Its own stimuli, and those that `run` had too, go on where they were. Others start now.
         """
-        if getattr(run, "end_state", None) is None:
+        if getattr(run, "end_state", None) is None or not isinstance(run.model, Flow):
             raise InputError(f"continued needs a run from `simulate`, not {run!r:.60}.")
         if not is_traced(run.status) and run.status != Status.OK:
             raise InputError(f"This run cannot be continued: {Status(int(run.status)).label}.")

@@ -4,19 +4,17 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_BEATS
 from jaxwave.media.couplings import Coupling, Lone
-from jaxwave.media.fields import Number, Spec, option, scalar
-from jaxwave.media.flow import Flow, State, array_or_none
+from jaxwave.media.draws import realization_key
+from jaxwave.media.fields import Number, Spec, array_or_none, number_or_none, option, scalar
+from jaxwave.media.flow import Flow, State
 from jaxwave.media.stimuli import Stimulus, as_stimuli
-
-
-def _level_or_none(name: str, value: object) -> Number:
-    return None if value is None else Spec(shape="scalar").accept(name, value)
 
 
 def _room_or_none(name: str, value: object) -> int | None:
@@ -27,7 +25,7 @@ def _room_or_none(name: str, value: object) -> int | None:
 _APD_LEVEL = Spec(
     "if a cable or one cell is paced: the level at which an action potential ends",
     "array",
-    convert=_level_or_none,
+    convert=number_or_none,
     yields=True,
 )
 _MAX_BEATS = Spec(
@@ -74,7 +72,7 @@ class Lattice(Flow):
         """The nodes and their links; by default, one cell alone."""
         return Lone()
 
-    def emit(self, state: State) -> Any:
+    def emit(self, state: State) -> Array | State:
         """What a node sends along its links: a number, or a tuple of them."""
         return state[0]
 
@@ -99,6 +97,11 @@ class Lattice(Flow):
 
     def node_count(self) -> int:
         return self.coupling().nodes
+
+    def _own_start(self) -> State:
+        """`initial_state` as the first realization takes it."""
+        key = jax.random.fold_in(realization_key(self.seed, 0), 0)
+        return self.per_variable("initial_state", self.initial_state(key), self.node_count())
 
     def check_shapes(self) -> None:
         super().check_shapes()

@@ -5,7 +5,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, Self, SupportsIndex
+from typing import Any, Literal, Self, SupportsIndex
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxwave.errors import InputError
 Names = tuple[str, ...]
 
 _LISTED = 8
+_NOT_THE_USERS = ("jaxwave.", "equinox.", "abc.")
 
 
 def as_names(name: str, value: object) -> Names | None:
@@ -71,9 +72,9 @@ def node_named(parameter: str, name: str, names: Names | None) -> int:
 
 
 def warn(message: str) -> None:
-    """At the user's own line, however deep the call."""
+    """At the user's own call or class statement, however deep the cause."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxwave.", "equinox.")):
+    while frame and f"{frame.f_globals.get('__name__')}.".startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
@@ -119,8 +120,8 @@ class NamedArray(np.ndarray):
     def T(self) -> Self:
         return self._like(np.asarray(self).T)
 
-    def copy(self, *arguments: Any, **options: Any) -> Self:
-        return self._like(np.asarray(self).copy(*arguments, **options))
+    def copy(self, order: Literal["K", "A", "C", "F"] | None = "C") -> Self:
+        return self._like(np.asarray(self).copy(order))
 
     def astype(self, *arguments: Any, **options: Any) -> Any:
         return self._like(np.asarray(self).astype(*arguments, **options))

@@ -68,7 +68,7 @@ def locate(model: Model, name: str, *, whole: bool = False) -> Path:
     if not isinstance(name, str):
         raise InputError(f"A parameter's name must be text, not {name!r}.")
     words, steps = model._respelt(name).split("."), list[str | int]()
-    value: Any = model
+    value: object = model
     spec = Spec()
     while isinstance(value, Parameters | tuple):
         numbered = bool(words) and words[0].isdecimal()
@@ -97,7 +97,7 @@ def locate(model: Model, name: str, *, whole: bool = False) -> Path:
         raise InputError(f"{name!r} is not a number, so it cannot be varied.")
     if value is None:
         raise InputError(f"Give {steps[-1]} a value before varying {name!r}.")
-    shape = np.shape(value)
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if shape == (1,) and not words and not whole:
         words = ["0"]
     if words and not shape:

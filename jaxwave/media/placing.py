@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxwave.errors import InputError
-from jaxwave.media.fields import REQUIRED, Number, Spec, is_traced, option, scalar
+from jaxwave.media.fields import REQUIRED, Number, is_traced, number_or_none, option, scalar
 from jaxwave.media.grid import PORTS, Grid
 from jaxwave.media.maps import Mask, blocks_on
 from jaxwave.media.parameters import brief
@@ -23,10 +23,6 @@ def _as_plain(name: str, value: object) -> Bump | Signal:
     if not isinstance(value, Bump | Signal):
         raise InputError(f"At needs a Bump or a signal, such as a PulseTrain, not {value!r:.60}.")
     return value
-
-
-def _number_or_none(name: str, value: object) -> Number:
-    return None if value is None else Spec(shape="scalar").accept(name, value)
 
 
 def _edge_or_none(name: str, value: object) -> str | None:
@@ -57,8 +53,8 @@ class At(Stimulus):
     """
 
     what: Bump | Signal = option(REQUIRED, "the bump or signal", _as_plain, static=False)
-    x: Number = option(None, "of a point or a disc's centre", _number_or_none, static=False)
-    y: Number = option(None, "of a point or a disc's centre", _number_or_none, static=False)
+    x: Number = option(None, "of a point or a disc's centre", number_or_none, static=False)
+    y: Number = option(None, "of a point or a disc's centre", number_or_none, static=False)
     radius: Number = scalar(0.0, "of a disc", at_least=0)
     edge: str | None = option(None, "left, right, bottom or top", _edge_or_none)
     depth: Number = scalar(0.0, "of a strip along the edge", at_least=0)

@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.media.past import Past
 from jaxwave.media.status import Status
 
 Values = dict[str, Array]
@@ -101,7 +102,7 @@ class Record(eqx.Module):
     firings: Firings | None
     samples: Array | None  # [count, variables, sampled nodes]
     crossings: Array | None = None  # of an event line: [nodes, variables, room], padded with inf
-    past: Any = None  # of a delay equation: its last stretch, if the plan asks for it
+    past: Past | None = None  # of a delay equation: its last stretch, if the plan asks for it
     tally: Tally | None = None
     falls: Firings | None = None
     # For each of the plan's levels, its rises and its falls.

@@ -121,6 +121,9 @@ class Sheet(Lattice):
         meshed = self.meshed()
         return {name: getattr(meshed, name).ravel() for name in self._maps()}
 
+    def _own_start(self) -> State:
+        return Lattice._own_start(self.meshed())
+
     def _check_mesh(self) -> None:
         """Before anything of the mesh's size is made."""
         cells, title = self.node_count(), f"A sheet of {self.rows:,} by {self.columns:,} cells"

@@ -5,11 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwave.media.cable import REAL_REACH
 from jaxwave.media.fields import Number, parameter
 from jaxwave.media.lattice import Lattice, State
-
-# RK4 is stable on the negative real axis up to this product of step and rate.
-_RK4_REACH = 2.785
 
 
 def driven_reach(drive: Array | float) -> Array:
@@ -32,7 +30,7 @@ class FitzHughNagumo(Lattice):
         coupling = self.coupling()
         u = jnp.broadcast_to(-self.a, coupling.nodes)
         # Where a node's incoming and outgoing weights differ, v takes up the difference.
-        return u, u - u**3 / 3 + self.J * coupling(u)
+        return u, u - u**3 / 3 + self.J * jnp.asarray(coupling(u))
 
     def time_step(self) -> Array:
         # A spike keeps |u| near 2. Beyond that the cubic is stiffer, and the step shrinks.
@@ -47,7 +45,7 @@ class FitzHughNagumo(Lattice):
         return jnp.minimum(self.eps, jnp.sqrt(self.eps)) / (10 * stiffness)
 
     def stability_limit(self) -> Array:
-        return _RK4_REACH * self.eps / (3 + 2 * self._pull())
+        return REAL_REACH * self.eps / (3 + 2 * self._pull())
 
     def _pull(self) -> Array:
         coupling = self.coupling()

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ class PWLAdEx(_Switching):
         f = -self.alpha * u - v + above * (2 * self.alpha * u - self.shift)
         return f + drive, self.eps * (self.beta * u - v + self.b)
 
-    def diffusion(self) -> Any:
+    def diffusion(self) -> list[list[Number]]:
         return [[self.D_u, self.h_v], [self.h_u, self.D_v]]
 
     def constraints(self) -> Iterable[Constraint]:
@@ -188,7 +188,7 @@ class McKean(_Switching):
         u, v = state
         return above - u - v + drive, self.b * u
 
-    def diffusion(self) -> Any:
+    def diffusion(self) -> float:
         return 1.0
 
     def rest(self) -> tuple[Array, Array]:

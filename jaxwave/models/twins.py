@@ -39,8 +39,10 @@ def ring_state(delay: Delay, tau: Number) -> Array:
             "ring, for which it lies between tau and 2 tau."
         )
     nodes = round(float(outputs.period / outputs.gap))
+    past = simulate(delay).end_state
+    assert isinstance(past, Past)
     # Node n is n hops behind node 0.
-    return jax.vmap(simulate(delay).end_state.at)(-np.linspace(0, tau, nodes)).T
+    return jax.vmap(past.at)(jnp.asarray(-np.linspace(0, tau, nodes))).T
 
 
 def _wave_of(model: Flow) -> Outputs:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, Number
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.record import Plan, Readout, Record, Values
@@ -68,8 +67,7 @@ class Beats(Readout):
     @classmethod
     def of(cls, model: Lattice, usual: LeadingWave | Spikes) -> Self:
         nodes, threshold = model.node_count(), jnp.asarray(model.threshold, float)
-        start = model.initial_state(jax.random.fold_in(realization_key(model.seed, 0), 0))
-        rest = jnp.minimum(model.per_variable("initial_state", start, nodes)[0].min(), threshold)
+        rest = jnp.minimum(model._own_start()[0].min(), threshold)
         level, recovery = (rest + share * (threshold - rest) for share in (_USUAL_LEVEL, _RECOVERY))
         if _is_a_number(own := getattr(model, "apd_level", None)):
             level = jnp.asarray(own, float)

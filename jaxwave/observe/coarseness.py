@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.media.draws import realization_key
 from jaxwave.media.grid import PORTS, SIDES
 from jaxwave.media.record import Firings, Record
 from jaxwave.media.sheet import Sheet
@@ -42,8 +41,7 @@ _LEVELLED = 1.5
 
 
 def rest_of(sheet: Sheet) -> Array:
-    start = sheet.initial_state(jax.random.fold_in(realization_key(sheet.seed, 0), 0))
-    first = sheet.per_variable("initial_state", start, sheet.node_count())[0]
+    first = sheet._own_start()[0]
     if sheet.start_state is not None:
         first = jnp.minimum(first, sheet.start_state[0])
     return -greatest(-jnp.where(sheet.tissue().ravel(), first, sheet.threshold))[0]

@@ -78,10 +78,8 @@ def _trails(rises: Array, falls: Array) -> tuple[_Spells, Array, Array]:
         passes = jnp.isfinite(here.rise) & (at(there.rise, index) < here.fall)
         found = _Spells(*(jnp.where(passes, at(times, index), jnp.inf) for times in there))
         latest = jnp.maximum(latest, found.rise)
-        return (found, latest, jnp.where(passes, jnp.isinf(found.fall), unfinished)), (
-            found,
-            latest,
-        )
+        unfinished = jnp.where(passes, jnp.isinf(found.fall), unfinished)
+        return (found, latest, unfinished), (found, latest)
 
     spells = jax.vmap(_Spells.of)(rises, falls)
     first = _Spells(*(times[0] for times in spells))

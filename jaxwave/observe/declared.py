@@ -102,7 +102,7 @@ def marked_methods(model: Model) -> dict[str, Marked]:
 
 def options_of(model: Model, methods: dict[str, Marked]) -> dict[str, Any]:
     """All methods read one run, so they must agree on what it keeps."""
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     for marked in methods.values():
         for name, given in marked.keywords.items():
             if repr(options.setdefault(name, given)) != repr(given):
@@ -126,13 +126,14 @@ class _Usual(Values):
 class Kept:
     """What a marked method gets as `run`. It adds the names that are read to `used`."""
 
-    def __init__(self, parts: dict[str, Any], usual: Values, used: set[str]) -> None:
-        self._parts, self._used = parts | {"outputs": _Usual(usual)}, used
+    def __init__(self, parts: Mapping[str, object], usual: Values, used: set[str]) -> None:
+        self._usual, self._used = _Usual(usual), used
+        self._parts = {**parts, "outputs": self._usual}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name in self._parts["outputs"] and name not in self._parts:
+        if name in self._usual and name not in self._parts:
             raise InputError(f"A run's usual outputs are in run.outputs, as run.outputs.{name}.")
         if name not in self._parts:
             raise unknown("part", name, self._parts, "the run")

@@ -11,7 +11,6 @@ from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media import stimuli
 from jaxwave.media.cable import Cable, diffusion_profile
-from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, is_traced
 from jaxwave.media.model import Model
 from jaxwave.media.stimuli import Bump, Noise, Signal, Stimulus
@@ -120,9 +119,7 @@ def _moves(coarse: np.ndarray, fine: np.ndarray) -> bool:
 
 
 def _start(cable: Cable) -> np.ndarray:
-    given = cable.initial_state(realization_key(cable.seed, 0))
-    values = cable.per_variable("initial_state", given, cable.nodes)
-    return np.stack([np.broadcast_to(value, cable.nodes) for value in values])
+    return np.stack([np.broadcast_to(value, cable.nodes) for value in cable._own_start()])
 
 
 def _follows(coarse: Stimulus, fine: Stimulus) -> bool:

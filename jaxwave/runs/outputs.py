@@ -1,7 +1,7 @@
 """The result of `measure`."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -41,7 +41,8 @@ class Outputs(Mapping[str, Array]):
 
     def __repr__(self) -> str:
         shown = {name: brief(value) for name, value in self.items()}
-        return f"Outputs({', '.join(f'{k}={v}' for k, v in (shown | status_text(self)).items())})"
+        shown["status"] = status_text(self.status)
+        return f"Outputs({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
     def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
         return list(self._values.values()), tuple(self._values)
@@ -51,9 +52,8 @@ class Outputs(Mapping[str, Array]):
         return cls(dict(zip(names, values, strict=True)))
 
 
-def status_text(result: Any) -> dict[str, str]:
-    """A result's status in words, if it is one known number."""
-    status = result.status
+def status_text(status: Array) -> str:
+    """With its meaning, if it is one known number."""
     if is_traced(status) or np.ndim(status) or np.asarray(status).dtype.kind != "i":
-        return {"status": brief(status)}
-    return {"status": f"{int(status)} ({Status(int(status)).label})"}
+        return brief(status)
+    return f"{int(status)} ({Status(int(status)).label})"

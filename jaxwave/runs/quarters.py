@@ -7,7 +7,6 @@ import numpy as np
 from jaxwave.errors import InputError
 from jaxwave.limits import MAX_NODES
 from jaxwave.media import stimuli
-from jaxwave.media.draws import realization_key
 from jaxwave.media.fields import Indices, Number, is_traced
 from jaxwave.media.maps import blocks_on
 from jaxwave.media.placing import At, LaidBump
@@ -112,8 +111,7 @@ def _laid_out(sheet: Sheet) -> dict[str, list[np.ndarray]]:
         _cells(each, sheet) for each in sheet._on_nodes()[0] if isinstance(each, Signal)
     ]
     if sheet.start_state is None:
-        given = sheet.meshed().initial_state(realization_key(sheet.seed, 0))
-        start += sheet.per_variable("initial_state", given, nodes)
+        start += sheet._own_start()
         own += [bump.profile(nodes, False).reshape(sheet.rows, -1) for bump in sheet.bumps()]
     tensors = [conduction(each, sheet.tissue()) for each in sheet._diffusions()]
     return {

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from jaxwave.media.fields import Spec, as_count, is_traced
 from jaxwave.media.flow import Flow
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays, brief
+from jaxwave.media.past import Past
 from jaxwave.media.record import Plan, voided
 from jaxwave.media.status import Status, first_failure
 from jaxwave.observe.keeping import (
@@ -57,7 +58,7 @@ class Run(eqx.Module):
     final: dict[str, Array] | None  # each variable at the end, [nodes]
     times: Array | None  # [samples]
     traces: dict[str, Array] | None  # each variable, [samples, traced nodes]
-    end_state: Any  # what `model.continued(run)` starts from
+    end_state: Array | Past | None  # what `model.continued(run)` starts from
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
     # If a run in time failed outside `jit`, `vmap` and `grad`: how far it got, and what it did.
     failure: Failure | None = None
@@ -78,7 +79,7 @@ class Run(eqx.Module):
     def __repr__(self) -> str:
         traces = "no traces" if self.times is None else f"traces at {self.times.shape[-1]} times"
         return (
-            f"Run of {self.model!r}: status {status_text(self)['status']}, "
+            f"Run of {self.model!r}: status {status_text(self.status)}, "
             f"{brief(self.firing_counts.sum())} firings, {traces}"
         ) + (f". {self.failure.account()}" if self.failure else "")
 
@@ -167,7 +168,9 @@ _recorded = jax.jit(door.run)
 
 
 @jax.jit
-def _simulate(model: Any, settings: Settings, plan: Plan, realization: Array) -> tuple[Run, Array]:
+def _simulate(
+    model: Model, settings: Settings, plan: Plan, realization: Array
+) -> tuple[Run, Array]:
     """The run, and the room that its longest list of crossings needs."""
     record = door.run(model, settings, plan, realization)
     needed = needed_room(record)

@@ -1,7 +1,6 @@
 """The models that a cell file gives: a cable or a sheet of its cells, or one cell alone."""
 
 import functools
-import hashlib
 import inspect
 import math
 import re
@@ -25,6 +24,7 @@ from jaxwave.media.tensors import Diffusion, Fibres
 from jaxwave.models.cell_file.cell import Cell, Program, constants_in, evaluated, program_of
 from jaxwave.models.cell_file.graph import Listing
 from jaxwave.models.cell_file.naming import fields_of, identifiers, meant_by
+from jaxwave.runs.identity.hashing import digest
 
 T = TypeVar("T")
 
@@ -113,10 +113,9 @@ class Membrane(Lattice):
     @classmethod
     def _respelt(cls, name: str) -> str:
         path = cls._path(name, specs := cls.specs())
+        field = path.partition(".")[0]
         for constant in cls._cell.constants:
-            if (field := cls._fields[constant.name]) == path.partition(".")[
-                0
-            ] and field not in specs:
+            if cls._fields[constant.name] == field and field not in specs:
                 raise InputError(
                     f"{constant.name} is computed from other constants. Vary one of those, or "
                     f"first give it a value of its own, as in {field}={constant.value:.6g}."
@@ -160,7 +159,7 @@ class Membrane(Lattice):
     def _source_marks(cls) -> dict[str, str]:
         """The constants' values are parameters, and how the rates are rewritten may change."""
         text = repr((cls._cell.states, cls._cell.equations, sorted(cls._given)))
-        return {"the cell file": hashlib.sha256(text.encode()).hexdigest()[:16]}
+        return {"the cell file": digest(text)}
 
 
 class CellCable(Membrane, Cable):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxwave.models.ei_chain.node import relaxation, reversal_constraints
 from jaxwave.observe.excursion import Excursion
 
 
-def _uniform(name: str) -> Any:
+def _uniform(name: str) -> dataclasses.Field[float]:
     """A parameter of the sharp chain, with one value for all nodes."""
     return dataclasses.replace(EIChain.specs()[name], shape="scalar").field(
         EIChain.defaults()[name]
@@ -77,7 +77,7 @@ class EISigmoid(Lattice):
         return dv, -u + self.c_ei * self.gain(v) * (self.u_ei - u)
 
     def coupling(self) -> Coupling:
-        offsets: Any = range(1, len(self.weights) + 1)
+        offsets = Indices("offsets", range(1, len(self.weights) + 1))
         return Kernel(nodes=self.nodes, offsets=offsets, weights=self.weights, diffusive=False)
 
     def initial_state(self, key: Array) -> State:

@@ -6,13 +6,14 @@ A wave of period p fires node i at `i hop + shifts[i mod p]`. A guess is the arr
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.optimize import brentq
 
 from jaxwave.engine.xla.events import propagate
+from jaxwave.media.events import EventLine
+from jaxwave.models.transmission_line.line import Line
 from jaxwave.observe.pattern import read_pattern
 
 TIE = 1e-11
@@ -72,18 +73,18 @@ def from_live_links(weights: np.ndarray, period: int) -> Iterator[np.ndarray]:
 
 
 @jax.jit
-def _settled_patterns(model: Any, starts: jax.Array) -> dict[str, jax.Array]:
+def _settled_patterns(model: Line, starts: jax.Array) -> dict[str, jax.Array]:
     def settle(start: jax.Array) -> dict[str, jax.Array]:
-        crossings = propagate(
-            model.replace_unchecked(start=start), model.readout().plan()
-        ).crossings
+        assert isinstance(model, EventLine)
+        plan = model.readout().plan()
+        crossings = propagate(model.replace_unchecked(start=start), plan).crossings
         assert crossings is not None
         return read_pattern(crossings[::-1, 0, 0], len(start))
 
     return jax.vmap(settle)(starts)
 
 
-def from_runs(model: Any, starts: np.ndarray) -> list[np.ndarray | None]:
+def from_runs(model: Line, starts: np.ndarray) -> list[np.ndarray | None]:
     """What each start settles on, if that has a period."""
     patterns = jax.tree.map(np.asarray, _settled_patterns(model, starts))
     return [

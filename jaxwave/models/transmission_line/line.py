@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxwave.media.events import Responder
 from jaxwave.media.fields import Number
+from jaxwave.media.record import Readout
 
 # A pulse's shape: its name, or its value at each age.
 Shape = str | Callable[[Array], Array]
@@ -26,5 +27,7 @@ class Line(Protocol):
     def launch(self) -> Array: ...
 
     def responder(self) -> Responder: ...
+
+    def readout(self) -> Readout: ...
 
     def replace(self, **changes: object) -> Self: ...
