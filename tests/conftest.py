@@ -7,15 +7,34 @@ import pytest
 import jaxwave  # noqa: F401  (turns on 64-bit floats before any test imports JAX)
 
 matplotlib.use("agg")
-# Most of the tests' time goes into compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Each traced operation would otherwise note the Python stack that led to it.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Tracing makes objects by the million, and collecting them at the usual rate is slow.
 gc.set_threshold(200_000, 20, 100)
 
 
+def pytest_configure(config):
+    """Most tests compile for longer than they run, so XLA is told to compile in haste.
+
+    With `XLA_FLAGS=""` in the environment, it compiles as it does for users.
+    """
+    level = 1 if config.getoption("markexpr").startswith("slow") else 0
+    flags = [
+        f"--xla_backend_optimization_level={level}",
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """The workers of one run share the loops that they compile."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
+    os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
 
 
 @pytest.fixture
