@@ -1,4 +1,4 @@
-"""A sweep's results in a Zarr store, written as they come. `docs/stores.md` gives the format."""
+"""A sweep's results in a Zarr store, written as they come. `docs/store-format.md` gives the format."""
 
 import json
 import os
