@@ -1,4 +1,4 @@
-"""A sweep's results in a Zarr store, written as they come. `docs/store-format.md` gives the format."""
+"""A sweep's results in a Zarr store, written as they come. See `docs/store-format.md`."""
 
 import json
 import os
