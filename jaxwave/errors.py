@@ -13,11 +13,18 @@ _NO_MEMORY = re.compile(
 
 
 class InputError(ValueError):
-    """The request cannot be carried out as given; the message names the cause."""
+    """The request cannot be carried out as given. The message names the cause.
+
+    Under `jit` and `vmap` values are not known, so a bad one gives a `Status` instead.
+    """
 
 
 class NativeUnavailableError(RuntimeError):
-    """The native path cannot run this job; the message says why."""
+    """`backend="native"` was asked for, but cannot run this job. The message says why.
+
+    The usual causes are a missing C compiler, or an operation that has no form in C. With
+    `backend="auto"`, XLA runs the job instead.
+    """
 
 
 class NotConvergedError(RuntimeError):

@@ -44,8 +44,12 @@ Pairs = Sequence[Sequence[Array]]
 
 
 class Cable(Lattice):
-    """`w_t = reaction(w) + (D w_x)_x`. Subclass this with `variables`, `reaction`, `diffusion` and
-    `initial_state`. `time_step`, if given, need only resolve the reaction.
+    """Reaction and diffusion on a line, such as an axon or a cardiac fibre, in equal cells.
+
+        w_t = reaction(w) + (D w_x)_x
+
+    Subclass this with `variables`, `reaction`, `diffusion` and `initial_state`, and a `duration`
+    parameter. `time_step`, if given, need only resolve the reaction.
 
     An end is sealed, unless a parameter is declared to hold it: `parameter(0.0, holds="left")`.
     """
@@ -60,10 +64,13 @@ class Cable(Lattice):
 
     @abc.abstractmethod
     def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
-        """The rates without diffusion, at one place.
+        """The rate of each variable without diffusion, at one place.
 
-        `above` is the share of the cell in which the first variable is above `threshold`. Use it
-        in place of a step function: speeds then converge, and have true derivatives.
+        Args:
+            state: the variables there, in the order of `variables`.
+            above: the share of the cell in which the first variable is above `threshold`. Use it in
+                place of a step function: speeds then converge, and have true derivatives.
+            drive: the sum of the signals that stimulate the cell.
         """
 
     @abc.abstractmethod
@@ -82,6 +89,7 @@ class Cable(Lattice):
         return self.length
 
     def spacing(self) -> Array:
+        """The length of a cell."""
         return self.extent() / self.nodes
 
     def positions(self) -> Array:

@@ -37,9 +37,12 @@ def _as_past(name: str, value: object) -> Past | None:
 
 
 class Delay(Flow):
-    """Subclass this with `variables`, `delays`, `field`, `history` and `time_step`.
+    """A delay differential equation with constant delays.
 
-    It fires when its first variable rises through `threshold`.
+        state'(t) = field(t, state(t), state(t - delay))
+
+    Subclass this with `variables`, `delays`, `field`, `history` and `time_step`, and a `duration`
+    parameter. It fires when its first variable rises through `threshold`, by default 0.
     """
 
     stimulus: tuple[Stimulus, ...] = _STIMULUS.field(())

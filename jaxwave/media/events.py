@@ -25,8 +25,11 @@ Responder = Callable[[Sequence[Array]], Response]
 
 
 class EventLine(Model):
-    """Subclass this with `nodes`, `launch` and `respond`. There is no time step.
+    """A line on which each node's firing time follows from those of the nodes before it.
 
+        t[i] = respond(t[i-1], ..., t[i-range])
+
+    Subclass this with a parameter `nodes: int`, `launch` and `respond`. There is no time step.
     A node fires when its first variable crosses upwards, and only that variable is heard.
     """
 
@@ -38,14 +41,15 @@ class EventLine(Model):
     def launch(self) -> ArrayLike | Sequence[ArrayLike]:
         """The firing times of the nodes that start the wave, one for each link that a node hears.
 
-        A model with more events gives [range, room]: each node's crossings, padded with inf.
+        If nodes cross their threshold several times, give an array `[range, room]`: a row for
+        each node, with its rises and falls in turn, padded with inf.
         """
 
     def respond(self, heard: Array) -> ArrayLike | Sequence[ArrayLike]:
         """A node's firing time, or inf, from its senders': nearest first, and inf if silent.
 
-        If `launch` has a room, this maps [range, room] to [variables, room]. Per-node parameters
-        are that node's here. A node whose senders are all silent stays silent.
+        If `launch` gives rows, this maps `[range, room]` to `[variables, room]`. Per-node
+        parameters are that node's here. A node whose senders are all silent stays silent.
         """
         raise InputError(f"{self.title()} must define respond.")
 

@@ -176,14 +176,25 @@ def parameter(
     unit: str = "",
     holds: str = "",
 ) -> Any:
-    """Declare a numeric parameter of a model.
+    """Declare a numeric parameter of a model, as in `J: float = jw.parameter(0.5, at_least=0)`.
 
-    `shape` is "node" (one number, or one for each node), "scalar", "kernel" (a list, or one for
-    each node) or "array" (any shape). With `infinite`, inf is a valid value.
-    A `static` parameter sets a size: it is never traced, and each value compiles anew.
-    With a `unit`, such as "nS" or "1" for a pure number, a table's column is converted to it.
-    On a cable, `holds` is "left", "right" or "both": the first variable has this value at that
-    end. "left:v" holds the variable v.
+    Args:
+        default: its value if none is given. Without a default, it is required.
+        doc: its meaning, which `jaxwave models` prints.
+        above, at_least, at_most: its range. A value outside it raises an `InputError`, or under
+            `jit` and `vmap` gives the status `BAD_PARAMETER`.
+        whole: whether it must be a whole number.
+        shape: "node" (one number, or one for each node), "scalar", "kernel" (a list of weights, or
+            such a list for each node) or "array" (any shape).
+        static: whether it sets a size. It is then one number that cannot be differentiated, and
+            each value compiles anew.
+        infinite: whether inf is a valid value.
+        unit: such as "nS", or "1" for a pure number. A table's column is converted to it.
+        holds: on a cable, "left", "right" or "both": the first variable is held at this value at
+            that end. "left:v" holds the variable v.
+
+    Returns:
+        A field, for the body of the model's class.
     """
     if not isinstance(holds, str):
         raise InputError(f"holds must be text, such as 'left' or 'right:v', not {holds!r:.60}.")

@@ -56,7 +56,7 @@ class Flow(Model):
         return type(self).time_step is not Flow.time_step
 
     def stability_limit(self) -> Array | float:
-        """The fixed step beyond which answers are known to be wrong."""
+        """The fixed step beyond which answers are known to be wrong. A longer `dt` fails."""
         return jnp.inf
 
     def end_time(self) -> Array:
@@ -75,7 +75,7 @@ class Flow(Model):
         return ()
 
     def own_stimuli(self) -> Sequence[Stimulus]:
-        """The stimuli that are part of the model."""
+        """The stimuli that are part of the model. A user's `stimulus` is added to them."""
         return ()
 
     @property
@@ -142,6 +142,9 @@ class Flow(Model):
         """This model, starting where `run` ended. The times of its own run count from 0 again.
 
         Its own stimuli, and those that `run` had too, go on where they were. Others start now.
+
+        Args:
+            run: a successful result of `simulate`, with the same variables and nodes.
         """
         if getattr(run, "end_state", None) is None or not isinstance(run.model, Flow):
             raise InputError(f"continued needs a run from `simulate`, not {run!r:.60}.")

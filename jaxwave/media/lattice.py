@@ -38,10 +38,15 @@ _MAX_BEATS = Spec(
 
 
 class Lattice(Flow):
-    """Subclass this with `variables`, `cell`, `coupling` and `initial_state`.
+    """Cells of one kind, joined by links: a chain, a ring, a graph, or one cell alone.
 
-    A node fires when its first variable rises through `threshold`. With `time_step` the default
-    solver is RK4, and without it Kvaerno's implicit method.
+        state[n]' = cell(state[n], what node n receives from the others, drive[n])
+
+    Subclass this with `variables` (a tuple of names), `cell`, `coupling` and `initial_state`, and
+    a `duration` parameter or an `end_time`. Each annotated attribute becomes a parameter.
+
+    A node fires when its first variable rises through `threshold`, which is 0 unless the class
+    sets it. With `time_step` the default solver is RK4, and without it Kvaerno's implicit method.
     """
 
     # An adaptive solver's tolerance, unless the user gives one.
@@ -62,18 +67,31 @@ class Lattice(Flow):
 
     @abc.abstractmethod
     def cell(self, state: State, coupled: Any, drive: Array) -> Sequence[ArrayLike]:
-        """One node's rates of change. All arguments and per-node parameters are scalars here."""
+        """One node's rates of change. All arguments and per-node parameters are scalars here.
+
+        Args:
+            state: the node's variables, in the order of `variables`.
+            coupled: what it receives through the `coupling`; a tuple if `emit` returns one.
+            drive: the sum of the signals that stimulate it.
+
+        Returns:
+            A rate for each variable.
+        """
 
     @abc.abstractmethod
     def initial_state(self, key: Array) -> Sequence[ArrayLike]:
-        """Each variable before any bump: one number, or one for each node."""
+        """Each variable before any bump: one number, or one for each node.
+
+        Args:
+            key: a JAX random key, which depends on the `seed` and the realization.
+        """
 
     def coupling(self) -> Coupling:
         """The nodes and their links; by default, one cell alone."""
         return Lone()
 
     def emit(self, state: State) -> Array | State:
-        """What a node sends along its links: a number, or a tuple of them."""
+        """What a node sends along its links: a number or a tuple; by default its first variable."""
         return state[0]
 
     def reset(self, state: State) -> Sequence[ArrayLike]:

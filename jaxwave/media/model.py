@@ -15,7 +15,11 @@ T = TypeVar("T")
 
 
 class Model(Parameters):
-    """An immutable pytree of parameters. Its docstring gives its equations."""
+    """What every model is: an immutable set of parameters, with equations as its methods.
+
+    Parameters are given by name, checked at once, and read as attributes. A model is a JAX pytree
+    whose leaves are all floats, so `jax.grad` and `jax.vmap` take it whole.
+    """
 
     name: ClassVar[str] = ""
     variables: ClassVar[tuple[str, ...]]
@@ -37,7 +41,7 @@ class Model(Parameters):
         return True
 
     def readout(self) -> Readout | None:
-        """How outputs are read; None chooses the usual ones for the model's geometry."""
+        """What turns a run into outputs; None chooses the usual for the model's geometry."""
         return None
 
     if not TYPE_CHECKING:

@@ -80,6 +80,7 @@ class Parameters(eqx.Module):
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
+        """The default of each parameter, by name; `dataclasses.MISSING` if it is required."""
         defaults = {field.name: default_of(field) for field in dataclasses.fields(cls)}
         # A plain default is also an attribute of the class, which may have been set since.
         return {
@@ -90,10 +91,11 @@ class Parameters(eqx.Module):
         }
 
     def parameters(self) -> dict[str, Any]:
+        """The value of each parameter, by name."""
         return {name: getattr(self, name) for name in self.specs()}
 
     def replace(self, **changes: object) -> Self:
-        """A checked copy with some parameters changed."""
+        """A checked copy with some parameters changed, as in `model.replace(J=0.3)`."""
         return type(self)(**(self.parameters() | changes))
 
     def at_defaults(self) -> Self:
@@ -120,7 +122,11 @@ class Parameters(eqx.Module):
         """Raise `InputError` if sizes do not fit together. Values may be traced here."""
 
     def constraints(self) -> Iterable[Constraint]:
-        """Conditions between values, each with the message to give when it does not hold."""
+        """Conditions between parameters, each with the message to give when it does not hold.
+
+        Yield pairs such as `self.low < self.high, "low must be below high."`. A broken one raises
+        an `InputError`, or under `jit` and `vmap` gives the status `BAD_PARAMETER`.
+        """
         return ()
 
     def _rules(self) -> Iterable[Constraint]:

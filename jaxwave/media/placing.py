@@ -50,6 +50,8 @@ class At(Stimulus):
 
     A signal drives the cells whose centres are there. A bump has its full height there, and its
     `width` is the length over which it falls away around it.
+
+    For example: `jw.At(jw.PulseTrain(period=10, width=1), x=5, y=5, radius=1)`.
     """
 
     what: Bump | Signal = option(REQUIRED, "the bump or signal", _as_plain, static=False)

@@ -50,10 +50,15 @@ def _as_derived(name: str, value: Iterable[Mask]) -> Derived:
 
 
 class Sheet(Lattice):
-    """`w_t = reaction(w) + div(D grad w)`. Subclass this with `variables`, `reaction`, `diffusion`
-    and `initial_state`. `time_step`, if given, need only resolve the reaction.
+    """Reaction and diffusion in a plane, such as cardiac tissue, in square cells.
 
-    A map is an array [rows, columns], with x along a row. Node `row * columns + column` is a cell.
+        w_t = reaction(w) + div(D grad w)
+
+    Subclass this with `variables`, `reaction`, `diffusion` and `initial_state`, and a `duration`
+    parameter. `time_step`, if given, need only resolve the reaction. Edges are sealed.
+
+    A *map* is an array `[rows, columns]`, with x along a row. A parameter's map may be coarser
+    than the mesh. The cells are the nodes, numbered `row * columns + column`.
     """
 
     default_rtol: ClassVar[float] = 1e-5
@@ -74,13 +79,14 @@ class Sheet(Lattice):
 
     @abc.abstractmethod
     def reaction(self, state: State, above: Array, drive: Array) -> Sequence[ArrayLike]:
-        """The rates without diffusion, at one place. `above` is as on a cable."""
+        """The rate of each variable without diffusion, at one place. Arguments are a `Cable`'s."""
 
     @abc.abstractmethod
     def diffusion(self) -> Diffusion | Sequence[Diffusion]:
         """A number, a map, `Fibres` or a `Tensor`; or a list of those, for the first variables."""
 
     def spacing(self) -> Array:
+        """The side of a cell."""
         return self.length / self.columns
 
     def positions(self) -> tuple[Array, Array]:

@@ -25,7 +25,10 @@ class Stimulus(Parameters):
 
 
 class Bump(Stimulus):
-    """A Gaussian added to the first variable at time 0. Width 0 raises one node."""
+    """A Gaussian that is added to the first variable at time 0, to start a wave.
+
+    Node n is raised by `height exp(-((n - centre) / width)^2 / 2)`. Width 0 raises one node.
+    """
 
     height: Number = scalar(REQUIRED, "the rise at the centre")
     centre: Number = scalar(0.0, "in nodes")
@@ -91,9 +94,9 @@ def _next_tick(t: Array, origin: Array, interval: Array) -> Array:
 
 
 class Constant(Signal):
-    """`amplitude`, from `start` to `stop`."""
+    """A steady signal: the cells at `nodes` get `drive = amplitude` from `start` to `stop`."""
 
-    amplitude: Number = scalar(1.0)
+    amplitude: Number = scalar(1.0, "its value while it is on")
 
     def shape_at(self, within: Array, node: Array, key: Array) -> Piece:
         return lambda t: self.amplitude
@@ -106,11 +109,14 @@ class Constant(Signal):
 
 
 class Sine(Signal):
-    """`amplitude sin(omega t + phase)` in absolute time. Lists give a sum of sinusoids."""
+    """A sinusoidal signal: the cells at `nodes` get `drive = amplitude sin(omega t + phase)`.
 
-    amplitude: Number = parameter(1.0, shape="array")
+    The time t counts from 0, and not from `start`. Lists give a sum of sinusoids.
+    """
+
+    amplitude: Number = parameter(1.0, "its peak", shape="array")
     omega: Number = parameter(REQUIRED, "angular frequency", shape="array")
-    phase: Number = parameter(0.0, shape="array")
+    phase: Number = parameter(0.0, "at time 0, in radians", shape="array")
 
     def check_shapes(self) -> None:
         shapes = {self.amplitude.shape, self.omega.shape, self.phase.shape} - {()}
@@ -128,10 +134,13 @@ class Sine(Signal):
 
 
 class Chirp(Signal):
-    """A sinusoid whose frequency goes linearly from `omega` at `start` to `omega_end` at `stop`."""
+    """A sinusoid whose frequency goes linearly from `omega` at `start` to `omega_end` at `stop`.
+
+    The cells at `nodes` get it as `drive`. Its phase is 0 at `start`.
+    """
 
     stop: Number = scalar(REQUIRED, "when it is switched off")
-    amplitude: Number = scalar(1.0)
+    amplitude: Number = scalar(1.0, "its peak")
     omega: Number = scalar(REQUIRED, "angular frequency at the start")
     omega_end: Number = scalar(REQUIRED, "angular frequency at the stop")
 
@@ -155,9 +164,12 @@ class Chirp(Signal):
 
 
 class PulseTrain(Signal):
-    """Square pulses, the first at `start`."""
+    """Square pulses, the first at `start`. The cells at `nodes` get them as `drive`.
 
-    amplitude: Number = scalar(1.0)
+    A cable or a single cell that is paced by one also reports its beats: `apd`, `di` and others.
+    """
+
+    amplitude: Number = scalar(1.0, "height of a pulse")
     period: Number = scalar(REQUIRED, "time from one pulse to the next", above=0)
     width: Number = scalar(REQUIRED, "length of a pulse", above=0)
 
@@ -183,11 +195,15 @@ class PulseTrain(Signal):
 
 
 class Recorded(Signal):
-    """`amplitude` times the straight lines through (`start + times`, `values`); 0 outside them."""
+    """A sampled signal, which the cells at `nodes` get as `drive`.
+
+    It is `amplitude` times the straight lines through (`start + times`, `values`), and 0 outside
+    them. `read_stimulus` makes one from a file.
+    """
 
     times: Number = parameter(REQUIRED, "increasing times of the samples", shape="array")
-    values: Number = parameter(REQUIRED, shape="array")
-    amplitude: Number = scalar(1.0)
+    values: Number = parameter(REQUIRED, "the samples", shape="array")
+    amplitude: Number = scalar(1.0, "a factor on the values")
 
     def check_shapes(self) -> None:
         if self.times.ndim != 1 or self.times.size < 2 or self.values.shape != self.times.shape:
@@ -238,8 +254,9 @@ def _entry(table: Array, index: Array) -> Array:
 class Noise(Signal):
     """Normal draws, each held for `interval`: white noise of strength `std sqrt(interval)`.
 
-    A draw depends only on the model's `seed`, the realization, the node and the time. So a run
-    meets the same noise with any step, solver and backend.
+    Each cell at `nodes` gets its own as `drive`. A draw depends only on the model's `seed`, the
+    realization, the node and the time. So a run meets the same noise with any step, solver and
+    backend.
     """
 
     std: Number = scalar(REQUIRED, "standard deviation of a draw", at_least=0)

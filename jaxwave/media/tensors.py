@@ -18,9 +18,12 @@ _SINGULAR = 1 + 1e-6
 
 
 class Fibres(NamedTuple):
-    """Diffusion `along` fibres at an `angle` in radians from x towards y, and `across` them.
+    """Diffusion that follows fibres, for a sheet's `diffusion` to return.
 
-    Each is one number or a map.
+    Attributes:
+        along: the diffusion coefficient along the fibres. Each of these is one number or a map.
+        across: that at a right angle to them.
+        angle: their direction, in radians from x towards y.
     """
 
     along: Number
@@ -29,7 +32,13 @@ class Fibres(NamedTuple):
 
 
 class Tensor(NamedTuple):
-    """The diffusion tensor [[xx, xy], [xy, yy]]. Each is one number or a map."""
+    """The diffusion tensor `[[xx, xy], [xy, yy]]`, for a sheet's `diffusion` to return.
+
+    Attributes:
+        xx: the diffusion coefficient along x. Each of these is one number or a map.
+        yy: that along y.
+        xy: the cross term, whose square must be at most `xx * yy`.
+    """
 
     xx: Number
     yy: Number

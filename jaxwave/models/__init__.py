@@ -58,9 +58,15 @@ def model_class(name: str) -> type[Model]:
 
 
 def model(name: str, /, **parameters: object) -> Model:
-    """A built-in model, with defaults where none is given.
+    """Make a model by its name.
 
-    `name` may also be a class, as `path/to/file.py:Name`, or a CellML or Myokit file with what to
-    make of its cell, as `file.cellml:cable`, `file.cellml:sheet` or `file.mmt:cell`.
+    Args:
+        name: a built-in model, such as "fhn-ring"; `jaxwave models` lists them. Or your own class,
+            as "path/to/file.py:Name". Or a CellML or Myokit file with what to make of its cell, as
+            "file.cellml:cable", "file.cellml:sheet" or "file.mmt:cell".
+        **parameters: values in place of the defaults. `jaxwave models NAME` lists them.
+
+    Returns:
+        The model, for `measure`, `simulate`, `sweep`, `find_waves` or `fit`.
     """
     return model_class(name)(**parameters)

@@ -175,8 +175,10 @@ class PWLAdEx(_Switching):
 class McKean(_Switching):
     """McKean's caricature of the FitzHugh-Nagumo cable: a front if b = 0, and otherwise a pulse.
 
-    u_t = u_xx - u - v + H(u - a)
-    v_t = b u
+        u_t = u_xx - u - v + H(u - a)
+        v_t = b u
+
+    H is 1 above 0, and 0 below. It starts at u = v = 0, with u raised near x = 0.
     """
 
     name: ClassVar[str] = "mckean"

@@ -68,10 +68,16 @@ def outputs(
 ) -> Marked | Callable[[Method], Marked]:
     """Mark a model's method `(self, run)`, which returns a dict of outputs to add to the usual.
 
-    Each is a number, a flag or a list of either. `run` is like the result of `simulate`, and has
-    the usual outputs as `run.outputs`. A line `name: meaning` in the docstring describes one.
+        @jw.outputs(traces=True)
+        def extremes(self, run):
+            return {"peak": run.traces["u"].max()}
+
+    Each is a number, a flag or a list of either, and can be swept, differentiated and fitted like
+    any other. `run` is like the result of `simulate`, and has the usual outputs as `run.outputs`.
+    A line `name: meaning` in the method's docstring describes one.
 
     Args:
+        method: the method, if `@jw.outputs` is written without options.
         traces, trace_nodes, trace_span, falls, level, max_firings: what the run keeps, as for
             `simulate`. Each may be a function of the model, such as `lambda self: self.V_90`.
     """

@@ -20,10 +20,16 @@ def backend_for(
     max_steps: ArrayLike | None = None,
     backend: str = "auto",
 ) -> door.Backend:
-    """The `name` of the backend that `measure` takes with these arguments, and the `reason`.
+    """Which backend `measure` takes with these arguments, and why. Nothing is run.
 
     A second derivative, an exported program and one that is spread over devices take XLA whatever
     this says. The logger "jaxwave" reports each choice as it is compiled, at the level INFO.
+
+    Args:
+        model, solver, dt, rtol, atol, max_steps, backend: as for `measure`.
+
+    Returns:
+        A named tuple: the `name`, "native" or "xla", and the `reason` in words.
     """
     require_model(model)
     settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))

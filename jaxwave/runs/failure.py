@@ -21,17 +21,27 @@ ADVICE = {
 
 
 class Failure(eqx.Module):
-    """The part of a failed run up to `time`. Its last stretch may already be inaccurate."""
+    """What a failed run did, as `run.failure`. Its last stretch may already be inaccurate.
+
+    Attributes:
+        status: why it failed.
+        time: how far it got.
+        steps, rejected_steps: how many steps it took, and how many the solver rejected.
+        firing_times: `[nodes, room]`, each row in order and padded with NaN.
+        times: the times of the samples up to `time`, if traces were asked for.
+        traces: each variable at those times, `[samples, traced nodes]`.
+    """
 
     status: Status = eqx.field(static=True)
     time: float
     steps: int
     rejected_steps: int
-    firing_times: np.ndarray  # [nodes, room], in order, padded with NaN
-    times: np.ndarray | None  # [samples], up to `time`
-    traces: dict[str, np.ndarray] | None  # each variable, [samples, traced nodes]
+    firing_times: np.ndarray
+    times: np.ndarray | None
+    traces: dict[str, np.ndarray] | None
 
     def account(self) -> str:
+        """How far the run got and what may help, in words."""
         firings = np.isfinite(self.firing_times).sum()
         return (
             f"It reached t = {self.time:.6g}, with {self.steps:,} steps taken, "

@@ -38,6 +38,7 @@ def measure(
     """Run `model` and read its outputs. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
+        model: a built-in model or your own. `jaxwave models NAME` lists its outputs.
         solver: for a lattice or cable, "rk4"; the adaptive "tsit5", "dopri5", "dopri8", "bosh3"
             or "heun"; the implicit "kvaerno3", "kvaerno4" or "kvaerno5"; or a solver object of
             diffrax. For a cable, a sheet or a single cell there is also "split", and for a sheet

@@ -15,7 +15,12 @@ from jaxwave.media.status import Status
 
 @jax.tree_util.register_pytree_node_class
 class Outputs(Mapping[str, Array]):
-    """A model's outputs, as attributes or by name. An undefined one is NaN."""
+    """The result of `measure`: a model's outputs, as `out.speed` or `out["speed"]`.
+
+    It is a mapping of JAX arrays and a pytree, and `dict(out)` has them all. An output that is
+    undefined, such as the speed of a wave that died, is NaN. `status` is 0 if the computation
+    succeeded, and otherwise a `Status`; then every number is NaN and every flag false.
+    """
 
     def __init__(self, values: Mapping[str, Array]) -> None:
         self._values = dict(values)

@@ -47,33 +47,57 @@ _UNEXPLAINED = (Status.OK, Status.NOT_COMPUTED, Status.BAD_PARAMETER, Status.TOO
 
 
 class Run(eqx.Module):
-    """One realization of a model. If `status` is not 0, its times and states are NaN."""
+    """The result of `simulate`. If `status` is not 0, its times and states are NaN.
+
+    What was not asked for, or does not apply to the model, is None.
+
+    Attributes:
+        model: the model that was run.
+        status: 0 if the computation succeeded, and otherwise a `Status`.
+        firing_times: `[nodes, max_firings]`, each row in order and padded with NaN.
+        firing_counts: how often each node fired.
+        end: when the run ended.
+        crossings: of an event line: for each variable, `[nodes, room]` with its rises and falls
+            through the threshold in turn.
+        final: each variable at the end, `[nodes]`.
+        times: the times of the samples.
+        traces: each variable at those times, `[samples, traced nodes]`.
+        end_state: what `model.continued(run)` starts from.
+        trace_nodes: the nodes whose traces were kept.
+        failure: if a run in time failed outside `jit`, `vmap` and `grad`, how far it got.
+        fall_times: like `firing_times`, the falls through the threshold.
+        level_rise_times, level_fall_times: likewise, the crossings of `level`.
+    """
 
     model: Model
     status: Array
-    firing_times: Array  # [nodes, max_firings], in order, padded with NaN
-    firing_counts: Array  # [nodes]
-    end: Array  # when the run ended
-    crossings: dict[str, Array] | None  # of an event line: [nodes, room], up and down in turn
-    final: dict[str, Array] | None  # each variable at the end, [nodes]
-    times: Array | None  # [samples]
-    traces: dict[str, Array] | None  # each variable, [samples, traced nodes]
-    end_state: Array | Past | None  # what `model.continued(run)` starts from
+    firing_times: Array
+    firing_counts: Array
+    end: Array
+    crossings: dict[str, Array] | None
+    final: dict[str, Array] | None
+    times: Array | None
+    traces: dict[str, Array] | None
+    end_state: Array | Past | None
     trace_nodes: tuple[int, ...] = eqx.field(static=True)
-    # If a run in time failed outside `jit`, `vmap` and `grad`: how far it got, and what it did.
     failure: Failure | None = None
-    # Like `firing_times`, if asked for: the falls through the threshold, and the rises and falls
-    # through `level`.
     fall_times: Array | None = None
     level_rise_times: Array | None = None
     level_fall_times: Array | None = None
 
     def fields(self) -> "xr.Dataset":
-        """A sheet's firings, last state and snapshots, as maps over `y` and `x`."""
+        """A sheet's run as a Dataset of maps over `y` and `x`, with NaN outside the tissue.
+
+        It has `first_firing`, `firing_times`, and each variable's last value, as in `final_u`. If
+        all cells were traced, each variable is there over `time` too.
+        """
         return fields_of(self)
 
     def tips(self) -> "pd.DataFrame":
-        """The paths of a sheet's spiral tips: `tip`, `time`, `x` and `y`. It needs `falls`."""
+        """The paths of a sheet's spiral tips. It needs `simulate(model, falls=True)`.
+
+        The DataFrame has a row for each point: the number of its `tip`, its `time`, `x` and `y`.
+        """
         return tips_of(self)
 
     def __repr__(self) -> str:
@@ -104,6 +128,7 @@ def simulate(
     """Run `model` once and keep every firing. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
+        model: a built-in model or your own.
         traces: True, or a number of evenly spaced times, to keep the variables too.
         trace_nodes: the nodes whose variables are kept; all by default.
         trace_span: the first and last time at which they are kept; the whole run by default.
@@ -115,6 +140,9 @@ def simulate(
             the status `TOO_MANY_EVENTS`. By default 256, and outside `jit` it grows as needed.
         solver, dt, rtol, atol, max_steps: as for `measure`.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
+
+    Returns:
+        A `Run`, with `firing_times`, the `final` state, any `traces`, and the `status`.
     """
     require_model(model)
     settings = settings_for(model, Choices(solver, dt, rtol, atol, max_steps, backend))

@@ -66,7 +66,12 @@ class Network(Coupling):
 
 
 class Graph(Network):
-    """A dense graph. `weights[i, j]` is the link from node j to node i."""
+    """A dense graph. `weights[i, j]` is the link from node j to node i.
+
+    With x what the cells emit, node i receives `sum_j (weights[i, j] x[j] - weights[j, i] x[i])`,
+    or with `diffusive=False` only the first term. A link with a delay carries the earlier `x[j]`.
+    The weights may be an array, a labelled DataFrame or a NetworkX graph.
+    """
 
     weights: Number = parameter(REQUIRED, "the weight matrix", shape="array")
 
@@ -97,9 +102,13 @@ class Graph(Network):
 
 
 class EdgeList(Network):
-    """A sparse graph. `weights[k]` is the link from `senders[k]` to `receivers[k]`."""
+    """A sparse graph. `weights[k]` is the link from `senders[k]` to `receivers[k]`.
 
-    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    Nodes receive what they would in the same `Graph`, and repeated links add up. A run costs in
+    proportion to the number of links.
+    """
+
+    nodes: int = size(REQUIRED, "number of nodes", at_most=MAX_NODES)  # type: ignore[misc]
     senders: Indices = option(REQUIRED, "where each link starts", Indices)
     receivers: Indices = option(REQUIRED, "where each link ends", Indices)
 

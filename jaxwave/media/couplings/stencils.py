@@ -59,9 +59,13 @@ class Stencil(Coupling):
 
 
 class Chain(Stencil):
-    """A line with no flux at its ends. `weights[n]` joins nodes n and n + 1, both ways."""
+    """A line with no flux at its ends. `weights[n]` joins nodes n and n + 1, both ways.
 
-    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    With weights of 1, node n receives `x[n-1] - 2 x[n] + x[n+1]`, where x is what the cells emit.
+    With `diffusive=False` it receives `x[n-1] + x[n+1]`.
+    """
+
+    nodes: int = size(REQUIRED, "number of nodes", at_most=MAX_NODES)  # type: ignore[misc]
 
     def check_shapes(self) -> None:
         self._require_weights([(self.nodes - 1,)], f"one for each of the {self.nodes - 1} links")
@@ -73,10 +77,14 @@ class Chain(Stencil):
 
 
 class Ring(Stencil):
-    """A directed ring. `weights[n]` is the link from node n - 1 to node n."""
+    """A directed ring. `weights[n]` is the link from node n - 1 to node n.
+
+    With weights of 1, node n receives `x[n-1] - x[n]`, where x is what the cells emit. With
+    `diffusive=False` it receives `x[n-1]`.
+    """
 
     periodic: ClassVar[bool] = True
-    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    nodes: int = size(REQUIRED, "number of nodes", at_most=MAX_NODES)  # type: ignore[misc]
 
     def check_shapes(self) -> None:
         self._require_weights([(self.nodes,)], f"one for each of the {self.nodes} links")
@@ -86,9 +94,13 @@ class Ring(Stencil):
 
 
 class Kernel(Stencil):
-    """Node n hears node `n - offsets[k]` with weight `weights[k]`, or `weights[k, n]`."""
+    """Node n hears node `n - offsets[k]` with weight `weights[k]`, or `weights[k, n]`.
 
-    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    It receives the weighted sum of what those nodes emit. If `diffusive`, it also loses what it
+    emits itself, times its outgoing weights. Unless `periodic`, links beyond an end are left out.
+    """
+
+    nodes: int = size(REQUIRED, "number of nodes", at_most=MAX_NODES)  # type: ignore[misc]
     offsets: Indices = option(REQUIRED, "distance from sender to receiver", Indices)
     periodic: bool = option(False, "whether the ends are joined", as_flag)  # type: ignore[misc]
 
@@ -111,7 +123,7 @@ class Kernel(Stencil):
 class Mesh(Stencil):
     """The cells of a cable. Each hears its two neighbours apart; a sealed end mirrors it."""
 
-    nodes: int = size(at_most=MAX_NODES)  # type: ignore[misc]
+    nodes: int = size(REQUIRED, "number of nodes", at_most=MAX_NODES)  # type: ignore[misc]
     periodic: bool = option(False, "whether the ends are joined", as_flag)  # type: ignore[misc]
 
     def bands(self) -> list[tuple[int, Array]]:

@@ -32,6 +32,9 @@ def _uniform(name: str) -> dataclasses.Field[float]:
 class EISigmoid(Lattice):
     """The E-I chain with H(z) = 1 / (1 + exp(-steepness (z - u_th))).
 
+        v' = -v + (c_ee H(v) + sum_j weights[j-1] H(v[k-j])) (u_ee - v) + c_ie H(u) (u_ie - v)
+        u' = -u + c_ei H(v) (u_ei - u)
+
     All nodes start at the chain's lowest uniform rest. The nodes before node 0 have H = 1 for the
     time pulse, and their resting gain afterwards. A node fires when v rises through u_th.
     """
