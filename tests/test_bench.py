@@ -18,6 +18,7 @@ from jaxwave.bench.report import Machine, Report, Result, read
 from jaxwave.bench.workloads import WORKLOADS
 from jaxwave.engine.opencl import devices as opencl
 from jaxwave.sweeps.hosts.devices import Hardware
+from jaxwave.sweeps.jobs.checking import WrongDeviceError
 
 pytestmark = pytest.mark.usefixtures("shell")
 
@@ -146,6 +147,16 @@ def test_a_backend_with_wrong_answers_is_never_the_fastest(bench, gpu_owner, bac
     assert backend not in done.out.partition("best batch size")[2]
 
 
+def test_a_kernel_that_fails_its_check_against_xla_is_wrong(bench, gpu_owner, monkeypatch):
+    def sweep(*_, **__):
+        raise WrongDeviceError("Card does not compute what XLA does.")
+
+    monkeypatch.setattr(timing, "sweep", sweep)
+    done = bench("--quick --only lattice --backend opencl")
+    assert done.code == 1
+    assert "lattice, opencl: wrong. Card does not compute" in done.out
+
+
 @pytest.mark.parametrize(
     ("backends", "device", "expected"),
     [
@@ -249,6 +260,7 @@ def test_compare_takes_each_machines_best_batch_and_backend(bench):
         (lambda text: text.replace('"batch": 8,', ""), "results.0.batch is missing"),
         (lambda text: text.replace("2.0", "NaN"), "compile_seconds cannot be NaN"),
         (lambda text: text.replace('"count": 2', '"count": "2"'), 'machine.count cannot be "2"'),
+        (lambda text: text.replace('"0.10.2"', "[]"), "machine.versions.jax cannot be []"),
         (lambda text: text.replace('"ok"', '"wrong"'), "has a time, though"),
         (lambda text: text.replace("16.0", "160.0"), "is not runs / run_seconds"),
         (lambda text: text.replace("lattice", "cable"), "no workload in common"),

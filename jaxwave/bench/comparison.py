@@ -1,11 +1,24 @@
 """Backends, or two machines, side by side: each at its best batch size."""
 
+import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from jaxwave.bench.report import Report, Result, read
 from jaxwave.bench.workloads import VERSION, WORKLOADS
 from jaxwave.errors import InputError, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """The best result of each of two machines, if it has one, and the ratio of their speeds."""
+
+    workload: str
+    backend: str
+    precision: str
+    a: Result | None
+    b: Result | None
+    b_over_a: float | None
 
 
 def read_pair(first: Path, second: Path) -> tuple[Report, Report]:
@@ -34,7 +47,7 @@ def rankings(report: Report) -> dict[tuple[str, str], list[Result]]:
     return {key: sorted(found[key], key=_rate, reverse=True) for key in found}
 
 
-def side_by_side(a: Report, b: Report) -> list[dict[str, Any]]:
+def side_by_side(a: Report, b: Report) -> list[Row]:
     """A row for each series, and for a workload's fastest backend if there is more than one."""
     sides = a.by_series(), b.by_series()
     keys = list(dict.fromkeys([*sides[0], *sides[1]]))
@@ -43,21 +56,20 @@ def side_by_side(a: Report, b: Report) -> list[dict[str, Any]]:
         own = [key for key in keys if key[::2] == (workload, precision)]
         pairs = {key[1]: [_best(side.get(key, [])) for side in sides] for key in own}
         if len(pairs) > 1:
-            pairs["fastest"] = [_fastest(list(side)) for side in zip(*pairs.values(), strict=True)]
+            pairs["fastest"] = [_fastest(side) for side in zip(*pairs.values(), strict=True)]
         for backend, (one, other) in pairs.items():
             rates = [result and result.runs_per_second for result in (one, other)]
             ratio = rates[1] / rates[0] if rates[0] and rates[1] else None
-            names = {"workload": workload, "backend": backend, "precision": precision}
-            rows.append(names | {"a": one, "b": other, "b_over_a": ratio})
+            rows.append(Row(workload, backend, precision, one, other, ratio))
     return rows
 
 
 def _best(results: list[Result]) -> Result | None:
     """A series with one wrong answer has no speed, whatever its other batches gave."""
-    return next((r for r in results if r.outcome == "wrong"), None) or _fastest(list(results))
+    return next((r for r in results if r.outcome == "wrong"), None) or _fastest(results)
 
 
-def _fastest(results: list[Result | None]) -> Result | None:
+def _fastest(results: Iterable[Result | None]) -> Result | None:
     return max(filter(None, results), key=_rate, default=None)
 
 

@@ -46,7 +46,9 @@ def _letter(k: int, reports: Sequence[Report]) -> str:
     return f"{'AB'[k]}: " if len(reports) > 1 else ""
 
 
-def _panel(ax: Axes, workload: str, reports: Sequence[Report], colours: dict) -> None:
+def _panel(
+    ax: Axes, workload: str, reports: Sequence[Report], colours: dict[tuple[str, str], str]
+) -> None:
     notes, sizes = [], set()
     for k, report in enumerate(reports):
         for series, results in report.by_series().items():

@@ -14,13 +14,15 @@ FORMAT = "jaxwave-bench"
 
 Backend = Literal["native", "xla", "opencl"]
 BACKENDS: tuple[Backend, ...] = typing.get_args(Backend)
+Precision = Literal["double", "single"]
+PRECISIONS: tuple[Precision, ...] = typing.get_args(Precision)
 # A workload, a backend and a precision.
 Series = tuple[str, str, str]
 
 
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """As XLA uses it."""
+    """The device on which XLA runs, and the computer around it."""
 
     platform: str
     device: str
@@ -28,7 +30,7 @@ class Machine:
     processor: str
     system: str
     peak_of: Literal["process", "device"]
-    versions: dict
+    versions: dict[str, str]
 
     def title(self) -> str:
         unit = "core" if self.platform == "cpu" else "device"
@@ -41,7 +43,7 @@ class Result:
 
     workload: str
     backend: Backend
-    precision: Literal["double", "single"]
+    precision: Precision
     batch: int
     runs: int
     outcome: Literal["ok", "wrong", "refused"]
@@ -65,7 +67,7 @@ class Report:
     machine: Machine
     results: list[Result]
     # For each backend that is not here, what to install or change.
-    missing: dict | None = None
+    missing: dict[str, str] | None = None
 
     def document(self) -> dict[str, object]:
         return {"format": FORMAT, **dataclasses.asdict(self)}
@@ -124,6 +126,8 @@ def _built(kind: Any, value: Any, place: str) -> Any:
         return typing.cast(type, kind)(**fields)
     if typing.get_origin(kind) is list and isinstance(value, list):
         return [_built(parts[0], item, f"{place}.{k}") for k, item in enumerate(value)]
+    if typing.get_origin(kind) is dict and isinstance(value, dict):
+        return {key: _built(parts[1], item, f"{place}.{key}") for key, item in value.items()}
     if type(None) in parts:
         return None if value is None else _built(parts[0], value, place)
     if kind in (int, float):

@@ -8,7 +8,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,13 +17,14 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxwave.bench.machine import peak_bytes
 from jaxwave.bench.places import Place, survey
-from jaxwave.bench.report import Machine, Report, Result
+from jaxwave.bench.report import PRECISIONS, Machine, Precision, Report, Result
 from jaxwave.bench.workloads import VERSION, WORKLOADS, Workload
 from jaxwave.engine.kinds import settings_for
 from jaxwave.errors import InputError, NativeUnavailableError, unknown
 from jaxwave.media.status import Status
 from jaxwave.observe import readout_of
-from jaxwave.sweeps.hosts.devices import PRECISIONS, in_precision
+from jaxwave.sweeps.hosts.devices import in_precision
+from jaxwave.sweeps.jobs.checking import WrongDeviceError
 from jaxwave.sweeps.sweep import sweep
 
 _GROWTH = 4
@@ -115,7 +116,7 @@ def _rising(
 
 
 def _timed(
-    name: str, place: Place, precision: Any, machine: Machine, batch: int, rounds: int
+    name: str, place: Place, precision: Precision, machine: Machine, batch: int, rounds: int
 ) -> Result:
     workload = WORKLOADS[name]
     runs = batch * workload.batches * place.count
@@ -130,6 +131,8 @@ def _timed(
                 workload.model, points=points, gradient=workload.gradient, backend=place.backend,
                 precision=precision, device=place.device, batch_size=batch, progress=False,
             )  # fmt: skip
+        except WrongDeviceError as error:
+            return result("wrong", reason=str(error))
         except (InputError, NativeUnavailableError, MemoryError, OSError) as refusal:
             return result("refused", reason=str(refusal))
         times.append(time.perf_counter() - start)

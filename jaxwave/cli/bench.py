@@ -3,16 +3,18 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from jaxwave.cli import options
+from jaxwave.cli.options import names_in
 from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxwave.bench.comparison import Row
     from jaxwave.bench.report import Report, Result
 
 EXAMPLES = options.examples(
@@ -56,7 +58,7 @@ def command(
     from jaxwave.bench.timing import run
     from jaxwave.cli.printing import print_json
 
-    report = run(_listed(only), device, quick, _tell, _listed(backend))
+    report = run(names_in(only), device, quick, _tell, names_in(backend))
     try:
         destinations.save_table_with(Report.write, report)
     finally:
@@ -69,10 +71,6 @@ def command(
     if wrong := dict.fromkeys(r.workload for r in report.results if r.outcome == "wrong"):
         print(f"Error: wrong answers in {', '.join(wrong)}.", file=sys.stderr)
         raise typer.Exit(1)
-
-
-def _listed(names: str | None) -> list[str] | None:
-    return None if names is None else [name.strip() for name in names.split(",")]
 
 
 def _tell(result: "Result") -> None:
@@ -143,7 +141,7 @@ def _compare(paths: tuple[Path, Path], json: bool, destinations: Destinations) -
         print("Only one of these is --quick, which stops at smaller batches.", file=sys.stderr)
     if json:
         machines = {"a": dataclasses.asdict(a.machine), "b": dataclasses.asdict(b.machine)}
-        plain = [row | {k: row[k] and dataclasses.asdict(row[k]) for k in "ab"} for row in rows]
+        plain = [dataclasses.asdict(row) for row in rows]
         print_json({"version": a.version, **machines, "rows": plain})
     else:
         _print_machine(a, "A: ")
@@ -155,11 +153,11 @@ def _compare(paths: tuple[Path, Path], json: bool, destinations: Destinations) -
     destinations.save_picture_with(draw, [a, b])
 
 
-def _compared(row: dict[str, Any]) -> list[str]:
-    cells = [row["workload"], row["backend"], row["precision"]]
-    for r in (row["a"], row["b"]):
+def _compared(row: "Row") -> list[str]:
+    cells = [row.workload, row.backend, row.precision]
+    for r in (row.a, row.b):
         if r is None or r.outcome != "ok":
             cells += [r.outcome if r else "-", "-", "-"]
         else:
             cells += [_figure(r.runs_per_second), f"{r.batch:,}", _figure(r.compile_seconds)]
-    return [*cells, _figure(row["b_over_a"])]
+    return [*cells, _figure(row.b_over_a)]

@@ -70,6 +70,11 @@ Positions = Annotated[
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 
 
+def names_in(text: str | None) -> list[str] | None:
+    """From an option such as `J,eps`, if it was given."""
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
 def examples(*lines: str) -> str:
     # The backspace keeps the paragraph from being wrapped.
     return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)

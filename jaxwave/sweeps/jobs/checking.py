@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxwave.engine import door
 from jaxwave.engine.opencl.assignment import Assignment, assigned
 from jaxwave.errors import InputError
+from jaxwave.media.flow import Flow
 from jaxwave.media.model import Model
 from jaxwave.media.paths import Path
 from jaxwave.media.record import Plan, Record, Values
@@ -40,6 +41,10 @@ _FINAL, _DERIVATIVE = "a final value", "the derivative of "
 _Batch = Callable[[Family, Members], Values]
 
 _checking = threading.Lock()
+
+
+class WrongDeviceError(InputError):
+    """A device ran its kernel, and the answer was wrong."""
 
 
 @contextlib.contextmanager
@@ -81,10 +86,8 @@ def _passes(
     rows = np.linspace(0, len(members.points) - 1, count).astype(int)
     few = Members(*(column[rows] for column in members))
     settings = dataclasses.replace(family.settings, backend="xla", stop_flag=None)
-    on_xla, nudge = (
-        dataclasses.replace(family, settings=settings),
-        _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps,
-    )
+    on_xla = dataclasses.replace(family, settings=settings)
+    nudge = _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps
 
     def stretches(family: Family, share: float, nudge: float) -> Arrays:
         found = _stretches(family, few, paths, share, float(nudge))
@@ -104,7 +107,7 @@ def _passes(
         if (difference := _difference(found, expected, nearby)) is None:
             return bool((expected["status"] == Status.OK).any())
     device = assignment.device
-    raise InputError(
+    raise WrongDeviceError(
         f"{device.name} does not compute what XLA does: in a short run of {family.model.title()}, "
         f"{difference}. This kernel has not been used. Try another driver than {device.driver}, "
         'another device, or backend="xla".'
@@ -183,8 +186,8 @@ def _steps_for(model: Model) -> int:
 
 def _shortened(model: Model, share: Array) -> Plan:
     """The model's own plan for a share of its run, with all samples moved into that."""
-    plan = readout_of(model).plan()
-    until = lax.stop_gradient(share * model.end_time())  # type: ignore[attr-defined]
+    assert isinstance(model, Flow)
+    plan, until = readout_of(model).plan(), lax.stop_gradient(share * model.end_time())
     if (sampling := plan.sampling) is not None:
         last = lax.stop_gradient(sampling.start + sampling.count * sampling.interval)
         factor = jnp.minimum(1, until / last)
