@@ -16,8 +16,9 @@ from support import ROOT, MorrisLecar, assert_identical, assert_same, sweep
 import jaxwave as jw
 from jaxwave.cli import main
 from jaxwave.sweeps.hosts import cluster, devices
-from jaxwave.sweeps.hosts.packing import packages_of, packed
+from jaxwave.sweeps.hosts.packing import packed
 from jaxwave.sweeps.jobs import measuring
+from jaxwave.sweeps.user_code import packages_of
 
 LINE = jw.TransmissionLine()
 WEIGHTS = {"weights.0": np.linspace(0.1, 2, 64)}

@@ -16,7 +16,8 @@ from support import sweep
 
 import jaxwave as jw
 from jaxwave.sweeps.hosts import cluster
-from jaxwave.sweeps.hosts.packing import packages_of, packed
+from jaxwave.sweeps.hosts.packing import packed
+from jaxwave.sweeps.user_code import packages_of
 
 HELPERS = """
 import abc, collections, dataclasses, enum, functools, logging, threading, typing

@@ -76,9 +76,9 @@ def compute(
 ) -> None:
     """Fill in what `results` lacks. However this ends, what was finished is kept."""
     tasks = _tasks(grid, jobs, results, advance)
-    flying: dict[Future, _Task] = {}
+    flying: dict[Future[Arrays], _Task] = {}
 
-    def land(futures: Iterable[Future]) -> None:
+    def land(futures: Iterable[Future[Arrays]]) -> None:
         for future in futures:
             task = flying.pop(future)
             task.share.receive(task, future.result())
@@ -95,7 +95,7 @@ def compute(
     finally:
         # What ends after this may have been cut short.
         finished = [f for f in flying if f.done() and not f.cancelled() and not f.exception()]
-        workers.cancel(flying)
+        workers.cancel()
         # A write that was interrupted is repeated as it was, before the slab changes again.
         results.save(at_once=True)
         land(finished)

@@ -6,11 +6,12 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+import pandas as pd
 import xarray as xr
 from jax.typing import ArrayLike
 
@@ -48,7 +49,7 @@ def sweep(
     model: Model,
     over: Mapping[str, npt.ArrayLike] | None = None,
     *,
-    points: Any = None,
+    points: pd.DataFrame | Mapping[str, npt.ArrayLike] | str | os.PathLike | None = None,
     seeds: int | None = None,
     gradient: str | None = None,
     wrt: Sequence[str] | str | None = None,
@@ -70,11 +71,15 @@ def sweep(
 ) -> xr.Dataset:
     """`measure` at every combination of the values in `over`, the rows of `points` and the seeds.
 
-    A point that is invalid or diverges gets its `status` and spoils no other.
+    The runs go in batches, on all cores or devices. A point that is invalid or diverges gets its
+    `status` and spoils no other. A sweep cannot be traced; under `jit` or `grad`, use `measure`.
 
     Args:
+        model: it gives the values of all that is not swept.
         over: values for each parameter ("J"), entry ("weights.0") or part ("stimulus.omega").
+            Each becomes an axis of the grid, as in `{"J": [0.1, 0.2], "nodes": [50, 100]}`.
         points: a DataFrame, dict or file with a column for each parameter; see also `sobol`.
+            Its rows lie along one more axis, `point`.
         seeds: how many times to repeat each point, with seeds counted on from the model's.
         gradient, wrt: an output whose derivatives to keep too, as in `dspeed_dJ`, and in which
             parameters; by default, the swept floats.
@@ -84,7 +89,7 @@ def sweep(
         client: a Dask client, whose workers do the work.
         device: "cpu", "gpu" or "tpu"; by default JAX's own choice. All of that kind are used.
             With OpenCL also "opencl:0" or "opencl:0,2", from `devices()`; by default the best.
-        precision: "double" or "single".
+        precision: "double" or "single", for 64-bit or 32-bit floats; by default, as JAX is set.
         backend: "native" (compiled C, on a CPU), "xla", "auto" for the faster of these that can
             run, or "opencl".
         batch_size: runs computed together. It changes memory and speed, not results.
@@ -92,7 +97,9 @@ def sweep(
         solver, dt, rtol, atol, max_steps, errors: as for `measure`.
 
     Returns:
-        A variable for each output, with the model, settings and versions as attributes.
+        An xarray Dataset with a dimension for each axis, and a variable for each output and for
+        `status`. Its attributes name the model, settings, backend and versions. With `boundary`,
+        the variables are that parameter, and the nearest values `propagates_at` and `fails_at`.
     """
     require_model(model)
     precision, errors = precision_of(precision), as_flag("errors", errors)

@@ -5,7 +5,7 @@ import functools
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -16,6 +16,7 @@ from jaxwave.errors import InputError
 from jaxwave.media.model import Model
 from jaxwave.sweeps.hosts.job import Arrays, Job, Units
 from jaxwave.sweeps.hosts.workers import QUEUED, Answer, Workers
+from jaxwave.sweeps.user_code import packages_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,7 +41,7 @@ class Cluster(Workers):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
         self.client, self.executor = client, client.get_executor(pure=False)
         # Only now is it known that cloudpickle is there.
-        from jaxwave.sweeps.hosts.packing import packages_of, packed
+        from jaxwave.sweeps.hosts.packing import packed
 
         self.pack = functools.partial(packed, packages=packages_of(model))
         self.parcels: dict[Job, object] = {}
@@ -67,7 +68,7 @@ class Cluster(Workers):
     def submit(self, job: Job, units: Units) -> Future[Arrays]:
         return self.executor.submit(_run_batch, self.parcels[job], *units)
 
-    def cancel(self, futures: Iterable[Future]) -> None:
+    def cancel(self) -> None:
         self.executor.shutdown(wait=False)
 
     def close(self) -> None:

@@ -7,9 +7,7 @@ import importlib.util
 import io
 import operator
 import pickle
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,27 +20,13 @@ from jaxwave.errors import InputError
 from jaxwave.media.model import Model
 from jaxwave.media.parameters import Parameters
 from jaxwave.sweeps.hosts import pytrees, wrappers
+from jaxwave.sweeps.user_code import in_a_library
 
-_LIBRARIES = [
-    Path(str(folder)).resolve()
-    for folder in (
-        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        Path(__file__).parents[2],
-    )
-]
 _MACHINERY = ("__builtins__", "__loader__", "__spec__", "__warningregistry__")
 # Marks a module that came in a parcel.
 _COPY = "__jaxwave_copy__"
 
 Step = tuple[Callable[..., None], tuple]
-
-
-def packages_of(model: Parameters) -> set[str]:
-    """The package that defines a model is the user's even if it is installed."""
-    kinds = (kind for kind in type(model).__mro__ if issubclass(kind, Parameters))
-    return {kind.__module__.partition(".")[0] for kind in kinds} - {"jaxwave"}
 
 
 def packed(value: object, packages: set[str]) -> bytes:
@@ -81,7 +65,7 @@ class _Pickler(cloudpickle.Pickler):
         self.packages, self.stack = packages | {"__main__"}, stack
         self.pending: list[Step] = []
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, _Steps):
             steps, self.pending = self.pending, []
             return (_take, (steps, _Steps())) if steps else (tuple, ())
@@ -147,8 +131,7 @@ class _Pickler(cloudpickle.Pickler):
 @functools.cache
 def _is_installed(place: str) -> bool:
     """Compiled code cannot travel, so it must be."""
-    path = Path(place).resolve()
-    return path.suffix in (".so", ".pyd") or any(map(path.is_relative_to, _LIBRARIES))
+    return Path(place).resolve().suffix in (".so", ".pyd") or in_a_library(place)
 
 
 def _imported(code: types.CodeType, package: str | None) -> Iterator[str]:

@@ -5,9 +5,12 @@ import dataclasses
 import inspect
 import types
 import warnings
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, ClassVar, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 
 def reduced_class(kind: type) -> tuple:
@@ -39,7 +42,11 @@ def registration(kind: type) -> tuple | None:
     return None if entry is None else (kind, entry.to_iter, entry.from_iter)
 
 
-def register(kind: type, flatten: Any, unflatten: Any) -> None:
+def register(
+    kind: type[T],
+    flatten: Callable[[T], tuple[Iterable[object], Hashable]],
+    unflatten: Callable[..., T],
+) -> None:
     if registration(kind) is None:
         jax.tree_util.register_pytree_node(kind, flatten, unflatten)
 
@@ -61,7 +68,10 @@ def _stand_in(self: object) -> None:
 
 
 def _declare(
-    name: str, bases: tuple[type, ...], early: dict[str, object], declared: dict[str, Any]
+    name: str,
+    bases: tuple[type, ...],
+    early: dict[str, object],
+    declared: dict[str, dict[str, Any] | None],
 ) -> type:
     annotations = {k: ClassVar if given is None else Any for k, given in declared.items()}
     fields = {k: dataclasses.field(**given) for k, given in declared.items() if given is not None}

@@ -1,7 +1,7 @@
 """Who computes a sweep's tasks: by default, threads of this process."""
 
 import abc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -36,8 +36,8 @@ class Workers(abc.ABC):
     def submit(self, job: Job, units: Units) -> Future[Arrays]: ...
 
     @abc.abstractmethod
-    def cancel(self, futures: Iterable[Future]) -> None:
-        """Without waiting for them."""
+    def cancel(self) -> None:
+        """Drop the tasks that are under way, without waiting for them."""
 
     @abc.abstractmethod
     def close(self) -> None: ...
@@ -68,7 +68,7 @@ class Threads(Workers):
     def submit(self, job: Job, units: Units) -> Future[Arrays]:
         return self.pool.submit(job.run, units, self.cancelled)
 
-    def cancel(self, futures: Iterable[Future]) -> None:
+    def cancel(self) -> None:
         self.cancelled[0] = 1
         self.pool.shutdown(wait=False, cancel_futures=True)
 

@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 import jax
 
+from jaxwave.sweeps.user_code import closure_of
+
 CACHED = functools._lru_cache_wrapper
 _LOCKS = {type(threading.Lock()): False, type(threading.RLock()): True}
 _ATTRIBUTES = ("__name__", "__qualname__", "__module__", "__defaults__", "__kwdefaults__")
@@ -22,8 +24,7 @@ def reduced_cache(function: "functools._lru_cache_wrapper") -> tuple:
 
 def reduced_closure(function: types.FunctionType, library: str) -> tuple:
     """A function that a library made. It gets that library's globals, and not copies of them."""
-    cells = enumerate(function.__closure__ or ())
-    contents = {k: cell.cell_contents for k, cell in cells if _is_filled(cell)}
+    contents = closure_of(function)
     attributes = {name: getattr(function, name) for name in _ATTRIBUTES} | vars(function)
     return _closure, (function.__code__, library), (contents, attributes), None, None, _fill
 
@@ -59,8 +60,3 @@ def _fill(function: types.FunctionType, state: tuple[dict[int, object], dict[str
 
 def _lock(reentrant: bool) -> object:
     return threading.RLock() if reentrant else threading.Lock()
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    # An empty cell is unequal to a filled one, whatever that holds.
-    return cell != types.CellType()

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwave.engine import door
@@ -35,8 +36,10 @@ jit_for_batches = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_v
 
 
 class Members(NamedTuple):
-    points: Any
-    realizations: Any
+    """For each, the floats of its point and the number of its realization."""
+
+    points: np.ndarray
+    realizations: np.ndarray
 
 
 class Backend(NamedTuple):
@@ -115,7 +118,7 @@ def values_of(family: Family, members: Members) -> Values:
 
     def one(member: Members) -> Values:
         model, settings = family.run(family.at(member.points))
-        values = run_and_read(model, settings, member.realizations)
+        values = run_and_read(model, settings, jnp.asarray(member.realizations))
         if readout_of(model).realizations > 1:
             return values
         return dict(combine(model, jax.tree.map(lambda value: value[None], values)))

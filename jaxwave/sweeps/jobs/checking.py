@@ -159,7 +159,7 @@ def _stretches(
             model, settings = family.run(model)
             steps = settings.outlook(model).steps
             plan = _shortened(model, share * jnp.minimum(1, _steps_for(model) / steps))
-            return _named(door.run(model, settings, plan, member.realizations))
+            return _named(door.run(model, settings, plan, jnp.asarray(member.realizations)))
 
         if not paths:
             return numbers(jnp.zeros(()))

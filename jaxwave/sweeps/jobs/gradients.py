@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Gradient(NamedTuple):
     parameters: tuple[str, ...]
 
     @classmethod
-    def of(cls, grid: Grid, output: Any, wrt: Sequence[str] | str | None) -> "Gradient":
+    def of(cls, grid: Grid, output: str, wrt: Sequence[str] | str | None) -> "Gradient":
         readout = readout_of(grid.model)
         numbers = [name for name in readout.meanings if name not in readout.flags]
         if not isinstance(output, str) or output not in numbers:

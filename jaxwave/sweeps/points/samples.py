@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -19,13 +18,21 @@ from jaxwave.media.model import Model
 from jaxwave.media.paths import resolve
 
 
-def sobol(ranges: Mapping[str, Sequence[Any]], count: int, *, seed: int = 0) -> pd.DataFrame:
+def sobol(
+    ranges: Mapping[str, Sequence[float | str]], count: int, *, seed: int = 0
+) -> pd.DataFrame:
     """A table of `count` points that fill a box evenly, for `sweep(model, points=...)`.
+
+    They are a scrambled Sobol sequence, which covers many parameters with far fewer points than a
+    grid.
 
     Args:
         ranges: `(low, high)` for each parameter, or `(low, high, "log")` to spread its logarithm.
         count: how many. A power of 2 is the most even, and a larger count extends a smaller one.
-        seed: of the scrambling.
+        seed: of the scrambling. The same seed gives the same points.
+
+    Returns:
+        A DataFrame with a column for each parameter and a row for each point.
     """
     from scipy.stats import qmc
 

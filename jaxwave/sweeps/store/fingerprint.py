@@ -8,29 +8,16 @@ the traced program. They name what was edited, and serve where two programs cann
 import dis
 import functools
 import inspect
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxwave.media.parameters import Parameters
 from jaxwave.runs.identity.hashing import digest
-
-_LIBRARIES = [
-    Path(str(folder)).resolve()
-    for folder in (
-        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        Path(__file__).parents[2],
-    )
-]
+from jaxwave.sweeps.user_code import closure_of, in_a_library, packages_of
 
 # Where properties, partial or jitted functions and custom derivatives keep what they call.
 _HOLDERS = ("__wrapped__", "__func__", "fget", "func", "args", "keywords", "fun", "jvp", "method")
@@ -42,7 +29,7 @@ def _is_library(module: str) -> bool:
     file = getattr(sys.modules.get(module), "__file__", None)
     if file is None:
         return module.partition(".")[0] in sys.stdlib_module_names
-    return any(Path(file).resolve().is_relative_to(folder) for folder in _LIBRARIES)
+    return in_a_library(file)
 
 
 class UserCode:
@@ -52,9 +39,7 @@ class UserCode:
         self.pieces: dict[str, str] = {}
         self.modules: set[str] = set()
         self._seen: dict[int, object] = {}
-        # The package that defines the model is the user's even if it is installed.
-        kinds = (kind for kind in type(model).__mro__ if issubclass(kind, Parameters))
-        self._packages = {kind.__module__.partition(".")[0] for kind in kinds} - {"jaxwave"}
+        self._packages = packages_of(model)
         self._parts(model)
 
     def _is_own(self, module: str) -> bool:
@@ -93,7 +78,7 @@ class UserCode:
                     if field is None or "spec" not in field.metadata:
                         self._keep(f"{base.__name__}.{name}", value)
 
-    def _text(self, value: Any) -> str:
+    def _text(self, value: object) -> str:
         if isinstance(value, str | bytes | bool | int | float | complex | range | None):
             return repr(value)
         if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -138,7 +123,7 @@ class UserCode:
         # Only these: `self.J` must not draw in a notebook's own `J`.
         names = sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"})
         self._globals(function.__globals__, names, attributes, "")
-        cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+        cells = list(closure_of(function).values())
         return self._text(
             [function.__code__, function.__defaults__, function.__kwdefaults__, cells]
         )
@@ -162,7 +147,3 @@ def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
     for inner in (const for const in code.co_consts if isinstance(const, types.CodeType)):
         yield from _steps(inner)
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    return cell != types.CellType()

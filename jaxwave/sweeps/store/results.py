@@ -6,7 +6,7 @@ import math
 import platform
 from collections.abc import Iterator
 from importlib import metadata
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import numpy.typing as npt
@@ -16,6 +16,7 @@ from jaxwave.errors import InputError
 from jaxwave.limits import require_memory
 from jaxwave.media.status import Status
 from jaxwave.sweeps.points.grid import POINT, Grid
+from jaxwave.sweeps.store.documents import Document
 from jaxwave.version import __version__
 
 # A slab has at most this many units and bytes, unless a few tasks need more.
@@ -63,7 +64,7 @@ class Slab:
 
 
 class Layout:
-    def __init__(self, grid: Grid, variables: dict[str, Variable], attrs: dict[str, Any]) -> None:
+    def __init__(self, grid: Grid, variables: dict[str, Variable], attrs: Document) -> None:
         self.grid, self.variables, self.attrs = grid, variables, attrs | _versions()
         self.names = [dimension.name for dimension in grid.dimensions]
         self.extents = {k: n for variable in variables.values() for k, n in variable.extent.items()}
@@ -101,8 +102,8 @@ class Layout:
         counted = self.extents | ({POINT: self.grid.shape[0]} if POINT in self.names else {})
         return found | {name: (name, np.arange(count), {}) for name, count in counted.items()}
 
-    def attributes(self, name: str) -> dict[str, Any]:
-        attrs: dict[str, Any] = {"description": self.variables[name].meaning}
+    def attributes(self, name: str) -> dict[str, object]:
+        attrs: dict[str, object] = {"description": self.variables[name].meaning}
         if name == "status":
             attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
             attrs["flag_values"] = [status.value for status in Status]
@@ -144,7 +145,7 @@ class InMemory:
 
     def dataset(self) -> xr.Dataset:
         layout = self.layout
-        variables: Any = {
+        variables = {
             name: (
                 [*layout.names, *layout.variables[name].extent],
                 array.reshape(layout.grid.shape + array.shape[1:]),
