@@ -49,17 +49,22 @@ def follow(
 ) -> xr.Dataset:
     """Continue a wave in `parameter`, both ways and through folds, until it leaves `bounds`.
 
-    This runs on the host. It starts at the model's own value, or elsewhere within the bounds if
-    there is no wave there.
+    It starts at the model's own value, or elsewhere within the bounds if there is no wave there.
+    Folds are located exactly, and other changes of stability to within a step. It cannot be traced
+    by `jit`, `vmap` or `grad`.
 
     Args:
+        model: a ring, a delay equation or a piecewise-linear cable.
+        parameter: the name of one number, such as "J" or "weights.0".
+        bounds: its lowest and highest value.
         wave: which of `find_waves(model)` to follow; by default, the fastest stable one.
         max_points: the most points in each direction.
 
     Returns:
-        The parameter, the wave's outputs, `stable`, `multiplier` and `fold`, in order along the
-        dimension `point`. The attributes `first_end` and `last_end` say why it stops there, and
-        `complete` is 0 if the solver gave up. With no wave to start from, there are no points.
+        An xarray Dataset of the parameter, the wave's outputs, `stable`, `multiplier` and `fold`,
+        in order along the dimension `point`. The attributes `first_end` and `last_end` say why it
+        stops there, and `complete` is 0 if the solver gave up or `max_points` was reached. With no
+        wave to start from, there are no points.
     """
     require_model(model)
     if is_traced(model):
@@ -108,7 +113,9 @@ class _Axis:
         return Wave.of(solution), float(solution.p[self.entry])
 
 
-def _one_way(start: Wave, axis: _Axis, heading: float, most: int) -> tuple[list[dict], _End]:
+def _one_way(
+    start: Wave, axis: _Axis, heading: float, most: int
+) -> tuple[list[dict[str, object]], _End]:
     rows, mark = [], "bound"
     try:
         point = solved(start.tracker.first, axis.route, rough=False, heading=heading)

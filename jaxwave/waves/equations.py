@@ -1,7 +1,7 @@
 """A wave as a root of F(x, p) = 0: all that continuation and derivatives need to know of it."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxwave.media.model import Model
 from jaxwave.runs.identity.known import equations_identity
 from jaxwave.waves.portrait import Portrait
 
+M = TypeVar("M", bound=Model)
+
 
 def floats_of(model: Model) -> Number:
     """All the numbers of `model` that are not sizes, as one vector."""
@@ -21,7 +23,7 @@ def floats_of(model: Model) -> Number:
     return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in leaves])
 
 
-def with_floats(model: Model, p: Any) -> Any:
+def with_floats(model: M, p: np.ndarray | jax.Array) -> M:
     """The inverse of `floats_of`, unchecked. Any further entries of `p` are ignored."""
     leaves, structure = jax.tree.flatten(model)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
@@ -34,7 +36,7 @@ def with_floats(model: Model, p: Any) -> Any:
     )
 
 
-def unstimulated(model: Any) -> Any:
+def unstimulated(model: M) -> M:
     """Without what only starts a run, which has no bearing on a wave."""
     blanks: dict[str, object] = {"start_state": None, "start_clock": None}
     if getattr(model, "given_stimuli", ()):
@@ -59,7 +61,7 @@ class Equations(abc.ABC):
     `model` is unstimulated, and gives only the structure: its values are always taken from `p`.
     """
 
-    model: Any
+    model: Model
 
     @abc.abstractmethod
     def linearise(self, x: np.ndarray, p: np.ndarray) -> Linear:

@@ -8,13 +8,12 @@ from jax import lax
 
 from jaxwave.engine.scope import scope
 from jaxwave.errors import InputError
-from jaxwave.media.delay import Delay
 from jaxwave.media.fields import is_traced
 from jaxwave.media.model import Model, require_model
 from jaxwave.media.parameters import as_arrays
 from jaxwave.waves.continuation import NoLongerAWaveError
 from jaxwave.waves.equations import identity_of
-from jaxwave.waves.periodic.echoes import is_ring, require_symmetry
+from jaxwave.waves.periodic.echoes import is_periodic, require_symmetry
 from jaxwave.waves.periodic.search import periodic_waves
 from jaxwave.waves.wave import Wave, Waves
 
@@ -38,10 +37,14 @@ def find_waves(
 ) -> Waves:
     """The travelling waves that `model` can carry, stable or not, slowest first.
 
-    The search runs on the host. Except on event lines, `grad` and `jacfwd` give the exact
-    derivatives of each wave's outputs; under `jit` or `vmap`, use `wave.at(model)`.
+    They are solved for directly: by collocation on a ring or a delay equation, by matching the
+    linear pieces of a piecewise-linear cable, and from the theory of a built-in event line.
+
+    Except on event lines, `grad` and `jacfwd` give the exact derivatives of each wave's outputs.
+    The search itself cannot be compiled, so under `jit` or `vmap`, use `wave.at(model)`.
 
     Args:
+        model: a model of one of those kinds, whose nodes are all alike.
         inadmissible: also list candidates that solve the equations but are not waves, each with
             its `fault`.
         standing: on a cable, also list pulses that do not move.
@@ -51,7 +54,7 @@ def find_waves(
         near: a wave at other parameters. It is continued to `model`, with no other search.
 
     Returns:
-        A list, empty if no wave was found. Its `search` says how far the search went.
+        A list of `Wave`, empty if none was found. Its `search` says how far the search went.
 
     Raises:
         NotConvergedError: the solver failed, so it is not known whether there is a wave.
@@ -89,7 +92,7 @@ def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
     own = model.waves(max_period) if isinstance(model, HasTheory) else None
     if own is not None:
         return own
-    if not (isinstance(model, Delay) or is_ring(model)):
+    if not is_periodic(model):
         raise InputError(
             f"Cannot solve for the waves of {model.title()}: it is not a ring or a delay "
             "equation, and has no theory of its own. Use measure."
@@ -102,7 +105,7 @@ def _search(model: Model, max_period: int | None, partner: bool) -> Waves:
 def _continued(near: Wave, model: Model) -> Waves:
     if not isinstance(near, Wave):
         raise InputError(f"Expected one wave from find_waves, not {near!r:.60}.")
-    if isinstance(model, Delay) or is_ring(model):
+    if is_periodic(model):
         require_symmetry(model)
     try:
         near.tracker.notice_edits()
@@ -130,6 +133,7 @@ def _differentiable(wave: Wave, model: Model) -> Wave:
         raise InputError(f"The waves of {model.title()} cannot be traced. Under grad, use measure.")
     if wave.fault:
         return wave
+    # Tracers take the places of the wave's floats.
     outputs: Any = wave.at(model)
     details = {name: outputs.get(name, value) for name, value in wave.details.items()}
     return dataclasses.replace(wave, speed=outputs.speed, details=details)

@@ -39,7 +39,8 @@ class Tracker:
     def floats(self, model: Model) -> Number:
         require_model(model)
         own, other = self.first.equations.model, unstimulated(model)
-        sizes = {"nodes": own.nodes} if "nodes" in own.specs() and type(own) is type(other) else {}
+        resizable = "nodes" in own.specs() and type(own) is type(other)
+        sizes = {"nodes": own.parameters()["nodes"]} if resizable else {}
         if _form(other.replace_unchecked(**sizes)) != _form(own):
             raise InputError(
                 f"This is a wave of {own.title()}. It can be moved only to a model of that class "

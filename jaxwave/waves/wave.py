@@ -21,8 +21,13 @@ class Wave(Portrait):
     """A travelling wave. What its model adds, such as `period` or `width`, is an attribute too.
 
     Attributes:
-        multiplier: how much the worst disturbance grows in one period; below 1 for a stable wave.
-        profile: from values of `coordinate` to a dict of the variables there.
+        kind: its name, such as "pulse", "front", "pulse train" or "doublet".
+        speed: in nodes, or on a cable in lengths, per unit time.
+        stable: whether small disturbances die out.
+        multiplier: how much the worst disturbance grows in one period, or on a piecewise-linear
+            cable in unit time; below 1 for a stable wave.
+        profile: a function from values of `coordinate` to a dict of the variables there.
+        coordinate: what the profile is a function of: "time since firing" or "x - c t".
         extent: the values of `coordinate` between which the profile is worth seeing.
         multipliers: a periodic wave's largest Floquet multipliers, without the trivial 1.
         fault: why this candidate is not a wave, or "" if it is one.
@@ -42,6 +47,7 @@ class Wave(Portrait):
 
     @property
     def admissible(self) -> bool:
+        """Whether it is a true wave. If not, `fault` says why."""
         return not self.fault
 
     @functools.cached_property
@@ -58,7 +64,12 @@ class Wave(Portrait):
     def at(self, model: Model) -> Outputs:
         """This wave's outputs at other parameters. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
-        Beyond a fold, `propagates` is false. If the solver fails, `status` says so.
+        Args:
+            model: of the wave's own class, with other values of its numbers or of `nodes`.
+
+        Returns:
+            `speed` and the wave's other outputs, with `propagates` and `status`. Beyond a fold,
+            `propagates` is false. If the solver fails, `status` says so.
         """
         return self.tracker.outputs(model)
 
@@ -68,7 +79,8 @@ class Wave(Portrait):
             raise AttributeError(str(unknown("attribute", name, ["speed", "stable", *details])))
         return details[name]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
+        """Its kind, speed and stability, and what its model adds, by name."""
         common = {"stable": self.stable, "multiplier": self.multiplier}
         return {"kind": self.kind, "speed": self.speed, **self.details, **common}
 
@@ -78,9 +90,13 @@ class Wave(Portrait):
 
 
 class Waves(list[Wave]):
-    """A list of waves. `search` says how far the search went; `facts` holds what else is known.
+    """The list of waves that `find_waves` returns.
 
-    `complete` is false if some part of the search did not converge.
+    Attributes:
+        model: the model that was searched.
+        search: how far the search went, or why there is no wave, in words.
+        facts: what else the model's theory tells, by name.
+        complete: false if some part of the search did not converge, so that a wave may be missing.
     """
 
     def __init__(

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxwave.errors import NotConvergedError
+from jaxwave.media.model import Model
 from jaxwave.waves.equations import Equations, Linear
 from jaxwave.waves.matching.launch import launch
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium, describe, determinant
@@ -34,7 +34,7 @@ class Matching(Equations):
             jump at the switch.
     """
 
-    model: Any
+    model: Model
     shape: str
     rest: int = LOWER
     pinned: bool = False

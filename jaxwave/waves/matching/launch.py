@@ -1,9 +1,8 @@
 """A cable on which a matched wave has room to travel, with the wave as its start."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxwave.media.model import Model
 from jaxwave.waves.matching.medium import LOWER, UPPER
 from jaxwave.waves.matching.profile import Profile
 
@@ -15,7 +14,7 @@ _WIDTHS_AHEAD, _RISES_AHEAD, _TRAVELLED = 4.0, 60.0, 0.7
 _LONGEST_RUN = 400.0  # in the reaction's slowest time
 
 
-def launch(model: Any, profile: Profile, speed: float) -> dict[str, Any]:
+def launch(model: Model, profile: Profile, speed: float) -> dict[str, object]:
     medium, width = profile.medium, np.nan_to_num(profile.width)
     gaps = [medium.gap(branch) for branch in ((LOWER, UPPER) if profile.front else [profile.rest])]
     rise = np.abs(gaps).min() / abs(profile.slopes()[-1])

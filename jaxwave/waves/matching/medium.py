@@ -21,6 +21,7 @@ class Medium(NamedTuple):
     there are any, hold copies that differ by an imaginary step.
     """
 
+    # JAX's arrays as a model gives them, and NumPy's from `describe` on.
     J: Any
     k: Any
     D: Any
@@ -37,7 +38,7 @@ class Medium(NamedTuple):
         parts = self.J[..., 1, :], self.k[..., 1], self.D[..., 1, :]
         return not any(part.real.any() for part in parts)
 
-    def state(self, branch: int) -> tuple[Any, Any]:
+    def state(self, branch: int) -> tuple[np.ndarray, np.ndarray]:
         """The branch's steady (u, v), wherever it lies; not finite if there is no single one."""
         J, k = self.J[..., branch, :, :], self.k[..., branch, :]
         if self.scalar:
@@ -51,7 +52,7 @@ class Medium(NamedTuple):
         gap = float((self.level - self.state(branch)[0]) * (1 if branch == LOWER else -1))
         return gap if np.isfinite(gap) else np.nan
 
-    def excess(self, u: Any) -> Any:
+    def excess(self, u: np.ndarray) -> np.ndarray:
         """By how much u's rate on the upper branch exceeds that on the lower."""
         slope = self.J[..., UPPER, 0, 0] - self.J[..., LOWER, 0, 0]
         return slope * u + self.k[..., UPPER, 0] - self.k[..., LOWER, 0]
@@ -91,7 +92,7 @@ class Medium(NamedTuple):
         return float(np.sqrt(squared)) if squared > 0 else np.nan
 
 
-def determinant(matrix: Any) -> Any:
+def determinant(matrix: np.ndarray) -> np.ndarray:
     return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] * matrix[..., 1, 0]
 
 

@@ -1,10 +1,9 @@
 """Where to look for the waves of a medium, in its own units."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxwave.errors import InputError, NotConvergedError
+from jaxwave.media.model import Model
 from jaxwave.waves.equations import Solution, floats_of, unstimulated
 from jaxwave.waves.matching.equations import BRANCHES, Matching
 from jaxwave.waves.matching.medium import LOWER, UPPER, Medium, describe
@@ -21,7 +20,7 @@ _WIDEST = 24.0
 _UNDAMPED, _MOST_PERIODS = 0.1, 8
 
 
-def find(model: Any) -> Waves:
+def find(model: Model) -> Waves:
     """Every root of the matching conditions, false ones included. `model` has a `medium()`."""
     bare = unstimulated(model)
     p = floats_of(bare)
@@ -73,7 +72,7 @@ def _speed_unit(medium: Medium) -> float:
 
 def _switch_rate(medium: Medium, rest: int) -> float:
     """The fastest rate, counting that at which the switch's jump would carry u from rest to it."""
-    return max(medium.rates()[1], abs(medium.excess(medium.level)) / medium.gap(rest))
+    return max(medium.rates()[1], float(abs(medium.excess(medium.level))) / medium.gap(rest))
 
 
 def _speeds(medium: Medium, rests: list[int]) -> np.ndarray:

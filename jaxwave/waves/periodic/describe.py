@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import numpy.typing as npt
 
+from jaxwave.media.delay import Delay
 from jaxwave.media.past import Past
 from jaxwave.waves.equations import with_floats
 from jaxwave.waves.periodic.echoes import SIZE, Echoes, RingEchoes
@@ -35,7 +36,8 @@ def portrait_of(
         launch = functools.partial(_on_ring, orbit, outputs["hop"], round(p[SIZE]))
     else:
         kind = "periodic orbit"
-        launch = functools.partial(_as_history, orbit, model.delay_array().max())
+        assert isinstance(model, Delay)
+        launch = functools.partial(_as_history, orbit, float(model.delay_array().max()))
     return Portrait(
         kind=kind,
         speed=outputs.pop("speed"),

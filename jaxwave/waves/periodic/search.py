@@ -1,7 +1,6 @@
 """Finding periodic waves: from a run, on to the model itself, and round a fold to its partner."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxwave.media.cable import Cable
 from jaxwave.media.delay import Delay
 from jaxwave.media.fields import REQUIRED
 from jaxwave.media.flow import Flow
+from jaxwave.media.lattice import Lattice
 from jaxwave.media.parameters import as_arrays, brief
 from jaxwave.runs.measure import measure
 from jaxwave.waves.continuation import NoLongerAWaveError, carried, polished, same_outputs, walk
@@ -29,7 +29,7 @@ _GLANCE = 0.04
 _LEAST = {SIZE: 1e-16, STRENGTH: 1e-4}
 
 
-def periodic_waves(model: Any, partner: bool) -> Waves:
+def periodic_waves(model: Lattice | Delay, partner: bool) -> Waves:
     require_symmetry(model)
     found, search = _from_a_run(model)
     if found is None:
@@ -51,7 +51,7 @@ def periodic_waves(model: Any, partner: bool) -> Waves:
     return Waves(map(Wave.of, solutions), model, search, complete=complete)
 
 
-def _from_a_run(model: Flow) -> tuple[Solution | None, str]:
+def _from_a_run(model: Lattice | Delay) -> tuple[Solution | None, str]:
     """Any doubt about the answer "none" is raised as an error."""
     endings, failures = [], []
     for source in _sources(model):
@@ -82,10 +82,10 @@ def _from_a_run(model: Flow) -> tuple[Solution | None, str]:
     return None, f"{text[0].upper()}{text[1:]}."
 
 
-def _sources(model: Any) -> Iterator[Any]:
+def _sources(model: Flow) -> Iterator[Flow]:
     """Models whose runs may give a start, the likeliest cheap one first."""
     own = model
-    if _resizable(model) and model.nodes > _MOST_NODES:
+    if _resizable(model) and model.node_count() > _MOST_NODES:
         own = model.replace(nodes=_FEWER_NODES)
     usual = model.replace(start_state=None).at_defaults()
     if _resizable(usual) and (nodes := model.defaults()["nodes"]) is not REQUIRED:
@@ -97,7 +97,7 @@ def _sources(model: Any) -> Iterator[Any]:
         yield from [usual, own]
 
 
-def _resizable(model: Any) -> bool:
+def _resizable(model: Flow) -> bool:
     return "nodes" in model.specs() and not isinstance(model, Cable) and model.start_state is None
 
 
@@ -109,12 +109,14 @@ def _is_short(model: Flow) -> bool:
     return as_arrays(settings).expected_steps(as_arrays(model)) <= _SHORT_RUN
 
 
-def _after_a_glance(source: Any, model: Any) -> Solution | None:
+def _after_a_glance(source: Flow, model: Lattice | Delay) -> Solution | None:
     """The wave from the first part of a run, if that is enough to find a stable one."""
     if "duration" not in source.specs():
         return None
     try:
-        found = _solved_from(source.replace(duration=_GLANCE * source.duration), model)
+        found = _solved_from(
+            source.replace(duration=_GLANCE * source.parameters()["duration"]), model
+        )
     except (NotConvergedError, InputError):
         return None
     if found is None or not Wave.of(found).stable:
@@ -122,17 +124,18 @@ def _after_a_glance(source: Any, model: Any) -> Solution | None:
     return found._replace(p=found.equations.floats(unstimulated(source)))
 
 
-def _solved_from(source: Flow, model: Flow) -> Solution | None:
+def _solved_from(source: Flow, model: Lattice | Delay) -> Solution | None:
     """The wave of `source`, in equations that have the structure of `model`."""
     lap = last_lap(source)
     if lap is None:
         return None
     (orbit, winding), bare = lap, unstimulated(model)
     echoes = (
-        DelayEchoes(bare, np.zeros(1)) if isinstance(model, Delay) else RingEchoes(bare, winding)
+        DelayEchoes(bare, np.zeros(1)) if isinstance(bare, Delay) else RingEchoes(bare, winding)
     )
     try:
-        found = polished(Collocation.guess(echoes, orbit, echoes.floats(unstimulated(source))))
+        p = np.asarray(echoes.floats(unstimulated(source)))
+        found = polished(Collocation.guess(echoes, orbit, p))
         if found.fault():
             raise NotConvergedError("Newton's method fell onto a steady state")
     except NotConvergedError:

@@ -1,7 +1,5 @@
 """A first guess at a periodic wave, from the last lap of a run."""
 
-from typing import Any
-
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -9,7 +7,7 @@ from jaxwave.errors import NotConvergedError
 from jaxwave.media.delay import Delay
 from jaxwave.media.flow import Flow
 from jaxwave.media.status import Status
-from jaxwave.runs.simulate import simulate
+from jaxwave.runs.simulate import Run, simulate
 from jaxwave.waves.periodic.orbit import Orbit
 
 _SAMPLES = 2**15
@@ -21,8 +19,8 @@ _TOLERANCE = 1e-4
 def last_lap(model: Flow) -> tuple[Orbit, int] | None:
     """Node 0's orbit and the wave's winding number, or None if the run does not keep firing."""
 
-    def run_over(*span: Any) -> Any:
-        run = simulate(model, traces=_SAMPLES, trace_nodes=[0], trace_span=span)
+    def run_over(start: float, stop: float) -> Run:
+        run = simulate(model, traces=_SAMPLES, trace_nodes=[0], trace_span=(start, stop))
         if run.status != Status.OK:
             raise NotConvergedError(
                 f"the run to start from failed: {Status(int(run.status)).label}"
@@ -36,6 +34,7 @@ def last_lap(model: Flow) -> tuple[Orbit, int] | None:
         return None
     first, last = times[-1 - _firings_a_period(np.diff(times))], times[-1]
     traces = run_over(first, last).traces
+    assert traces is not None
     samples = np.hstack([traces[name] for name in model.variables])
     # What has not yet settled is spread over the lap, so that the loop closes.
     samples = samples - np.linspace(0, 1, _SAMPLES)[:, None] * (samples[-1] - samples[0])
