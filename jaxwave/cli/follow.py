@@ -1,6 +1,5 @@
 """`jaxwave follow`."""
 
-import json as json_module
 import sys
 from typing import Annotated
 
@@ -37,7 +36,7 @@ def command(
     destinations = Destinations(out, plot, force)
     from jaxwave import find_waves, follow
     from jaxwave.cli.parsing import bounded, build_model, pairs
-    from jaxwave.cli.printing import print_frame, print_json
+    from jaxwave.cli.printing import print_frame, print_points
 
     name, bounds = bounded(along, "J=0.04:2")
     built, start = build_model(model, pairs(parameters, "J=0.5")), None
@@ -52,8 +51,7 @@ def command(
         destinations.save_table(table)
     finally:
         if json:
-            attrs = branch.attrs | {"parameters": json_module.loads(branch.attrs["parameters"])}
-            print_json(attrs, points=table.to_dict("records"))
+            print_points(branch, table.to_dict("records"))
         elif len(table):
             print_frame(table)
             print(f"\nFirst end: {branch.first_end}.\nLast end: {branch.last_end}.")

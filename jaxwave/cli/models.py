@@ -1,13 +1,27 @@
 """`jaxwave models`."""
 
 import inspect
-from typing import Annotated, Any
+from typing import Annotated, TypedDict
 
 from typer import Argument
 
 from jaxwave.cli import options
 
 EXAMPLES = options.examples("jaxwave models", "jaxwave models fhn-chain --json")
+
+
+class _Parameter(TypedDict):
+    default: object
+    required: bool
+    unit: str | None
+    meaning: str
+
+
+class _Description(TypedDict):
+    name: str
+    description: str
+    parameters: dict[str, _Parameter]
+    outputs: dict[str, str]
 
 
 def command(
@@ -31,7 +45,7 @@ def command(
     if json:
         return print_json(one)
 
-    def default(entry: dict[str, Any]) -> str:
+    def default(entry: _Parameter) -> str:
         value = entry["default"]
         return "required" if entry["required"] else "none" if value == () else cell("", value)
 
@@ -42,7 +56,7 @@ def command(
     print_table(["output", "meaning"], one["outputs"].items())
 
 
-def _describe(name: str) -> dict[str, Any]:
+def _describe(name: str) -> _Description:
     from jaxwave.media.fields import REQUIRED
     from jaxwave.media.parameters import shown
     from jaxwave.media.sheet import Sheet
@@ -52,7 +66,7 @@ def _describe(name: str) -> dict[str, Any]:
     kind = model_class(name)
     defaults = shown(kind.defaults())
     varies = f" (one value, or {'a map' if issubclass(kind, Sheet) else 'one a node'})"
-    parameters = {
+    parameters: dict[str, _Parameter] = {
         key: {
             "default": None if defaults[key] is REQUIRED else defaults[key],
             "required": defaults[key] is REQUIRED,

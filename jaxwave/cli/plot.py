@@ -1,5 +1,7 @@
 """`jaxwave plot`."""
 
+import contextlib
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -38,10 +40,16 @@ def command(
     for name, text in pairs(at, "eps=0.01").items():
         if name not in grid.status.dims:
             raise unknown("axis", name, map(str, grid.status.dims))
-        try:
-            grid = grid.isel({name: int(abs(grid[name] - float(text)).argmin(name))})
-        except ValueError:
-            raise InputError(f"--at {name} needs one number, not {text!r}.") from None
+        distances = abs(grid[name] - _finite(name, text)).fillna(math.inf)
+        grid = grid.isel({name: int(distances.values.argmin())})
     with damage_reported(store):
         report_statuses(grid)
         destinations.save_picture(grid, show)
+
+
+def _finite(name: str, text: str) -> float:
+    """Every value of an axis is equally far from an infinite one."""
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise InputError(f"--at {name} needs one number, not {text!r}.")

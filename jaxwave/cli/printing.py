@@ -5,7 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,14 +14,15 @@ from jaxwave.media.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from jax import Array
 
 _UNLIMITED_WIDTH = 10_000
 
 
-def cell(name: str, value: Any) -> str:
+def cell(name: str, value: object) -> str:
     if name in ("status", "finer_status"):
-        return Status(int(value)).label
+        return Status(int(np.asarray(value))).label
     if isinstance(value, str) or value is None:
         return value or "-"
     array = np.asarray(value)
@@ -101,15 +102,21 @@ def print_frame(frame: "pd.DataFrame") -> None:
     print_table(list(frame), rows, wrap=False)
 
 
-def print_json(document: dict[str, object], points: Iterable[object] | None = None) -> None:
-    """`points` becomes the document's last entry, and is printed as it comes."""
-    if points is None:
-        print(json.dumps(_strict(document), allow_nan=False))
-        return
-    print(json.dumps(_strict(document | {"points": []}), allow_nan=False)[:-2], end="")
+def print_json(document: Mapping[str, object]) -> None:
+    print(_as_json(dict(document)))
+
+
+def print_points(result: "xr.Dataset", points: Iterable[object]) -> None:
+    """A sweep or a branch as JSON: its attributes, and then `points`, each as it comes."""
+    attrs = result.attrs | {"parameters": json.loads(result.attrs["parameters"])}
+    print(_as_json(attrs | {"points": []}).removesuffix("]}"), end="")
     for k, point in enumerate(points):
-        print(", " * (k > 0) + json.dumps(_strict(point), allow_nan=False), end="")
+        print(", " * (k > 0) + _as_json(point), end="")
     print("]}")
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(_strict(value), allow_nan=False)
 
 
 def _strict(value: object) -> object:

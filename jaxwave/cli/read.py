@@ -48,10 +48,17 @@ def command(
     """Show how a file is understood, without running anything."""
     if kind not in _KINDS:
         raise unknown("kind of file", kind, _KINDS)
-    given = {"model": model, "columns": columns, "time_unit": time_unit, "sheet": sheet}
-    more = {"spacing": spacing, "first_node": first_node, "direction": direction}
-    everything = given | more | {"positions": positions}
-    chosen = {name: value for name, value in everything.items() if value is not None}
+    given = {
+        "model": model,
+        "columns": columns,
+        "time_unit": time_unit,
+        "sheet": sheet,
+        "spacing": spacing,
+        "first_node": first_node,
+        "direction": direction,
+        "positions": positions,
+    }
+    chosen = {name: value for name, value in given.items() if value is not None}
     for name in chosen.keys() - _KINDS[kind].split():
         raise InputError(f"--{name.replace('_', '-')} does not apply with --as {kind}.")
     if model is None and ("model" in _KINDS[kind] or parameters):

@@ -1,6 +1,5 @@
 """Saving and printing a sweep, which need not fit in memory."""
 
-import json as json_module
 import sys
 from typing import TYPE_CHECKING
 
@@ -16,7 +15,7 @@ def report(
     grid: "xr.Dataset", destinations: Destinations, json: bool, output: str | None, rows: int | None
 ) -> None:
     """The exit code is 1 only if every point failed."""
-    from jaxwave.cli.printing import print_frame, print_json
+    from jaxwave.cli.printing import print_frame, print_points
     from jaxwave.sweeps.store.reading import blocks
     from jaxwave.sweeps.store.table import as_table, some_rows
 
@@ -26,9 +25,8 @@ def report(
     finally:
         # Even if the disk is full, the work reaches the screen.
         if json:
-            attrs = grid.attrs | {"parameters": json_module.loads(grid.attrs["parameters"])}
             points = (row for block in blocks(grid) for row in as_table(block).to_dict("records"))
-            print_json(attrs, points=points)
+            print_points(grid, points)
         else:
             shown = some_rows(grid, rows or size)
             print_frame(shown)

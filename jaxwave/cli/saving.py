@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxwave.cli.options import PICTURES
 from jaxwave.files.writing import replacing, require_writable, write_csv
@@ -11,6 +11,11 @@ from jaxwave.files.writing import replacing, require_writable, write_csv
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from jax.typing import ArrayLike
+
+    from jaxwave.plots import Drawable
+
+T = TypeVar("T")
 
 
 class Destinations:
@@ -38,24 +43,26 @@ class Destinations:
 
         self.save_table_with(export, grid)
 
-    def save_table_with(self, write: Callable[[Any, Path], None], result: Any) -> None:
+    def save_table_with(self, write: Callable[[T, Path], None], result: T) -> None:
         if self.table is not None:
             with replacing(self.table, self.force) as scratch:
                 write(result, scratch)
             print(f"Wrote {self.table}", file=sys.stderr)
 
-    def save_picture(self, result: Any, output: str | None = None, **options: Any) -> None:
-        def draw(result: Any, file: Path) -> None:
+    def save_picture(
+        self, result: "Drawable", output: str | None = None, totals: "ArrayLike | None" = None
+    ) -> None:
+        def draw(result: "Drawable", file: Path) -> None:
             from matplotlib import pyplot
 
             from jaxwave.plots import plot
 
             pyplot.switch_backend("agg")
-            pyplot.close(plot(result, output=output, file=file, **options))
+            pyplot.close(plot(result, output=output, totals=totals, file=file))
 
         self.save_picture_with(draw, result)
 
-    def save_picture_with(self, draw: Callable[[Any, Path], object], result: Any) -> None:
+    def save_picture_with(self, draw: Callable[[T, Path], object], result: T) -> None:
         if self.picture is not None:
             with replacing(self.picture, self.force) as scratch:
                 draw(result, scratch)

@@ -6,7 +6,7 @@ import math
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,7 +18,7 @@ from jaxwave.cli.saving import Destinations
 from jaxwave.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    import numpy as np
+    import numpy.typing as npt
     import xarray as xr
 
     from jaxwave.media.model import Model
@@ -33,6 +33,8 @@ EXAMPLES = options.examples(
 
 # With the whole table in a file, the screen gets this many rows.
 _ROWS_SHOWN = 20
+
+Columns = Mapping[str, "npt.ArrayLike"]
 
 
 def command(
@@ -122,12 +124,11 @@ def command(
     if plot is not None:
         _require_picture(built, axes, table, None if gradient or edge or errors else show)
     if out is not None and out.suffix.lower() == ".nc" and not edge:
-        rows = len(next(iter(table.values()), [0]))
-        _require_netcdf(built, math.prod(map(len, axes.values())) * rows * (seeds or 1))
+        _require_netcdf(built, axes, table, seeds or 1)
     with _client(scheduler, workers) as client, _stopped_gently(store):
         grid = sweep(
             built, axes, points=table or None, seeds=seeds, store=store, client=client,
-            gradient=gradient, wrt=wrt and [name.strip() for name in wrt.split(",")],
+            gradient=gradient, wrt=options.names_in(wrt),
             boundary=edge, tolerance=tolerance, device=device, precision=precision,
             backend=backend, batch_size=batch_size, errors=errors,
             solver=solver, dt=dt, rtol=rtol, atol=atol, max_steps=max_steps,
@@ -148,7 +149,9 @@ def _report_doubts(grid: "xr.Dataset") -> None:
         print(f"At {count} of {grid.status.size} points {doubt}.", file=sys.stderr)
 
 
-def _table(model: "Model", points: Path | None, count: int | None, ranges: dict[str, str]) -> dict:
+def _table(
+    model: "Model", points: Path | None, count: int | None, ranges: dict[str, str]
+) -> Columns:
     from jaxwave.cli.parsing import bounded
     from jaxwave.sweeps.points.samples import columns_of, sobol
 
@@ -156,7 +159,7 @@ def _table(model: "Model", points: Path | None, count: int | None, ranges: dict[
         return {} if points is None else columns_of(model, points.expanduser())
     if points is not None:
         raise InputError("--sobol makes the table of points, so leave --points out.")
-    boxes = {
+    boxes: dict[str, tuple[float | str, ...]] = {
         name: (*bounded(f"{name}={text.removesuffix(':log')}", "J=0.1:1")[1], *text.split(":")[2:])
         for name, text in ranges.items()
         if text.removesuffix(":log").count(":") == 1
@@ -191,23 +194,26 @@ def _stopped_gently(store: Path | None) -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _require_netcdf(model: "Model", points: int) -> None:
+def _require_netcdf(model: "Model", axes: Columns, table: Columns, seeds: int) -> None:
+    import numpy as np
+
     from jaxwave.observe import readout_of
     from jaxwave.sweeps.store.table import require_netcdf_room
 
-    readout = readout_of(model)
+    readout, rows = readout_of(model), max(map(np.size, table.values()), default=1)
+    points = math.prod(map(np.size, axes.values())) * rows * seeds
     extents = (readout.extent(name, model.node_count()) for name in readout.meanings)
     require_netcdf_room([8 * points * math.prod(extent.values()) for extent in extents])
 
 
-def _require_picture(
-    model: "Model", axes: dict[str, "np.ndarray"], table: dict, output: str | None
-) -> None:
+def _require_picture(model: "Model", axes: Columns, table: Columns, output: str | None) -> None:
+    import numpy as np
+
     from jaxwave.observe import readout_of
     from jaxwave.observe.beats import BEAT
     from jaxwave.plots.grids import require_drawable
 
-    varied = [name for name, values in (axes | table).items() if len(set(values)) > 1]
+    varied = [name for name, values in {**axes, **table}.items() if len(np.unique(values)) > 1]
     require_drawable(max(1, len(set(varied) - {"seed"})))
     readout = readout_of(model)
     drawable = [

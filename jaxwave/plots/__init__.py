@@ -1,7 +1,7 @@
 """Pictures of results."""
 
 import os
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -14,13 +14,15 @@ from jaxwave.errors import InputError
 from jaxwave.infer.result import Fit
 from jaxwave.media.sheet import Sheet
 from jaxwave.plots import branches, fits, grids, recordings, runs, sheets, waves
-from jaxwave.plots.style import DPI, Tall
+from jaxwave.plots.style import DPI, Panel, Tall
 from jaxwave.runs.simulate import Run
 from jaxwave.waves.wave import Wave
 
+Drawable: TypeAlias = Run | xr.Dataset | Wave | list[Wave] | Fit | pd.DataFrame
+
 
 def plot(
-    result: Run | xr.Dataset | Wave | list[Wave] | Fit | pd.DataFrame,
+    result: Drawable,
     kind: str | None = None,
     *,
     output: str | None = None,
@@ -30,15 +32,29 @@ def plot(
 ) -> Figure:
     """Draw the result of `simulate`, `sweep`, `find_waves`, `follow`, `fit` or `speeds`.
 
+    | Result | `kind` |
+    |---|---|
+    | A run | "raster" of firings, "traces", "phase" plane, or "intervals" from node to node |
+    | A sheet's run | "activation" (first firings), "latest", "tips", "snapshots" or "traces" |
+    | A sweep | "curve" or "map", with marks where the wave died or the computation failed |
+    | Waves | "profiles", or "branches" of speed against total weight |
+    | A fit | "observed", "residuals", "estimates", "errors" (of a fitted map) or "network" |
+
+    A branch from `follow` and a table from `speeds` have one kind of picture each.
+
     Args:
-        kind: "raster", "traces", "intervals" or "phase" for a run, "curve" or "map" for a sweep,
-            "profiles" or "branches" for waves, and "observed", "residuals", "estimates", "errors"
-            (of a map) or "network" for a fit. A sheet's run has "activation", "latest", "tips",
-            "snapshots" and "traces". By default, what suits the result.
-        output: the output of a sweep or branch to draw; by default, the model's main one.
-        totals: the total weights at which "branches" looks for waves.
-        ax: axes to draw in, in place of a new figure.
+        result: what one of those functions returned, or a single wave. A sweep must have one or
+            two axes that vary; hold any others with `.sel()`.
+        kind: one picture from the table. By default, all that suit the result.
+        output: the output of a sweep or branch, or the variable of a run, to draw; by default, the
+            model's main one.
+        totals: the total weights at which "branches" looks for waves; by default, from 0.6 to 1.4
+            times the model's own.
+        ax: Matplotlib axes to draw in, in place of a new figure. They get only the first panel.
         file: where to save the figure. For a sheet's run, a .gif is an animation.
+
+    Returns:
+        The Matplotlib figure.
     """
     sheet = result.model if isinstance(result, Run) and isinstance(result.model, Sheet) else None
     moves = file is not None and str(file).lower().endswith(".gif") and kind in (None, "animation")
@@ -63,19 +79,24 @@ def plot(
             "plot draws the result of simulate, sweep, find_waves, follow, fit or speeds, "
             f"not {result!r:.60}."
         )
-    axes: Any = [ax]
-    if ax is None and sheet is not None:
-        axes = sheets.page(sheet, kind, len(panels))
-    elif ax is None:
-        heights = [3 if isinstance(panel, Tall) else 1 for panel in panels]
-        size = (7.0, 2.6 + 1.8 * sum(heights) - 1.5 * (3 in heights))
-        page = plt.figure(figsize=size, layout="constrained")
-        axes = page.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+    if ax is not None:
+        axes = [ax]
+    else:
+        axes = _page(panels) if sheet is None else sheets.page(sheet, kind, len(panels))
     for draw, panel in zip(panels, axes, strict=False):
         draw(panel)
     figure = axes[0].get_figure(root=True)
+    assert figure is not None
     if isinstance(result, Run) and kind == "animation" and file is not None:
         sheets.animate(result, output or result.model.variables[0], axes[0], figure, file)
     elif file is not None:
         figure.savefig(file, dpi=DPI)
     return figure
+
+
+def _page(panels: list[Panel]) -> list[Axes]:
+    """A new figure with the panels one below another."""
+    heights = [3 if isinstance(panel, Tall) else 1 for panel in panels]
+    size = (7.0, 2.6 + 1.8 * sum(heights) - 1.5 * (3 in heights))
+    page = plt.figure(figsize=size, layout="constrained")
+    return list(page.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0])

@@ -1,7 +1,6 @@
 """A sweep as curves with error bars, or as a heat map. Both mark where it failed."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.typing import ColorType
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.media.record import Readout
@@ -114,15 +114,14 @@ def _of_beats(grid: xr.Dataset, output: str) -> Panel:
         y, x, beat = (column.values.ravel() for column in columns)
         dots = ax.scatter(x, y, c=beat, s=14, cmap="viridis_r")
         ax.figure.colorbar(dots, ax=ax, label=BEAT, ticks=MaxNLocator(integer=True))
-        foot, none = ax.get_xaxis_transform(), xr.zeros_like(grid.status)
+        none = xr.zeros_like(grid.status)
         for marker, label, marked in (
             ("o", "a beat was blocked", grid.get("blocked_count", none) > 0),
             ("x", "no result", grid.status != Status.OK),
         ):
             where = grid[varied[0]].broadcast_like(marked).values[marked.values]
             if len(where):
-                style: dict[str, Any] = {"color": "0.3", "mfc": "white", "ms": 4, "label": label}
-                ax.plot(where, np.full(len(where), 0.02), marker, transform=foot, **style)
+                _at_foot(ax, where, 0.02, marker, "0.3", label)
                 ax.legend()
         _label_axis(ax, "x", grid[varied[0]])
         ax.set(ylabel=output, title=grid.attrs.get("model", ""))
@@ -161,12 +160,20 @@ def _label_axis(ax: Axes, letter: str, coordinate: xr.DataArray) -> None:
         axis.set_major_locator(MaxNLocator(integer=True))
 
 
+def _at_foot(
+    ax: Axes, x: np.ndarray, height: float, marker: str, colour: ColorType, label: str | None = None
+) -> None:
+    """Marks points that have no value, at a share of the axes' height."""
+    y, frame = np.full(len(x), height), ax.get_xaxis_transform()
+    ax.plot(x, y, marker, color=colour, mfc="white", ms=4, transform=frame, label=label)
+
+
 def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
     along, *others = sorted(shown.value.dims, key=lambda axis: -shown.sizes[axis])
     lines = [shown.isel({axis: k}) for axis in others for k in range(shown.sizes[axis])] or [shown]
-    colours: Any = COLOURS
+    colours: list[ColorType] = list(COLOURS)
     if len(lines) > len(COLOURS):
-        colours = colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+        colours = list(colormaps["viridis"](np.linspace(0, 0.9, len(lines))))
     x = shown[along].values
     for k, (line, colour) in enumerate(zip(lines, colours, strict=False)):
         label = f"{others[0]} = {line[others[0]].item():.6g}" if others else None
@@ -174,22 +181,12 @@ def _curves(shown: xr.Dataset, output: str, ax: Axes) -> None:
         ax.errorbar(x, line.value, error, color=colour, marker="o", ms=4, capsize=2, label=label)
         dead = line.dead.values
         ax.plot(x[dead], line.value[dead], "o", color=colour, mfc="white", ms=4, zorder=3)
-        # A point with no value is marked at the foot of the axes.
         for marker, missing in (
             ("o", dead & np.isnan(line.value.values)),
             ("x", line.failed.values),
             ("|", line.waiting.values),
         ):
-            foot = np.full(missing.sum(), 0.02 + 0.02 * k)
-            ax.plot(
-                x[missing],
-                foot,
-                marker,
-                color=colour,
-                mfc="white",
-                ms=4,
-                transform=ax.get_xaxis_transform(),
-            )
+            _at_foot(ax, x[missing], 0.02 + 0.02 * k, marker, colour)
     for marker, label, name in (
         ("o", "no propagation", "dead"),
         ("x", "computation failed", "failed"),
@@ -224,17 +221,21 @@ def _map(shown: xr.Dataset, output: str, ax: Axes) -> None:
     legend: list[Artist] = []
     if dead.any():
         # Where a dead wave still has a value, hatching lets it show through.
-        style: dict[str, Any] = {"facecolor": DEAD, "edgecolor": "none"}
-        if np.isfinite(value[dead]).any():
-            style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "////"}
+        hatched = np.isfinite(value[dead]).any()
+        face, edge, hatch = ("none", "0.75", "////") if hatched else (DEAD, "none", None)
         rows, columns = np.nonzero(dead)
         xs, ys = (
             _edges(x)[columns[:, None] + np.array([0, 1, 1, 0])],
             _edges(y)[rows[:, None] + np.array([0, 0, 1, 1])],
         )
         cells = list(np.stack([xs, ys], axis=-1))
-        ax.add_collection(PolyCollection(cells, linewidth=0, antialiased=False, **style))
-        legend.append(Patch(**style, linewidth=0, label="no propagation"))
+        shading = PolyCollection(
+            cells, facecolor=face, edgecolor=edge, hatch=hatch, linewidth=0, antialiased=False
+        )
+        ax.add_collection(shading)
+        legend.append(
+            Patch(facecolor=face, edgecolor=edge, hatch=hatch, linewidth=0, label="no propagation")
+        )
     if failed.any():
         rows, columns = np.nonzero(failed)
         legend += ax.plot(x[columns], y[rows], "x", color=FAILED, label="computation failed")

@@ -57,14 +57,18 @@ def page(sheet: Sheet, kind: str | None, count: int) -> list[Axes]:
     return list(mosaic.values())
 
 
+def _sheet(run: Run) -> Sheet:
+    assert isinstance(run.model, Sheet)
+    return run.model
+
+
 def _has_snapshots(run: Run) -> bool:
     return run.traces is not None and run.trace_nodes == tuple(range(run.model.node_count()))
 
 
 def _show(run: Run, values: np.ndarray, ax: Axes, colours: str, scale: Normalize) -> AxesImage:
     """Tissue with no value is grey, and what is not tissue is white."""
-    sheet = run.model
-    assert isinstance(sheet, Sheet)
+    sheet = _sheet(run)
     tissue, spacing = sheet.tissue(), float(sheet.spacing())
     slim = max(tissue.shape) > _SLIMMEST * min(tissue.shape)
     draw = partial(
@@ -81,8 +85,7 @@ def _show(run: Run, values: np.ndarray, ax: Axes, colours: str, scale: Normalize
 
 
 def _laid(run: Run, values: np.ndarray) -> np.ndarray:
-    assert isinstance(run.model, Sheet)
-    tissue = run.model.tissue()
+    tissue = _sheet(run).tissue()
     return np.where(tissue, np.asarray(values).reshape(tissue.shape), np.nan)
 
 
@@ -106,7 +109,7 @@ def _activation(run: Run, latest: bool, ax: Axes) -> None:
         levels = np.asarray(MaxNLocator(_ISOCHRONES, steps=[1, 2, 5]).tick_values(low, high))
         interval = levels[1] - levels[0]
         broken = np.hypot(*np.gradient(times)) > _BREAK * interval
-        x, y = (np.asarray(each) for each in run.model.positions())  # type: ignore[attr-defined]
+        x, y = (np.asarray(each) for each in _sheet(run).positions())
         shown = np.where(broken, np.nan, times)
         ax.contour(x, y, shown, levels[levels > low], colors="white", linewidths=0.7)
         title += f", isochrones every {interval:g}"
@@ -114,8 +117,7 @@ def _activation(run: Run, latest: bool, ax: Axes) -> None:
 
 
 def _scale(run: Run, values: np.ndarray) -> Normalize:
-    assert isinstance(run.model, Sheet)
-    within = np.asarray(values)[..., run.model.tissue().ravel()]
+    within = np.asarray(values)[..., _sheet(run).tissue().ravel()]
     return Normalize(within.min(), within.max())
 
 
