@@ -1,9 +1,10 @@
 """What a paper says beside what was computed. A verdict is always derived from the two."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 REPRODUCED, NOT_REPRODUCED, MISPRINT, NOT_CHECKED = (
     "reproduced",
@@ -22,7 +23,13 @@ class Claim(NamedTuple):
 
 
 def near(
-    text: str, published: Any, computed: Any, *, rtol: float = 0, atol: float = 0, remark: str = ""
+    text: str,
+    published: ArrayLike,
+    computed: ArrayLike,
+    *,
+    rtol: float = 0,
+    atol: float = 0,
+    remark: str = "",
 ) -> Claim:
     verdict = _verdict(_close(computed, published, rtol, atol))
     allowed = (
@@ -34,7 +41,7 @@ def near(
 def between(
     text: str,
     words: str,
-    computed: Any,
+    computed: ArrayLike,
     low: float = -np.inf,
     high: float = np.inf,
     remark: str = "",
@@ -55,7 +62,13 @@ def same(text: str, published: object, computed: object, remark: str = "") -> Cl
 
 
 def corrected(
-    text: str, printed: Any, correction: Any, computed: Any, *, rtol: float, remark: str
+    text: str,
+    printed: ArrayLike,
+    correction: ArrayLike,
+    computed: ArrayLike,
+    *,
+    rtol: float,
+    remark: str,
 ) -> Claim:
     """A misprint only if the computed value misses the printed one and meets the corrected one."""
     claim = near(text, printed, computed, rtol=rtol, remark=remark)
@@ -78,7 +91,7 @@ def unchecked(text: str, why: str, computed: object = "") -> Claim:
     return Claim(text, "", shown(computed), NOT_CHECKED, why)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     if isinstance(value, str):
         return value
     array = np.asarray(value)
@@ -89,9 +102,9 @@ def shown(value: Any) -> str:
     return "none" if np.isnan(array) else f"{array:.6g}"
 
 
-def _close(computed: Any, expected: Any, rtol: float, atol: float) -> bool:
-    computed, expected = np.asarray(computed, float), np.asarray(expected, float)
-    return computed.shape == expected.shape and np.allclose(computed, expected, rtol, atol)
+def _close(computed: ArrayLike, expected: ArrayLike, rtol: float, atol: float) -> bool:
+    found, wanted = np.asarray(computed, float), np.asarray(expected, float)
+    return found.shape == wanted.shape and np.allclose(found, wanted, rtol, atol)
 
 
 def _verdict(holds: bool) -> str:

@@ -1,10 +1,10 @@
 """Fronts and pulses on a chain of excitatory and inhibitory populations."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 import jaxwave as jw
 from jaxwave.media.model import Model
@@ -28,12 +28,12 @@ def chain(couplings: Sequence[float], **parameters: object) -> Model:
     return jw.model("ei-chain", coupling=[c_r], c_ee=c_ee, c_ie=c_ie, c_ei=c_ei, **parameters)
 
 
-def equation_7(c_r: Any) -> Any:
+def equation_7(c_r: float | np.ndarray) -> np.ndarray:
     return (1 + c_r) / np.log(c_r * U_EE / (c_r * (U_EE - U_TH) - U_TH))
 
 
 def draw(
-    study: Study, name: str, ax: Axes, xi: np.ndarray, profile: dict[str, np.ndarray], title: str
+    study: Study, name: str, ax: Axes, xi: np.ndarray, profile: Mapping[str, ArrayLike], title: str
 ) -> None:
     curves = study.table(name, {"xi": xi, **{k: np.ravel(v) for k, v in profile.items()}})
     ax.plot(curves.xi, curves.v, label="v, excitatory")
@@ -52,7 +52,8 @@ def draw_node(
     firings = jw.simulate(model).firing_times[:, 0]
     speed = 1 / float(firings[node] - firings[node - 1])
     span = (firings[node] - 3 / speed, firings[node] + behind / speed)
-    run: Any = jw.simulate(model, traces=2000, trace_nodes=[node], trace_span=span)
+    run = jw.simulate(model, traces=2000, trace_nodes=[node], trace_span=span)
+    assert run.times is not None and run.traces is not None
     draw(study, name, ax, speed * np.asarray(firings[node] - run.times), run.traces, title)
 
 
@@ -179,8 +180,9 @@ def patterns(study: Study) -> Iterator[Claim]:
         for ax, (letter, couplings, pulse, name, behind) in zip(axes, cases, strict=True):
             model = chain(couplings, pulse=pulse, nodes=20, max_events=256)
             draw_node(study, f"fig4{letter}", ax, model, 19, behind, f"({letter}) {couplings}")
-            long: Any = jw.simulate(model.replace(nodes=400))
-            counts = np.isfinite(long.crossings[name]).sum(axis=1)[np.array([19, 399])]
+            crossings = jw.simulate(model.replace(nodes=400)).crossings
+            assert crossings is not None
+            counts = np.isfinite(crossings[name]).sum(axis=1)[np.array([19, 399])]
             yield unchecked(
                 f"Fig. 4{letter}",
                 f"No stimulus or values are printed. These are the crossings of {name} at nodes "

@@ -1,7 +1,6 @@
 """A sinusoid that drives one end of a FitzHugh-Nagumo chain: does the other end follow?"""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -26,6 +25,7 @@ def draw_run(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One realization: x throughout, and at both ends. Returns the ends within the window."""
     run = study.simulate(name, model, traces=10_000, trace_span=(0, 999.9))
+    assert run.times is not None and run.traces is not None
     x = np.asarray(run.traces["x"])
     image = raster.imshow(
         x.T,
@@ -81,7 +81,8 @@ def undriven(study: Study) -> Iterator[Claim]:
         atol=0.05, remark="The range of lags was chosen to match this, so it is a calibration.",
     )  # fmt: skip
 
-    alone: Any = jw.simulate(model.replace(D=0), traces=10_000, trace_span=(0, 999.9))
+    alone = jw.simulate(model.replace(D=0), traces=10_000, trace_span=(0, 999.9))
+    assert alone.times is not None and alone.traces is not None
     times, x = np.asarray(alone.times[8000:]), np.asarray(alone.traces["x"][8000:, 0])
     x = x - x.mean()
     up = np.flatnonzero((x[:-1] < 0) & (x[1:] >= 0))
@@ -249,7 +250,7 @@ def subcritical(study: Study) -> Iterator[Claim]:
 
 def transient(study: Study) -> Iterator[Claim]:
     """Fig. 12: how long to wait."""
-    over = {
+    over: dict[str, Sequence[float]] = {
         "omega": [0.7, 0.4],
         "nodes": study.pick([5, 10, 20, 30, 50, 100], [5, 20, 100]),
         "window_start": study.pick([400, 800, 1200, 1600, 2000, 2500], [400, 800, 1600, 2500]),

@@ -1,7 +1,6 @@
 """A pulse on a directed FitzHugh-Nagumo ring, and the delay equation that it obeys."""
 
 from collections.abc import Iterator
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +12,6 @@ import jaxwave as jw
 from jaxwave.media.flow import State
 from jaxwave.papers.claims import Claim, between, corrected, mended, near, same, shown, unchecked
 from jaxwave.papers.study import Paper, Study
-
-T = TypeVar("T")
 
 # (nodes, J): T - tau and T / N
 TABLE_2 = {
@@ -107,11 +104,8 @@ def twins(study: Study) -> Iterator[Claim]:
 
 def speeds(study: Study) -> Iterator[Claim]:
     """Figs. 2, 3 and 8, and Table 1: speed against coupling."""
-    over = {
-        "nodes": [100, 325, 550, 725, 775, 1000],
-        "J": np.linspace(0.05, 4.2, study.pick(167, 84)),
-    }
-    grid = study.sweep("fig2", jw.model("fhn-ring", duration=25), over)
+    sizes, J = [100, 325, 550, 725, 775, 1000], np.linspace(0.05, 4.2, study.pick(167, 84))
+    grid = study.sweep("fig2", jw.model("fhn-ring", duration=25), {"nodes": sizes, "J": J})
     for name, caption, curves in [
         (
             "fig2",

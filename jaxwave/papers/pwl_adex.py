@@ -1,7 +1,7 @@
 """Pulses and fronts in a piecewise-linear AdEx medium."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -27,12 +27,22 @@ CROSS = {
 }
 
 
-def medium(figure: str) -> Any:
+def medium(figure: str) -> jw.PWLAdEx:
     D, a, eps, alpha, beta, b = PULSES[figure][:6]
-    return jw.model("pwl-adex", D_u=D, D_v=D, a=a, eps=eps, alpha=alpha, beta=beta, b=b)
+    return jw.PWLAdEx(D_u=D, D_v=D, a=a, eps=eps, alpha=alpha, beta=beta, b=b)
 
 
-def nearest(roots: list[Any], figure: str) -> Any:
+@functools.cache
+def roots_of(figure: str) -> list[Wave]:
+    """False ones included. A search takes seconds, and several claims need the same one."""
+    return jw.find_waves(medium(figure), inadmissible=True)
+
+
+def waves_of(figure: str) -> list[Wave]:
+    return [root for root in roots_of(figure) if root.admissible]
+
+
+def nearest(roots: list[Wave], figure: str) -> Wave | None:
     printed = np.array(PULSES[figure][6:])
     pulses = (root for root in roots if root.kind == "pulse")
     return min(
@@ -40,7 +50,7 @@ def nearest(roots: list[Any], figure: str) -> Any:
     )
 
 
-def speed_and_width(wave: Wave) -> list[float]:
+def speed_and_width(wave: Wave | None) -> list[float]:
     return [np.nan] * 2 if wave is None or wave.fault else [wave.speed, wave.width]
 
 
@@ -53,7 +63,8 @@ def pulses(study: Study) -> Iterator[Claim]:
         with study.figure(f"fig{number}", caption, 1, 3) as axes:
             for ax, figure in zip(axes, (number + letter for letter in "abc"), strict=True):
                 model = medium(figure)
-                root = nearest(jw.find_waves(model, inadmissible=True), figure)
+                root = nearest(roots_of(figure), figure)
+                assert root is not None
                 xi = np.linspace(-4 * root.width, 1.5 * root.width, 1500)
                 profile = study.table(f"fig{figure}", {"xi": xi, **root.profile(xi)})
                 state = "a false root" if root.fault else "stable" if root.stable else "unstable"
@@ -84,7 +95,7 @@ def pulses(study: Study) -> Iterator[Claim]:
                 )
 
     model, printed = medium("2b"), PULSES["2b"][6:]
-    ours = speed_and_width(nearest(jw.find_waves(model), "2b"))
+    ours = speed_and_width(nearest(waves_of("2b"), "2b"))
     for text, reading, remark in [
         ("the switch at u = 0, as in eq. (8)", {"a": 0}, "The switch must be at u = a."),
         (
@@ -99,8 +110,8 @@ def pulses(study: Study) -> Iterator[Claim]:
     yield same(
         "Fig. 2b: the pulse is unique",
         True,
-        len(jw.find_waves(model)) == 1,
-        f"The speeds are {[round(w.speed, 5) for w in jw.find_waves(model)]}.",
+        len(waves_of("2b")) == 1,
+        f"The speeds are {[round(w.speed, 5) for w in waves_of('2b')]}.",
     )
 
 
@@ -111,13 +122,13 @@ def runs(study: Study) -> Iterator[Claim]:
     ) as axes:
         for ax, figure in zip(axes.flat, ["2a", "2b", "2c", "3a"], strict=True):
             model = medium(figure)
-            wave = nearest(jw.find_waves(model), figure)
-            start = wave.stimulus["start_state"]
+            wave = nearest(waves_of(figure), figure)
+            assert wave is not None
+            stimulus = wave.stimulus
+            start = stimulus["start_state"]
             rest, speeds = start[:, -1:], []
             for scale, style in [(0.98, "--"), (1.02, "-")]:
-                scaled = model.replace(
-                    **wave.stimulus | {"start_state": rest + scale * (start - rest)}
-                )
+                scaled = model.replace(**stimulus | {"start_state": rest + scale * (start - rest)})
                 run = jw.simulate(scaled)
                 x, arrivals = np.asarray(scaled.positions()), np.asarray(run.firing_times[:, 0])
                 ahead = (x > x[start[0] > model.a].max()) & (arrivals > 0)

@@ -2,16 +2,15 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.files.writing import replacing
 from jaxwave.papers import ei_chain, fhn_chain, fhn_ring, pwl_adex, transmission_line
 from jaxwave.papers.claims import Claim
 from jaxwave.papers.report import Section, report
-from jaxwave.papers.study import Paper, Study
+from jaxwave.papers.study import Paper, Study, Work
 from jaxwave.version import __version__
 
 PAPERS = {
@@ -61,23 +60,24 @@ def _claim(folder: Path, names: list[str]) -> None:
         (folder / name / ".progress").mkdir(parents=True, exist_ok=True)
 
 
-def _record(folder: Path, work: Callable[[Study], Iterable[Claim]]) -> Path:
+def _record(folder: Path, work: Work) -> Path:
     return folder / ".progress" / f"{work.__name__}.json"
 
 
-def _run(folder: Path, work: Any, quick: bool) -> Section:
+def _run(folder: Path, work: Work, quick: bool) -> Section:
     # Its files are about to be replaced.
     _record(folder, work).unlink(missing_ok=True)
     study, began = Study(folder, quick), time.monotonic()
     claims = list(work(study))
-    seconds, title = time.monotonic() - began, work.__doc__.splitlines()[0].rstrip(".")
+    seconds = time.monotonic() - began
+    title = (work.__doc__ or work.__name__).splitlines()[0].rstrip(".")
     section = Section(title, claims, study.figures, study.files, quick, seconds, __version__)
     with replacing(_record(folder, work), force=True) as scratch:
         scratch.write_text(json.dumps(section._asdict()))
     return section
 
 
-def _recalled(folder: Path, work: Callable[[Study], Iterable[Claim]]) -> Section | None:
+def _recalled(folder: Path, work: Work) -> Section | None:
     try:
         section = Section(**json.loads(_record(folder, work).read_text()))
         section = section._replace(claims=[Claim(*claim) for claim in section.claims])

@@ -3,10 +3,11 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import matplotlib
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 from matplotlib import rcsetup
@@ -17,7 +18,13 @@ from jaxwave.files.writing import replacing, write_csv
 from jaxwave.media.model import Model
 from jaxwave.papers.claims import Claim
 from jaxwave.plots.style import COLOURS, DPI
+from jaxwave.runs.simulate import Run
 from jaxwave.sweeps.store.table import export
+
+T = TypeVar("T")
+
+# What computes a section. The first line of its docstring is the section's title.
+Work = Callable[["Study"], Iterable[Claim]]
 
 
 class Paper(NamedTuple):
@@ -25,7 +32,7 @@ class Paper(NamedTuple):
     citation: str
     # What the paper leaves open, and what was chosen.
     inferred: list[str]
-    sections: list[Callable[["Study"], Iterable[Claim]]]
+    sections: list[Work]
 
 
 class Study:
@@ -37,11 +44,15 @@ class Study:
         self.files: list[str] = []
         (folder / "data").mkdir(parents=True, exist_ok=True)
 
-    def pick(self, full: Any, quick: Any) -> Any:
+    def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
     def sweep(
-        self, name: str, model: Model, over: Mapping[str, Any] | None = None, **options: Any
+        self,
+        name: str,
+        model: Model,
+        over: Mapping[str, npt.ArrayLike] | None = None,
+        **options: Any,
     ) -> xr.Dataset:
         """`jw.sweep`, with a store so that it resumes, and saved as CSV."""
         store = self.folder / ".progress" / f"{name}{'-quick' * self.quick}.zarr"
@@ -51,7 +62,7 @@ class Study:
             export(grid, file)
         return grid
 
-    def simulate(self, name: str, model: Model, **options: Any) -> Any:
+    def simulate(self, name: str, model: Model, **options: Any) -> Run:
         """`jw.simulate`, with its firings saved, and the traces of its first and last nodes."""
         run = jw.simulate(model, **options)
         times = np.asarray(run.firing_times)
@@ -66,7 +77,11 @@ class Study:
             self.table(f"{name}-traces", {"time": np.asarray(run.times), **traces})
         return run
 
-    def table(self, name: str, columns: Any) -> pd.DataFrame:
+    def table(
+        self,
+        name: str,
+        columns: Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame,
+    ) -> pd.DataFrame:
         frame = pd.DataFrame(columns)
         with self._writing(f"data/{name}.csv") as file:
             write_csv(frame, file)
@@ -75,8 +90,8 @@ class Study:
     @contextlib.contextmanager
     def figure(self, name: str, caption: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
         """Yields the axes, as `plt.subplots` does."""
-        style: Any = {"axes.prop_cycle": rcsetup.cycler(color=COLOURS), "legend.frameon": False}
-        with matplotlib.rc_context(style):
+        colours = rcsetup.cycler(color=COLOURS)
+        with matplotlib.rc_context({"axes.prop_cycle": colours, "legend.frameon": False}):
             size = (2.6 + 3.9 * columns, 1.2 + 2.7 * rows)
             figure = Figure(size, layout="constrained")
             yield figure.subplots(rows, columns)

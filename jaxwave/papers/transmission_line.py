@@ -1,6 +1,7 @@
 """Signals that coexist on an excitable transmission line."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import numpy.typing as npt
@@ -25,10 +26,19 @@ def signals(weights: npt.ArrayLike) -> dict[str, Wave]:
     }
 
 
+def signals_at(table: Iterable[npt.ArrayLike]) -> list[dict[str, Wave]]:
+    """For each row of weights. About half of a search is in XLA, which lets another thread run."""
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(signals, table))
+
+
 def coexistence(study: Study) -> Iterator[Claim]:
     """Fig. 1: weights in the ratio 4 : 2 : 1."""
     totals = np.linspace(1.7, 2.5, study.pick(161, 41))
-    found = [{"W": W} | {k: w.speed for k, w in signals(W * SHAPE).items()} for W in totals]
+    found = [
+        {"W": W} | {name: wave.speed for name, wave in waves.items()}
+        for W, waves in zip(totals, signals_at(np.outer(totals, SHAPE)), strict=True)
+    ]
     branches, waves = study.table("fig1a", found), signals(2.1 * SHAPE)
     w1, w2, _ = weights = 2.4 * SHAPE
     line = jw.model("transmission-line", weights=weights, start=np.arange(3) / (w1 + 2 * w2))
@@ -99,7 +109,7 @@ def doublets(study: Study) -> Iterator[Claim]:
     """Fig. 2, and the closed forms of doublets."""
     box = {"w1": (0, 2), "w2": (0, 2.5), "w3": (0, 1)}
     sample = jw.sobol(box, study.pick(4096, 1024))
-    waves = [signals(weights).get("doublet") for weights in sample.to_numpy()]
+    waves = [each.get("doublet") for each in signals_at(sample.to_numpy())]
     found = sample[[wave is not None for wave in waves]]
     found = study.table(
         "fig2",
@@ -193,10 +203,10 @@ def pairs(study: Study) -> Iterator[Claim]:
     """Fig. 3: w1 = w3, where pairs fire together."""
     count = study.pick(60, 20)
     w1, w2 = (np.arange(count) + 0.5) / count, 1.6 * (np.arange(count) + 0.31) / count
+    weights = [[a, b, a] for b in w2 for a in w1]
     rows = [
-        {"w1": a, "w2": b} | dict.fromkeys(NAMES, False) | dict.fromkeys(signals([a, b, a]), True)
-        for b in w2
-        for a in w1
+        {"w1": a, "w2": b} | dict.fromkeys(NAMES, False) | dict.fromkeys(waves, True)
+        for (a, b, _), waves in zip(weights, signals_at(weights), strict=True)
     ]
     plane = study.table("fig3", rows)
     with study.figure("fig3", "Fig. 3: where each wave exists (blue) when w1 = w3.", 1, 3) as axes:
