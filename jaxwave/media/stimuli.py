@@ -12,6 +12,7 @@ from jaxwave.errors import InputError
 from jaxwave.media.draws import scaled_normal
 from jaxwave.media.fields import REQUIRED, Indices, Number, option, parameter, scalar
 from jaxwave.media.parameters import Constraint, Parameters
+from jaxwave.media.searching import last_where
 from jaxwave.media.sine import sine
 
 Piece = Callable[[Array], Array]
@@ -217,13 +218,7 @@ class Recorded(Signal):
         yield self.times[1:] > self.times[:-1], "times must increase."
 
     def _segment(self, t: Array) -> Array:
-        # A binary search written out, because the native path prints no loops.
-        last = self.times.size - 2
-        index = jnp.zeros((), jnp.int32)
-        for bit in reversed(range(last.bit_length())):
-            further = jnp.minimum(index + 2**bit, last)
-            index = jnp.where(self._time(further) <= t, further, index)
-        return index
+        return last_where(lambda index: self._time(index) <= t, self.times.size - 2)
 
     def _time(self, index: Array) -> Array:
         return self.start + _entry(self.times, index)

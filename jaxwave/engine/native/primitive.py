@@ -18,6 +18,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxwave.engine.jaxprs import of_moving
 from jaxwave.engine.program.source import Mode
 from jaxwave.errors import NativeUnavailableError
 
@@ -89,22 +90,21 @@ class _Work:
     def _of_one(self, native: bool, *operands: Array) -> _Arrays:
         leaves, rest = operands[: len(self.leaves)], operands[len(self.leaves) :]
 
-        def run(leaves: _Arrays) -> _Arrays:
+        def run(*leaves: Array) -> _Arrays:
             if native:
                 return self.paths.native(self.mode, leaves, rest[0] if rest else None)
             return self.paths.xla(leaves)
 
-        def of_moving(*moved: Array) -> list[Array]:
-            replaced = dict(zip(self.moving, moved, strict=True))
-            results = run([replaced.get(k, leaf) for k, leaf in enumerate(leaves)])
+        def floats(*leaves: Array) -> list[Array]:
+            results = run(*leaves)
             return [results[k] for k in self.floats]
 
-        moved = tuple(leaves[k] for k in self.moving)
+        if self.mode == Mode.VALUE:
+            return run(*leaves)
+        function, moved = of_moving(floats, leaves, self.moving), [leaves[k] for k in self.moving]
         if self.mode == Mode.TANGENT:
-            return jax.jvp(of_moving, moved, rest[1:])[1]
-        if self.mode == Mode.ADJOINT:
-            return jax.vjp(of_moving, *moved)[1](list(rest[1:]))
-        return run(leaves)
+            return jax.jvp(function, moved, list(rest[1:]))[1]
+        return jax.vjp(function, *moved)[1](list(rest[1:]))
 
 
 def run(paths: Paths, leaves: _Arrays) -> _Arrays:
@@ -153,12 +153,8 @@ def _jvp(
     if work.mode != Mode.VALUE:
         work.paths.took(work.mode, "it has no second derivatives")
     if work.mode != Mode.VALUE or (moving and work.paths.needs_xla_to_differentiate()):
-
-        def of_moving(*moved: Array) -> _Arrays:
-            replaced = dict(zip(moving, moved, strict=True))
-            return list(work.function(False)(*(replaced.get(k, x) for k, x in enumerate(operands))))
-
-        results, slopes = jax.jvp(of_moving, [operands[k] for k in moving], given)
+        on_xla = of_moving(lambda *inputs: list(work.function(False)(*inputs)), operands, moving)
+        results, slopes = jax.jvp(on_xla, [operands[k] for k in moving], given)
         return results, [
             slope if result.dtype.kind == "f" else ad.Zero(jax.typeof(slope))
             for result, slope in zip(results, slopes, strict=True)

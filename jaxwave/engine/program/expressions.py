@@ -1,7 +1,7 @@
 """Expressions on single numbers, in which equal parts are one object."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable
 from typing import Literal
 
 import numpy as np
@@ -98,16 +98,3 @@ class Table:
     shape: tuple[int, ...]
     kind: Kind
     tangent: bool = False
-
-
-def needed_by(
-    results: Iterable[Expression],
-    operands: Callable[[Expression], Iterable[Expression]] = lambda e: e.operands,
-) -> list[Expression]:
-    """The results and all that `operands` leads to from them, in an order for computing."""
-    found, waiting = set(), list(results)
-    while waiting:
-        if (expression := waiting.pop()) not in found:
-            found.add(expression)
-            waiting += operands(expression)
-    return sorted(found, key=lambda expression: expression.number)

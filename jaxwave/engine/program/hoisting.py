@@ -13,6 +13,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxwave.engine.jaxprs import results_of
 from jaxwave.errors import NativeUnavailableError
 
 # The name of the call that holds what a user wrote, in a jaxpr and in its derivatives.
@@ -29,7 +30,7 @@ class Hoisted(eqx.Module):
     # For each number that it returns, which of those it takes it is; or None.
     passed: tuple[int | None, ...] = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self.rest(self.values, *arguments)
 
 
@@ -39,14 +40,16 @@ class _Later:
 
 
 _Operand = Array | Literal | _Later
+# An equation that has to wait, with its operands and its results.
+_Deferred = tuple[JaxprEqn, list[_Operand], Sequence[_Later]]
 
 
-def hoisted(function: Callable, *examples: Any) -> Hoisted:
+def hoisted(function: Callable, *examples: object) -> Hoisted:
     """`function`, for arguments like `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     require_pure(closed)
     arguments = [_Later() for _ in closed.in_avals]
-    deferred: list[tuple[JaxprEqn, list[Any], list[_Later]]] = []
+    deferred: list[_Deferred] = []
     results = _split(closed, arguments, deferred)
     values: dict[_Later, Array] = {}
     places: dict[int, _Later] = {}
@@ -61,14 +64,14 @@ def hoisted(function: Callable, *examples: Any) -> Hoisted:
     steps = [(equation, list(map(placed, given)), made) for equation, given, made in deferred]
     returned, inputs = list(map(placed, results)), [*values, *arguments]
 
-    def model_code(*given: Any) -> Any:
+    def model_code(*given: object) -> object:
         known = dict(zip(inputs, jax.tree.leaves(given), strict=True))
 
-        def value(operand: Literal | _Later) -> Any:
+        def value(operand: Literal | _Later) -> Array:
             return operand.val if isinstance(operand, Literal) else known[operand]
 
         for equation, operands, made in steps:
-            known.update(zip(made, _bound(equation, list(map(value, operands))), strict=True))
+            known.update(zip(made, results_of(equation, map(value, operands)), strict=True))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(value, returned))
 
     assert model_code.__name__ == MODEL_CODE
@@ -81,7 +84,9 @@ def require_pure(closed: ClosedJaxpr) -> None:
         raise NativeUnavailableError("the model has a side effect, such as jax.debug.print")
 
 
-def _split(closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list) -> list[_Operand]:
+def _split(
+    closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list[_Deferred]
+) -> list[_Operand]:
     """Computes what it can of a jaxpr now, and adds the other equations to `deferred`."""
     jaxpr = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
@@ -91,12 +96,12 @@ def _split(closed: ClosedJaxpr, arguments: Sequence[_Operand], deferred: list) -
         if _keeps_a_literal(equation, given):
             results = given
         elif not any(isinstance(operand, _Later) for operand in given) and not _masks(equation):
-            results = _bound(equation, [x.val if isinstance(x, Literal) else x for x in given])
+            results = results_of(equation, [x.val if isinstance(x, Literal) else x for x in given])
         elif equation.primitive.name == "jit":
             results = _split(equation.params["jaxpr"], given, deferred)
         else:
-            results = [_Later() for _ in equation.outvars]
-            deferred.append((equation, given, results))
+            results = made = [_Later() for _ in equation.outvars]
+            deferred.append((equation, given, made))
         known.update(zip(equation.outvars, results, strict=True))
     return [var if isinstance(var, Literal) else known[var] for var in jaxpr.outvars]
 
@@ -112,9 +117,3 @@ def _masks(equation: JaxprEqn) -> bool:
     """Whether it makes a number of a truth value. A product with that hides a NaN."""
     converts = equation.primitive.name == "convert_element_type"
     return converts and getattr(equation.invars[0].aval, "dtype", None) == bool  # noqa: E721
-
-
-def _bound(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]

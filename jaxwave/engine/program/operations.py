@@ -99,8 +99,6 @@ SPELLINGS: dict[Kind, dict[str, str]] = {
     },
 }
 
-# Functions whose domain has an edge, beyond which they are NaN.
-PARTIAL = frozenset("sqrt rsqrt log log1p log2 log10 pow asin acos acosh atanh".split())  # noqa: SIM905
 # Functions that are finite and smooth wherever their argument is of a usual size.
 SMOOTH = frozenset(
     "exp exp2 expm1 exprel tanh sinh cosh logistic sin cos atan asinh erf erfc".split()  # noqa: SIM905

@@ -7,7 +7,8 @@ user's reaches the source.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxwave.engine.program.expressions import Expression, needed_by
+from jaxwave.engine.jaxprs import needed_by
+from jaxwave.engine.program.expressions import Expression
 from jaxwave.engine.program.operations import SLOW, SPELLINGS
 
 _SPECIAL = {"inf": "INFINITY", "-inf": "-INFINITY", "nan": "NAN"}

@@ -6,8 +6,9 @@ pays for one. But `sqrt(1 - v / K)` must be 0 at v = K, so some expressions are 
 
 from collections.abc import Sequence
 
-from jaxwave.engine.program.expressions import Expression, Expressions, needed_by
-from jaxwave.engine.program.operations import PARTIAL, SMOOTH
+from jaxwave.engine.jaxprs import PARTIAL, needed_by
+from jaxwave.engine.program.expressions import Expression, Expressions
+from jaxwave.engine.program.operations import SMOOTH
 
 # These pass a rounding error on as a rounding error.
 _TOLERANT = {"add", "sub", "mul", "neg", "abs", "max", "min", "choose", "branch"}

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
+from jaxwave.engine.jaxprs import of_moving
 from jaxwave.engine.program.expressions import Table
 from jaxwave.engine.program.hoisting import require_pure
 from jaxwave.engine.program.scalars import kind_of
@@ -51,11 +52,8 @@ class Function(NamedTuple):
         """With a tangent after its inputs for each of `moving`, and one after its results."""
 
         def both(inputs: list[Array], tangents: list[Array]) -> tuple[list[Array], list[Array]]:
-            def of_moving(*moved: Array) -> list[Array]:
-                replaced = dict(zip(moving, moved, strict=True))
-                return jaxpr_as_fun(self.jaxpr)(*(replaced.get(k, x) for k, x in enumerate(inputs)))
-
-            return jax.jvp(of_moving, [inputs[k] for k in moving], tangents)
+            function = of_moving(jaxpr_as_fun(self.jaxpr), inputs, moving)
+            return jax.jvp(function, [inputs[k] for k in moving], tangents)
 
         inputs = self.jaxpr.in_avals
         try:

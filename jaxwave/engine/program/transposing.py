@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from jaxwave.engine.program.expressions import Expression, Expressions, needed_by
+from jaxwave.engine.jaxprs import needed_by
+from jaxwave.engine.program.expressions import Expression, Expressions
 from jaxwave.errors import NativeUnavailableError
 
 

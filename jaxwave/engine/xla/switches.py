@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxwave.engine.jaxprs import results_of
 from jaxwave.media.cable import CONTINUOUS
 
 T = TypeVar("T")
@@ -77,8 +78,7 @@ def _evaluated(
             inner = _evaluated(equation.params["jaxpr"], values, held, switches)
             known.update(zip(equation.outvars, inner, strict=True))
             continue
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        results = results if primitive.multiple_results else [results]
+        results = results_of(equation, operands)
         if reads and _is_switch(equation) and not continuous:
             side, margin, results[0] = _switched(
                 equation, operands, results[0], held.get(len(switches))

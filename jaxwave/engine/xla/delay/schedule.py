@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxwave.engine.xla.delay.edges import ECHOES
 from jaxwave.engine.xla.delay.radau import NODES, between
 from jaxwave.media.precision import fresh
+from jaxwave.media.searching import last_where
 
 # Steps are taken this many at a time, and none of them may need another's result.
 BLOCK = 32
@@ -82,13 +83,13 @@ class Schedule(eqx.Module):
 
     def step(self, number: Array) -> tuple[Array, Array]:
         """When a step starts, and its length."""
-        stretch = _last_where(self.firsts, lambda first: first <= number)
+        stretch = _last_entry(self.firsts, lambda first: first <= number)
         length = self.lengths[stretch]
         return self.starts[stretch] + (number - self.firsts[stretch]) * length, length
 
     def containing(self, time: Array) -> Array:
         """The number of the step that `time` lies in or ends."""
-        stretch = _last_where(self.starts, lambda start: start < time)
+        stretch = _last_entry(self.starts, lambda start: start < time)
         steps = (time - self.starts[stretch]) / jnp.maximum(self.lengths[stretch], 1e-30)
         number = self.firsts[stretch] + jnp.maximum(jnp.ceil(steps) - 1, 0)
         return lax.stop_gradient(
@@ -139,15 +140,11 @@ def _state(buffer: Array, number: Array, fraction: Array) -> Array:
     return between(buffer[number.astype(int) % len(buffer)], fraction)
 
 
-def _last_where(table: Array, holds: Callable[[Array], Array]) -> Array:
+def _last_entry(table: Array, holds: Callable[[Array], Array]) -> Array:
     """The place of the last entry for which a test holds, or 0. It holds up to some place."""
     if len(table) <= _SHORT:
         return holds(table[1:]).sum()
-    index = jnp.zeros((), jnp.int32)
-    for bit in reversed(range((len(table) - 1).bit_length())):
-        further = jnp.minimum(index + 2**bit, len(table) - 1)
-        index = jnp.where(holds(table[further]), further, index)
-    return index
+    return last_where(lambda index: holds(table[index]), len(table) - 1)
 
 
 def _apart(delays: Array) -> float:

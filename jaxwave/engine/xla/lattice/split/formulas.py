@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxwave.engine.jaxprs import needed_by, results_of
 from jaxwave.engine.xla.switches import is_continuous, may_switch
 from jaxwave.media.cable import CONTINUOUS
 
@@ -44,17 +45,14 @@ class Term:
 
     def applied(self, operands: Sequence[Array]) -> Array:
         assert self.equation is not None
-        primitive = self.equation.primitive
         with jax.named_scope(CONTINUOUS) if self.continuous else contextlib.nullcontext():
-            result = primitive.bind(*operands, **primitive.get_bind_params(self.equation.params))
-        return result[self.place] if primitive.multiple_results else result
+            return results_of(self.equation, operands)[self.place]
 
 
 class Formulas:
     """Of a jaxpr whose first inputs are the unknowns. It holds none of the jaxpr's constants."""
 
     def __init__(self, closed: ClosedJaxpr, unknowns: int) -> None:
-        self.terms: list[Term] = []
         self._made: dict[Hashable, Term] = {}
         self.fixed: dict[Term, Array] = {}
         jaxpr = closed.jaxpr
@@ -136,13 +134,3 @@ def downstream(terms: Sequence[Term], sources: Iterable[Term]) -> frozenset[Term
         if not found.isdisjoint(term.operands):
             found.add(term)
     return frozenset(found)
-
-
-def needed_by(terms: Iterable[Term]) -> list[Term]:
-    """The terms and all that they are made of, in an order for computing."""
-    found, waiting = set(), list(terms)
-    while waiting:
-        if (term := waiting.pop()) not in found:
-            found.add(term)
-            waiting += term.operands
-    return sorted(found, key=lambda term: term.number)

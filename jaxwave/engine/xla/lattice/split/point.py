@@ -13,10 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.xla.lattice.split.formulas import Formulas, Term, downstream, needed_by
-
-# Functions that are NaN outside a domain.
-_PARTIAL = {"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "atanh"}
+from jaxwave.engine.jaxprs import PARTIAL, needed_by, of_moving
+from jaxwave.engine.xla.lattice.split.formulas import Formulas, Term, downstream
 
 
 class Point:
@@ -29,7 +27,7 @@ class Point:
         self._inputs = formulas.fixed | dict(zip(formulas.parameters, parameters, strict=True))
         self._flips: Mapping[Term, Array] = {}
         # The terms that may leave their domain here, and the functions that are watched for it.
-        self._guarded, self._watched = frozenset[Term](), _PARTIAL
+        self._guarded, self._watched = frozenset[Term](), PARTIAL
         # By the identities of what a term depends on, which `_alive` keeps unique.
         self._known: dict[Hashable, Array | None] = {}
         self._alive: list[Point] = [self]
@@ -44,7 +42,7 @@ class Point:
         """Moved to where the model may never go. It gives no NaN, even outside a domain."""
         point = self.moved({unknown: value})
         point._guarded = frozenset(x for x in self.formulas.terms if unknown in x.reads)
-        point._watched = _PARTIAL | {"exp", "expm1"}
+        point._watched = PARTIAL | {"exp", "expm1"}
         return point
 
     def flipped(self, flips: Mapping[Term, Array]) -> Self:
@@ -82,14 +80,11 @@ class Point:
         return self._known[self._key(term, what)]  # type: ignore[return-value]
 
     def _missing(self, term: Term, what: str | int) -> list[Term]:
-        found, waiting = set(), [term]
-        while waiting:
-            each = waiting.pop()
+        def is_missing(each: Term) -> bool:
             wanted = what == "value" or what in each.reads
-            if wanted and each not in found and self._key(each, what) not in self._known:
-                found.add(each)
-                waiting += each.operands
-        return sorted(found, key=lambda each: each.number)
+            return wanted and self._key(each, what) not in self._known
+
+        return needed_by(filter(is_missing, [term]), lambda each: filter(is_missing, each.operands))
 
     def _operands(self, term: Term) -> list[Array]:
         operands = [self.value(x) for x in term.operands]
@@ -97,7 +92,7 @@ class Point:
             operands[0] = _off_zero(operands[0])
             inside = jnp.isfinite(lax.stop_gradient(term.applied(operands)))
             self._known[self._key(term, "inside")] = inside.all()
-            operands[0] = jnp.where(inside, operands[0], 0.5)
+            operands[0] = jnp.where(inside, operands[0], 1.5 if term.operation == "acosh" else 0.5)
         return operands
 
     def _computed(self, term: Term) -> Array:
@@ -128,12 +123,8 @@ class Point:
         if _is_number(term) and (term.operation in ("add", "sub", "mul") or _is_quotient(term)):
             return self._by_rule(term, *slopes)
         operands = self._operands(term)
-
-        def of_moving(*moved: Array) -> Array:
-            replaced = dict(zip(moving, moved, strict=True))
-            return term.applied([replaced.get(k, x) for k, x in enumerate(operands)])
-
-        return jax.jvp(of_moving, [operands[k] for k in moving], [slopes[k] for k in moving])[1]
+        function = of_moving(lambda *given: term.applied(given), operands, moving)
+        return jax.jvp(function, [operands[k] for k in moving], [slopes[k] for k in moving])[1]
 
     def _by_rule(self, term: Term, first: Array | None, second: Array | None) -> Array | None:
         """Arithmetic is most of a cell, and this is ten times as quick to trace as `jax.jvp`."""

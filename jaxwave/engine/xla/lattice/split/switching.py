@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.xla.lattice.split.formulas import Formulas, Term, needed_by
+from jaxwave.engine.jaxprs import needed_by
+from jaxwave.engine.xla.lattice.split.formulas import Formulas, Term
 from jaxwave.engine.xla.lattice.split.point import Point
 
 _LOCATED = {"gt", "ge", "lt", "le", "sign"}
