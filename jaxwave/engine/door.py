@@ -30,6 +30,13 @@ _FOR_SWEEPS = (
 
 
 class Backend(NamedTuple):
+    """Where a run is computed, and why there.
+
+    Attributes:
+        name: "native" (compiled C, on a CPU), "xla" (JAX's own compiler) or "opencl".
+        reason: Why it was chosen, such as what keeps a faster one from running the model.
+    """
+
     name: str
     reason: str
 

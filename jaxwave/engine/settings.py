@@ -36,6 +36,8 @@ BACKENDS = ("auto", "xla", "native", "opencl")
 
 # Whether a condition holds, and what to say if it does not. The words may need concrete values.
 Demand = tuple[ArrayLike, Callable[[], str]]
+# The choices by name, as a store keeps them.
+Description = dict[str, str | float]
 
 
 class SolverObject(Protocol):
@@ -75,6 +77,8 @@ class Outlook(eqx.Module):
 
 
 class Settings(eqx.Module):
+    """Where a `model` is of any type here, each subclass takes its own kind of model."""
+
     # Whether runs differ in cost, and may be hopeless before they start.
     takes_steps: ClassVar[bool] = True
     # Whether there is a buffer whose size depends on the model's values.
@@ -94,8 +98,8 @@ class Settings(eqx.Module):
         """One run, in pure JAX."""
 
     @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """The choices, to be stored with results."""
+    def describe(self) -> Description:
+        """The choices, with the defaults filled in."""
 
     @abc.abstractmethod
     def cpu_batch_size(self, model: Any) -> int:

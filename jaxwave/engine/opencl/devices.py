@@ -90,11 +90,11 @@ def _found() -> tuple[list[tuple[Device, "pyopencl.Device"]], str | None]:
     except ImportError as error:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "pyopencl"
         return [], _NO_PYOPENCL if missing else f"pyopencl does not load ({error}): reinstall it"
-    handles, platforms = [], []
     try:
         platforms = cl.get_platforms()
     except cl.Error:
         return [], _NO_DRIVER
+    handles = []
     for platform in platforms:
         try:
             handles += [d for d in platform.get_devices() if d.available and d.compiler_available]

@@ -3,19 +3,17 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax import lax
 
 from jaxwave.engine.program.expressions import Expression, Table
-from jaxwave.engine.program.scalars import Scalars
+from jaxwave.engine.program.scalars import Params, Scalars
 from jaxwave.errors import NativeUnavailableError
 
 # A table stays whole until its entries are needed, so that a large one can be indexed.
 Value = np.ndarray | Table
-Params = Mapping[str, Any]
 
 _LARGEST_ARRAY = 512
 _INDEX, _TRUTH = np.dtype(np.int64), np.dtype(bool)
@@ -32,7 +30,9 @@ def require_small(shape: Sequence[int]) -> None:
         raise NativeUnavailableError(f"the model computes with an array of {size} values")
 
 
-def rearranged(name: str, params: Params, arrays: list[np.ndarray]) -> Any:
+def rearranged(
+    name: str, params: Params, arrays: list[np.ndarray]
+) -> np.ndarray | list[np.ndarray] | None:
     """The result of an operation that only moves entries, or None for any other."""
     match name, arrays:
         case "squeeze", [x]:
@@ -80,10 +80,12 @@ class Arrays(Scalars):
         places = self.constant(np.arange(math.prod(value.shape)).reshape(value.shape))
         return each(functools.partial(self.looked_up, value), places)
 
-    def across(self, name: str, params: Params, arrays: list[np.ndarray], dtype: np.dtype) -> Any:
+    def across(
+        self, name: str, params: Params, arrays: list[np.ndarray], dtype: np.dtype
+    ) -> np.ndarray | None:
         """The result of an operation that combines entries, or None for any other."""
 
-        def combining(operation: str) -> Callable[[Any, Any], np.ndarray]:
+        def combining(operation: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
             return functools.partial(each, functools.partial(self.apply, operation, dtype))
 
         if name == "iota":

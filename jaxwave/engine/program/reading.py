@@ -80,9 +80,9 @@ class Reader(Arrays):
             kind_of(_dtype(var))
             require_small(_shape(var))
 
-        result = self.indexed(name, params, values, _shape(equation.outvars[0]), dtype)
-        if result is not None:
-            return [result]
+        picked = self.indexed(name, params, values, _shape(equation.outvars[0]), dtype)
+        if picked is not None:
+            return [picked]
         arrays = [self.entries(value) for value in values]
         if name == "threefry2x32":
             word = functools.partial(self.make, "threefry", "whole")
@@ -92,8 +92,8 @@ class Reader(Arrays):
             result = self.across(name, params, arrays, dtype)
         if result is None and arrays:
             result = each(functools.partial(self.primitive, name, params, types, dtype), *arrays)
-        parts = result if isinstance(result, list) else [result]
-        if result is None or list(map(np.shape, parts)) != list(map(_shape, equation.outvars)):
+        parts = [] if result is None else result if isinstance(result, list) else [result]
+        if list(map(np.shape, parts)) != list(map(_shape, equation.outvars)):
             raise NativeUnavailableError(f"the model uses `{name}`, which cannot be printed as C")
         return [np.asarray(part, object) for part in parts]
 

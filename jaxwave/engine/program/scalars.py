@@ -12,6 +12,9 @@ from jaxwave.engine.program.operations import SPELLINGS
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.precision import in_single
 
+# Of an equation in a jaxpr.
+Params = Mapping[str, Any]
+
 # These can leave the range of a narrow integer type.
 _OVERFLOWING = {"add", "sub", "mul", "neg", "abs", "div", "not"}
 
@@ -49,7 +52,7 @@ class Scalars(Expressions):
     def primitive(
         self,
         name: str,
-        params: Mapping[str, Any],
+        params: Params,
         types: Sequence[np.dtype],
         dtype: np.dtype,
         *operands: Expression,

@@ -36,7 +36,7 @@ class LatticeScheme(Scheme):
         system = System.of(model, realization).ending_by(plan.until)
         outlook = settings.outlook(model)
         super().__init__(plan, outlook.status)
-        self.solver, nodes = settings.stepper.name, system.coupling.nodes
+        self.solver, nodes = settings.stepper.scheme, system.coupling.nodes
         threshold = jnp.asarray(model.threshold, float)
         self.runs_alone = settings.runs_alone(model)
         self._wire(system)

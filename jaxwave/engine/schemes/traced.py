@@ -90,4 +90,4 @@ def solver_of(settings: Settings) -> str:
     from jaxwave.engine.xla.lattice.stepping import Stepping
 
     assert isinstance(settings, Stepping)
-    return settings.stepper.name
+    return settings.stepper.scheme

@@ -1,12 +1,12 @@
 """Running a line of event maps, node by node."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwave.engine.settings import RECORD_COPIES, Choices, Demand, Settings
+from jaxwave.engine.settings import RECORD_COPIES, Choices, Demand, Description, Settings
 from jaxwave.errors import InputError
 from jaxwave.media.events import EventLine
 from jaxwave.media.record import Firings, Plan, Readout, Record, Sampling
@@ -33,7 +33,7 @@ class Exact(Settings):
     def run(self, model: EventLine, plan: Plan, realization: Array) -> Record:
         return propagate(model, plan)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"solver": "exact"}
 
     def single_demands(self, model: EventLine, steps: Array) -> Iterator[Demand]:

@@ -8,7 +8,7 @@ their insides, so that reverse mode holds a few hundred states however long the 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jax import Array, lax
 
 Carry = TypeVar("Carry")
 Args = TypeVar("Args")
+T = TypeVar("T")
 
 _WIDTH = 160
 MAX_ITERATIONS = _WIDTH**3
@@ -53,8 +54,8 @@ def while_loop(
 
 @eqx.filter_custom_jvp
 def _loop(
-    args: Any, carry: Any, *, running: Callable, body: Callable, most: int, width: int
-) -> Any:
+    args: object, carry: Carry, *, running: Callable, body: Callable, most: int, width: int
+) -> Carry:
     final = lax.while_loop(
         lambda carry: in_any_member(running(args, carry)),
         lambda carry: body(args, carry, False),
@@ -72,17 +73,23 @@ def _batched_like(results: Carry, inputs: object) -> Carry:
 
 @_loop.def_jvp
 def _loop_jvp(
-    primals: Any, tangents: Any, *, running: Callable, body: Callable, most: int, width: int
-) -> Any:
+    primals: tuple[object, Carry],
+    tangents: tuple[object, object],
+    *,
+    running: Callable,
+    body: Callable,
+    most: int,
+    width: int,
+) -> tuple[Carry, Carry]:
     depth = next(levels for levels in itertools.count(1) if width**levels >= most)
     width = min(width, math.ceil(most ** (1 / depth)))
 
-    def nested(args: Any, carry: Any, levels: int = depth) -> Any:
+    def nested(args: object, carry: Carry, levels: int = depth) -> Carry:
         if not levels:
             return body(args, carry, True)
 
         @jax.checkpoint
-        def branch(carry: Any, _: None) -> tuple[Any, None]:
+        def branch(carry: Carry, _: None) -> tuple[Carry, None]:
             wanted = in_any_member(running(args, carry))
             return lax.cond(wanted, lambda c: nested(args, c, levels - 1), lambda c: c, carry), None
 
@@ -91,26 +98,26 @@ def _loop_jvp(
     return eqx.filter_jvp(lambda *both: _batched_like(nested(*both), both), primals, tangents)
 
 
-def shielded(function: Callable, wanted: Callable[[Any], Array]) -> Callable:
+def shielded(function: Callable[..., T], wanted: Callable[[T], Array | bool]) -> Callable[..., T]:
     """`function`, but a result that is not `wanted` has no derivatives.
 
     Discarding it afterwards is not enough in reverse mode, where 0 times NaN is NaN. Anything to be
     differentiated must come through the arguments.
     """
 
-    def kept(flag: Array, tree: Any) -> Any:
+    def kept(flag: Array | bool, tree: object) -> object:
         return jax.tree.map(lambda leaf: jnp.where(flag, leaf, 0.0), tree)
 
     @eqx.filter_custom_jvp
-    def guarded(*arguments: Any) -> Any:
+    def guarded(*arguments: object) -> T:
         return function(*arguments)
 
     @guarded.def_jvp
-    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def _(primals: tuple, tangents: tuple) -> tuple[T, object]:
         moving = jax.tree.map(lambda _, t: t is not None, primals, tangents)
         varied, fixed = eqx.partition(primals, moving)
 
-        def floats(varied: tuple) -> tuple[Any, Any]:
+        def floats(varied: tuple) -> tuple[object, object]:
             return eqx.partition(function(*eqx.combine(varied, fixed)), eqx.is_inexact_array)
 
         result, push, rest = jax.linearize(floats, varied, has_aux=True)

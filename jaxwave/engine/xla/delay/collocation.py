@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxwave.engine.settings import (
     STEP_COUNT,
     Choices,
     Demand,
+    Description,
     Outlook,
     Settings,
     more_steps,
@@ -152,7 +153,7 @@ class Collocation(Settings):
     def run(self, model: Delay, plan: Plan, realization: Array) -> Record:
         return integrate(model, plan, self.start(model, realization))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         dt = "default" if self.dt is None else float(self.dt)
         return {"solver": "radau", "dt": dt, "max_steps": int(self.max_steps)}
 

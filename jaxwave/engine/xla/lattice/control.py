@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwave.engine.settings import Description
 from jaxwave.engine.xla.lattice.stepper import Stepper
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
@@ -23,6 +24,7 @@ _OFFSET = 0.01
 
 
 class Control(NamedTuple):
+    # The state of diffrax's, whose form changes between its releases.
     controller: Any
     # The largest size that each variable has had, [variables, 1].
     peaks: Array
@@ -51,10 +53,15 @@ class Controlled(Stepper):
         """The method's order."""
 
     @property
+    def scheme(self) -> str:
+        # Its class may have any name, even that of a compiled scheme.
+        return f"{self.name} from diffrax"
+
+    @property
     def adaptive(self) -> bool:
         return True
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         tolerances = {"rtol": float(self.rtol), "atol": float(self.atol)}
         return super().describe() | (tolerances if self.adaptive else {})
 

@@ -5,7 +5,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import diffrax
 import equinox as eqx
@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwave.engine.xla.lattice.control import Controlled
-from jaxwave.engine.xla.lattice.stepper import Step
+from jaxwave.engine.xla.lattice.control import Control, Controlled
+from jaxwave.engine.xla.lattice.stepper import Span, Step
 from jaxwave.engine.xla.lattice.switching import Held
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
@@ -23,9 +23,12 @@ from jaxwave.media.lattice import Lattice, State
 
 _ARRAYS = 64
 
+# The solver's own state, and the controller's.
+_Memory = tuple[object, Control]
+
 
 class Foreign(Controlled):
-    method: Any = eqx.field(static=True)
+    method: diffrax.AbstractSolver = eqx.field(static=True)
 
     @classmethod
     def of(cls, method: object, rtol: Array, atol: Array) -> Self:
@@ -59,25 +62,15 @@ class Foreign(Controlled):
         return size * (_ARRAYS + 4 * size * isinstance(inner, diffrax.AbstractImplicitSolver))
 
     def _term(self, system: System, within: Array) -> diffrax.ODETerm:
-        return diffrax.ODETerm(lambda t, state, args: system.field(within, t, state))
+        return diffrax.ODETerm(lambda t, state, args: system.field(within, jnp.asarray(t), state))
 
-    def start(self, system: System, dt: Array) -> Any:
+    def start(self, system: System, dt: Array) -> _Memory:
         t0, y0 = jnp.zeros(()), jnp.stack(system.initial)
         carried = self.method.init(self._term(system, t0), t0, dt, y0, None)
         return carried, self.first_control(system, dt)
 
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Any,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
-        carried, control = memory
+    def step(self, system: System, span: Span, state: State, memory: _Memory) -> Step:
+        (t0, t1, dt, _, afresh), (carried, control) = span, memory
         y0, h = jnp.stack(state), t1 - t0
         # After an edge, reset or switch, the last rate of a step is not the first of the next.
         may_jump = (
@@ -90,6 +83,7 @@ class Foreign(Controlled):
         y1 += jnp.where(result == diffrax.RESULTS.successful, 0.0, jnp.nan)
         accurate: Array | bool = True
         if self.adaptive:
+            assert error is not None
             accurate, dt, control = self.judge(h, dt, y0, y1, error, control)
 
         curve = self.method.interpolation_cls(t0=0.0, t1=1.0, **dense)
@@ -112,15 +106,15 @@ class Foreign(Controlled):
         return [start, *jnp.tensordot(np.linalg.inv(powers), rises, 1, precision="highest")]
 
 
-def _prepared(method: Any, rtol: Array, atol: Array) -> Any:
+def _prepared(method: diffrax.AbstractSolver, rtol: Array, atol: Array) -> diffrax.AbstractSolver:
     """A copy with what `diffeqsolve` would fill in."""
-    changes: dict[str, Any] = {}
+    changes: dict[str, object] = {}
     if isinstance(method, diffrax.AbstractWrappedSolver):
         changes["solver"] = _prepared(method.solver, rtol, atol)
-    elif isinstance(method, diffrax.AbstractImplicitSolver):
-        finder: Any = method.root_finder
-        if not isinstance(finder.rtol, float):
-            changes["root_finder"] = diffrax.VeryChord(rtol=float(rtol), atol=float(atol))
+    elif isinstance(method, diffrax.AbstractImplicitSolver) and not isinstance(
+        method.root_finder.rtol, float
+    ):
+        changes["root_finder"] = diffrax.VeryChord(rtol=float(rtol), atol=float(atol))
     if isinstance(method, diffrax.AbstractRungeKutta):
         # By default the stages run in a loop that has no forward mode.
         changes["scan_kind"] = "bounded"

@@ -5,16 +5,15 @@ because diffrax gives no way to reach the dense solve in each stage's derivative
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwave.engine.xla.lattice.control import Controlled
+from jaxwave.engine.xla.lattice.control import Control, Controlled
 from jaxwave.engine.xla.lattice.linearised import Linearised
-from jaxwave.engine.xla.lattice.stepper import Step
+from jaxwave.engine.xla.lattice.stepper import Span, Step
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.lattice.tableaus import Tableau
 from jaxwave.engine.xla.linear import structure
@@ -89,21 +88,11 @@ class Implicit(Controlled):
     def prepare(self, system: System, dt: Array) -> System:
         return system.with_structure(structure.of(system.coupling, system.channels()))
 
-    def start(self, system: System, dt: Array) -> Any:
+    def start(self, system: System, dt: Array) -> Control:
         return self.first_control(system, dt)
 
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Any,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
-        y0, h, tableau = jnp.stack(state), t1 - t0, self.tableau
+    def step(self, system: System, span: Span, state: State, memory: Control) -> Step:
+        t0, y0, h, tableau = span.t0, jnp.stack(state), span.t1 - span.t0, self.tableau
         within, diagonal = t0 + h / 2, np.diag(tableau.a)
         frozen = lax.stop_gradient(_Stage(system, within, t0, y0, h * diagonal[1:].mean()))
         near = frozen.linearised(frozen.known)
@@ -123,7 +112,7 @@ class Implicit(Controlled):
         (rises, steps), _ = lax.scan(stage, (rises, steps), tuple(row[1:] for row in rows))
 
         error = self._error(frozen, near, *lax.stop_gradient((h, rises, steps)))
-        accurate, next_dt, control = self.judge(h, dt, y0, y0 + rises[-1], error, memory)
+        accurate, next_dt, control = self.judge(h, span.dt, y0, y0 + rises[-1], error, memory)
         knots = [state, *(tuple(y0 + rise) for rise in rises[1:])]
         return Step(knots, accurate, next_dt, control)
 
@@ -154,5 +143,5 @@ class Implicit(Controlled):
         return [knots[0], *(_weigh(row, rises) for row in self.tableau.dense)]
 
 
-def _weigh(weights: Any, stages: Any) -> Array:
+def _weigh(weights: Array | np.ndarray, stages: Array | Sequence[Array]) -> Array:
     return sum((weights[k] * stages[k] for k in range(1, len(stages))), weights[0] * stages[0])

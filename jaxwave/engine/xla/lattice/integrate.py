@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxwave.engine.settings import Outlook
 from jaxwave.engine.xla.crossing import is_wild, own_slopes
 from jaxwave.engine.xla.lattice.recorders import Crossings, Samples, crossers, lists_at_start
 from jaxwave.engine.xla.lattice.resets import cut_at_firing
-from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
+from jaxwave.engine.xla.lattice.stepper import Span, Step, Stepper, Taken
 from jaxwave.engine.xla.lattice.switching import Held, Jumps
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.engine.xla.loop import MAX_ITERATIONS, shielded, while_loop
@@ -43,7 +43,7 @@ class _Progress(NamedTuple):
     t: Array
     dt: Array
     state: State
-    memory: Any
+    memory: object
     steps: Array
     rejected: Array
     samples: Samples | None
@@ -57,6 +57,9 @@ class _Pending(NamedTuple):
     # If switches are located: when the next step must end, and whether the state slides on one.
     limit: Array
     slides: Array
+
+
+_Carry = tuple[_Progress, _Pending]
 
 
 class _Run(NamedTuple):
@@ -74,7 +77,7 @@ def integrate(
     plan: Plan,
     realization: Array | int,
     outlook: Outlook,
-    longest: Any,
+    longest: Array | float,
     max_steps: Array,
 ) -> Record:
     system = stepper.prepare(System.of(model, realization).ending_by(plan.until), outlook.dt)
@@ -116,7 +119,7 @@ def _block(job: _Job, run: _Run, differentiated: bool) -> _Run:
             "jumps at a switch. Smooth the switch, or write the jump as a `reset`."
         )
 
-    def step(carry: Any, tick: Array) -> tuple[Any, None]:
+    def step(carry: _Carry, tick: Array) -> tuple[_Carry, None]:
         return _step(job, healthy, differentiated, jumps, tick, *carry), None
 
     crossings = [Crossings.none(system.coupling.nodes, stepper.degree, differentiated)]
@@ -188,7 +191,7 @@ def _step(
     tick: Array,
     now: _Progress,
     pending: _Pending,
-) -> tuple[_Progress, _Pending]:
+) -> _Carry:
     crossings, limit, slides = pending
     system, stepper, plan, longest, max_steps = job
     active = healthy & (now.t < system.end) & (now.steps < max_steps)
@@ -276,8 +279,8 @@ def _attempt(
     length = t1 - now.t
 
     def shifted(by: Array, state: State) -> tuple[list[Array], Step]:
-        t0, t_end = now.t + by, t1 + by
-        step = stepper.step(system, t0, t_end, now.dt, state, now.memory, tick, with_slopes)
+        span = Span(now.t + by, t1 + by, now.dt, tick, afresh=with_slopes)
+        step = stepper.step(system, span, state, now.memory)
         return [knot[0] for knot in step.knots], step
 
     zero = jnp.zeros_like(length)

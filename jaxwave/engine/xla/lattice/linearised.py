@@ -4,7 +4,7 @@ Cells meet only through what they emit. So each cell's own variables are elimina
 leaves one unknown for each node and emitted channel, linked as the coupling links them.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ class Linearised(eqx.Module):
     own: Array  # [variables, variables, nodes]: the inverse of a cell's own part
     emits: Array  # [channels, variables, nodes]
     responds: Array  # [variables, channels x ports, nodes]: the change for each thing heard
-    reduced: Any
+    reduced: blocks.Factored
 
     @classmethod
     def of(cls, system: System, within: Array, t: Array, y: Array, weight: Array) -> Self:

@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxwave.engine.xla.lattice.stepper import Step, Stepper
+from jaxwave.engine.xla.lattice.stepper import Span, Step, Stepper
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.media.lattice import Lattice, State
 
@@ -28,26 +28,14 @@ class RK4(Stepper):
     def working_numbers(self, model: Lattice) -> int:
         return _ARRAYS * model.node_count() * len(model.variables)
 
-    def start(self, system: System, dt: Array) -> Any:
-        return None
-
     def rates_within(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any
     ) -> Callable[[Sequence[State], Array], State]:
         """The rates at the last of a step's stage values so far, under a drive."""
         return lambda stages, drive: system.rates(stages[-1], drive)
 
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Any,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
+    def step(self, system: System, span: Span, state: State, memory: Any) -> Step:
+        t0, t1, dt, tick, _ = span
         h = t1 - t0
         middle = t0 + h / 2
         early, midway, late = system.drives(middle, [t0, middle, t1])

@@ -10,11 +10,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxwave.engine.settings import Description
 from jaxwave.engine.xla.lattice.switching import Jumps, is_kinked
 from jaxwave.engine.xla.lattice.system import Arriving, System, step_end
 from jaxwave.engine.xla.second_order import DELAYED, KINKED
 from jaxwave.media.lattice import Lattice, State
 from jaxwave.media.status import Status
+
+
+class Span(NamedTuple):
+    """The step to try: from `t0` to `t1`, which is `dt` unless it was cut short."""
+
+    t0: Array
+    t1: Array
+    dt: Array
+    # A loop counter that all members of a batch share.
+    tick: Array
+    # Whether no rate may be taken from the memory.
+    afresh: bool
 
 
 class Step(NamedTuple):
@@ -39,10 +52,17 @@ class Taken(NamedTuple):
 
 
 class Stepper(eqx.Module):
+    """Its `memory` is any tree of arrays, which the loop only hands back to it."""
+
     @property
     @abc.abstractmethod
     def name(self) -> str:
         """What `solver=` calls it."""
+
+    @property
+    def scheme(self) -> str:
+        """What the compiled backends know it by."""
+        return self.name
 
     @property
     def adaptive(self) -> bool:
@@ -85,7 +105,7 @@ class Stepper(eqx.Module):
         """Why second derivatives would be wrong, or ""."""
         return DELAYED if self.has_history else KINKED if is_kinked(system) else ""
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"solver": self.name}
 
     def tightened(self, share: float) -> Self:
@@ -103,9 +123,9 @@ class Stepper(eqx.Module):
         """The system with whatever the method works out once for a run."""
         return system
 
-    @abc.abstractmethod
-    def start(self, system: System, dt: Array) -> Any:
-        """What the method carries from step to step."""
+    def start(self, system: System, dt: Array) -> object:
+        """The memory for the first step."""
+        return None
 
     def end_of_step(self, system: System, t: Array, dt: Array, memory: Any) -> Array:
         return step_end(t, dt, system.next_stop(t))
@@ -116,7 +136,7 @@ class Stepper(eqx.Module):
         """What comes from the history in a step; from its first knot alone, only at its start."""
         return None
 
-    def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> Any:
+    def remembered(self, system: System, memory: Any, step: Step, taken: Taken) -> object:
         """The memory for the next step."""
         return jax.tree.map(lambda new, old: jnp.where(taken.kept, new, old), step.memory, memory)
 
@@ -132,22 +152,8 @@ class Stepper(eqx.Module):
         return Status.OK.when(True)
 
     @abc.abstractmethod
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Any,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
-        """Try the step from `t0` to `t1`, which is `dt` unless it was cut short.
-
-        `tick` is a loop counter that all members of a batch share. With `afresh`, no rate is
-        taken from `memory`.
-        """
+    def step(self, system: System, span: Span, state: State, memory: Any) -> Step:
+        """Try one step. The loop decides whether to keep it."""
 
     @property
     @abc.abstractmethod

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxwave.engine.settings import (
     STEP_COUNT,
     Choices,
     Demand,
+    Description,
     Outlook,
     Settings,
     more_steps,
@@ -81,7 +82,7 @@ class Stepping(Settings):
         longest = jnp.inf if self.dt is None else lax.stop_gradient(self.dt)
         return integrate(model, self.stepper, plan, realization, outlook, longest, self.max_steps)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         dt = "default" if self.dt is None else float(self.dt)
         return self.stepper.describe() | {"dt": dt, "max_steps": int(self.max_steps)}
 
@@ -107,7 +108,7 @@ class Stepping(Settings):
         self.stepper.require_slack()
 
     def runs_alone(self, model: Model) -> bool:
-        long_cable = self.stepper.name == "split" and model.node_count() >= _LONG_CABLE
+        long_cable = self.stepper.scheme == "split" and model.node_count() >= _LONG_CABLE
         # Members with other delays take other steps.
         return long_cable or self.stepper.has_history or isinstance(model, Sheet)
 

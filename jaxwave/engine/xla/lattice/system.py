@@ -80,46 +80,43 @@ class System(eqx.Module):
     def ending_by(self, until: Array | None) -> Self:
         return self if until is None else dataclasses.replace(self, end=jnp.fmin(self.end, until))
 
-    def with_structure(self, structure: Any) -> Self:
+    def with_structure(self, structure: object) -> Self:
         return dataclasses.replace(self, structure=structure)
 
     def locals(self) -> Any:
         """What `cell` and `emit` take as `local`, for all nodes."""
         return self.model.node_parameters() | self.faces
 
-    def cell(self, local: Any, state: State, coupled: Any, drive: Array) -> State:
+    def cell(self, local: Any, state: State, coupled: object, drive: Array) -> State:
         """The rates of one node, whose own parameters and faces are `local`."""
         return node_rates(self.model, local, state, coupled, drive)
 
-    def emit(self, local: Any, state: State) -> Any:
+    def emit(self, local: Any, state: State) -> object:
         return node_emits(self.model, local, state)
-
-    def emitted_shapes(self) -> Any:
-        return jax.eval_shape(self.emitted, self.initial)
 
     def channels(self) -> int:
         """How many numbers a node emits."""
-        return len(jax.tree.leaves(self.emitted_shapes()))
+        return len(jax.tree.leaves(jax.eval_shape(self.emitted, self.initial)))
 
-    def emitted(self, state: State) -> Any:
+    def emitted(self, state: State) -> object:
         return jax.vmap(self.emit)(self.locals(), state)
 
-    def hear(self, emitted: Any) -> Any:
+    def hear(self, emitted: object) -> object:
         return jax.tree.map(lambda x: self.coupling.hear(x, self.outflow), emitted)
 
-    def hear_delayed(self, arrived: Array, emitted: Any) -> Any:
+    def hear_delayed(self, arrived: Array, emitted: object) -> object:
         """`hear`, if the sums over senders have `arrived` as [nodes, channels]."""
         own, structure = jax.tree.flatten(emitted)
         heard = [arrived[:, c] - self.outflow * x for c, x in enumerate(own)]
         return jax.tree.unflatten(structure, heard)
 
-    def heard(self, state: State) -> Any:
+    def heard(self, state: State) -> object:
         return self.hear(self.emitted(state))
 
     def rates(self, state: State, drive: Array) -> State:
         return jax.vmap(self.cell)(self.locals(), state, self.heard(state), drive)
 
-    def field(self, within: Array, t: Any, y: Array) -> Array:
+    def field(self, within: Array, t: Array, y: Array) -> Array:
         """The rates of the stacked state `y` at `t`, in the step that contains `within`."""
         (drive,) = self.drives(within, [t])
         return jnp.stack(self.rates(tuple(y), self.spread(drive)))
@@ -192,7 +189,7 @@ def node_rates(
     return model.per_variable("cell", model.replace_unchecked(**local).cell(state, coupled, drive))
 
 
-def node_emits(model: Lattice, local: dict[str, Array], state: State) -> Any:
+def node_emits(model: Lattice, local: dict[str, Array], state: State) -> object:
     emitted = model.replace_unchecked(**local).emit(state)
     if emitted is None or any(map(jnp.ndim, jax.tree.leaves(emitted))):
         raise InputError(f"{model.title()}.emit must return a number or a tuple of them.")

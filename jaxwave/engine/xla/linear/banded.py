@@ -1,6 +1,6 @@
 """Lines and rings whose links are short, at a cost in proportion to the number of nodes."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -44,11 +44,11 @@ class Banded(eqx.Module):
             edge |= set(senders[offsets != receivers - senders].tolist())
         return cls(jnp.stack(bands), tuple(sorted(edge)))
 
-    def factor(self, gain: Array) -> Any:
+    def factor(self, gain: Array) -> blocks.Factored:
         ports, width, nodes = self.bands.shape
         senders = np.arange(nodes) - (np.arange(width)[:, None] - width // 2)
         wraps = (senders < 0) | (senders >= nodes)
-        rows: Any = -sum(gain[:, :, p, None] * self.bands[p] for p in range(ports))
+        rows = -jnp.asarray(sum(gain[:, :, p, None] * self.bands[p] for p in range(ports)))
         identity = np.eye(len(gain))[:, :, None, None] * (np.arange(width) == width // 2)[:, None]
         line = _Line.of(jnp.where(wraps, 0.0, rows) + identity)
         if not self.edge:
@@ -67,7 +67,7 @@ class Banded(eqx.Module):
 class _Line(eqx.Module):
     """Groups of `reach` nodes touch only their neighbours, so their matrix is tridiagonal."""
 
-    groups: Any
+    groups: blocks.Factored
     reach: int = eqx.field(static=True)
 
     @classmethod

@@ -3,7 +3,8 @@
 Written out entry by entry, they fuse with the work around them and can be printed as C.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,14 @@ from jax import Array
 
 # Larger matrices go to the library, which pivots.
 _WRITTEN_OUT = 8
+
+T = TypeVar("T")
+
+
+class Factored(Protocol):
+    """A matrix that is ready to be solved with."""
+
+    def solve(self, vector: Array) -> Array: ...
 
 
 def identity_like(matrix: Array) -> np.ndarray:
@@ -25,13 +34,13 @@ def apply(matrix: Array | np.ndarray, vector: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def product(left: Any, right: Any) -> Array:
-    return apply(left[:, :, None], right)
+def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
+    return apply(left[:, :, None], jnp.asarray(right))
 
 
-def inverse(matrix: Any) -> Array:
+def inverse(matrix: Array | np.ndarray) -> Array:
     """For matrices near the identity or with a heavy diagonal, which need no pivoting."""
-    size = len(matrix)
+    matrix, size = jnp.asarray(matrix), len(matrix)
     if size > _WRITTEN_OUT:
         return jnp.moveaxis(
             jnp.linalg.inv(jnp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1)
@@ -49,7 +58,7 @@ def inverse(matrix: Any) -> Array:
     return matrix
 
 
-def jacobian(function: Any, inputs: Any) -> Array:
+def jacobian(function: Callable[[T], object], inputs: T) -> Array:
     """[outputs, inputs, ...], of a function of pytrees that treats each entry of a leaf apart."""
     leaves, layout = jax.tree.leaves(inputs), jax.tree.structure(inputs)
 

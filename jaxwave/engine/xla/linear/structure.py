@@ -5,7 +5,6 @@ Each structure solves `x - gain * heard(x) = b` for x of shape [channels, nodes]
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,8 +23,7 @@ _KRYLOV_VECTORS, _RESTARTS = 20, 25
 
 
 def of(coupling: Coupling, channels: int) -> "Banded | _Dense | _Sparse":
-    kind = _kind(coupling, channels)
-    return kind.of(coupling)
+    return _kind(coupling, channels).of(coupling)
 
 
 def working_numbers(coupling: Coupling, channels: int) -> int:
@@ -35,7 +33,7 @@ def working_numbers(coupling: Coupling, channels: int) -> int:
     return 4 * size * (size if kind is _Dense else _KRYLOV_VECTORS)
 
 
-def _kind(coupling: Coupling, channels: int) -> Any:
+def _kind(coupling: Coupling, channels: int) -> "type[Banded | _Dense | _Sparse]":
     reach = reach_of(coupling)
     if reach * channels <= _WIDEST_BAND and coupling.nodes > 4 * reach:
         return Banded
@@ -50,15 +48,15 @@ class _Dense(eqx.Module):
         empty = jnp.zeros((coupling.nodes, coupling.nodes))
         return cls(jnp.stack([empty.at[r, s].add(w) for s, r, w in coupling.ports()]))
 
-    def factor(self, gain: Array) -> "_Factored":
+    def factor(self, gain: Array) -> "_LU":
         size = len(gain) * gain.shape[-1]
         matrix = jnp.einsum("cdpn,pnm->cndm", gain, self.links, precision="highest")
         operator = lx.MatrixLinearOperator(np.eye(size) - matrix.reshape(size, size))
-        return _Factored(lx.LU().init(operator, {}))
+        return _LU(lx.LU().init(operator, {}))
 
 
-class _Factored(eqx.Module):
-    state: Any
+class _LU(eqx.Module):
+    state: object
 
     def solve(self, vector: Array) -> Array:
         return lx.LU().compute(self.state, vector.ravel(), {})[0].reshape(vector.shape)

@@ -1,6 +1,6 @@
 """Tridiagonal systems of numbers, and of small blocks."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def factor_tridiagonal(lower: Array, diagonal: Array, upper: Array) -> "Numbers 
 class Numbers(eqx.Module):
     """Holds what either device needs; the compiler drops the other part."""
 
-    state: Any
+    state: object
     pivots: Array
     lower: Array
     upper: Array

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxwave.engine.xla.lattice.split.explicit import STEPS, Numbers
 from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Timing
 from jaxwave.engine.xla.lattice.split.stepper import Gated, drives_and_timing
-from jaxwave.engine.xla.lattice.stepper import Step
+from jaxwave.engine.xla.lattice.stepper import Span, Step
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import InputError
 from jaxwave.media.lattice import Lattice, State
@@ -61,22 +61,12 @@ class Explicit(Gated):
     def start(self, system: System, dt: Array) -> Numbers:
         return system.structure.first_memory(system.initial)
 
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Numbers,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
+    def step(self, system: System, span: Span, state: State, memory: Numbers) -> Step:
         node = system.structure
-        drives, timing = drives_and_timing(system, t0, t1)
+        drives, timing = drives_and_timing(system, span.t0, span.t1)
         after = _advanced(system, [*state, *memory], drives, timing)
         middle = list(zip(*node.curves([*state, *memory], after), strict=True))[1:-1]
-        return Step((state, *middle, tuple(after[: node.size])), True, dt, after[node.size :])
+        return Step((state, *middle, tuple(after[: node.size])), True, span.dt, after[node.size :])
 
     def shown(self, system: System, step: Step, memory: Numbers) -> Sequence[State]:
         rows = [*step.knots[0], *memory], [*step.knots[-1], *step.memory]

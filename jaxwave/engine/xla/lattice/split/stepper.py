@@ -15,7 +15,7 @@ from jaxwave.engine.xla.lattice.split.formulas import Formulas
 from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Memory, Reacted, Timing, bends
 from jaxwave.engine.xla.lattice.split.point import Point
 from jaxwave.engine.xla.lattice.split.switching import switches_of
-from jaxwave.engine.xla.lattice.stepper import Step, Stepper, Taken
+from jaxwave.engine.xla.lattice.stepper import Span, Step, Stepper, Taken
 from jaxwave.engine.xla.lattice.switching import Jumps, at_first_node, one_node
 from jaxwave.engine.xla.lattice.system import System, node_rates
 from jaxwave.engine.xla.linear import blocks
@@ -92,19 +92,9 @@ class Split(Gated):
     def start(self, system: System, dt: Array) -> Memory:
         return system.structure.membrane.blank(jnp.zeros(system.coupling.nodes))
 
-    def step(
-        self,
-        system: System,
-        t0: Array,
-        t1: Array,
-        dt: Array,
-        state: State,
-        memory: Memory,
-        tick: Array,
-        afresh: bool,
-    ) -> Step:
+    def step(self, system: System, span: Span, state: State, memory: Memory) -> Step:
         membrane, links = system.structure
-        drives, timing = drives_and_timing(system, t0, t1)
+        drives, timing = drives_and_timing(system, span.t0, span.t1)
         reacted = jax.vmap(functools.partial(membrane.react, timing=timing))(
             state, memory, system.locals(), _heard(system, state), drives
         )
@@ -112,9 +102,9 @@ class Split(Gated):
         after = (*(y + rise for y, rise in zip(state, rises, strict=False)), *reacted.lagging)
         straight = (jnp.zeros_like(after[0]),) * (len(state) - 1)
         terms = bends(state[0], after[0], memory, timing.length / membrane.dt)
-        return Step((state, *((x, *straight) for x in terms), after), True, dt, reacted.memory)
+        return Step((state, *((x, *straight) for x in terms), after), True, span.dt, reacted.memory)
 
-    def remembered(self, system: System, memory: Memory, step: Step, taken: Taken) -> Memory:
+    def remembered(self, system: System, memory: Memory, step: Step, taken: Taken) -> object:
         if system.model.resets:
             cut = (taken.state[0] != step.knots[-1][0]).any()
             step = step._replace(memory=jax.tree.map(lambda x: jnp.where(cut, 0, x), step.memory))
