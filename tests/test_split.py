@@ -9,7 +9,7 @@ from membranes import Axon, Buffered, Crossed, Relay, Schaeffer, by_scipy
 from support import OUTSIDE
 
 import jaxwave as jw
-from jaxwave.engine.xla.lattice.split.membrane import Membrane
+from jaxwave.engine.xla.lattice.split.kinetics import Kinetics
 from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.system import System
 
@@ -21,7 +21,7 @@ def split(model, dt, **options):
 
 
 def roles(model):
-    found = Membrane.of(System.of(model, 0), 0.1).roles
+    found = Kinetics.of(System.of(model, 0), 0.1).roles
     return [[model.variables[k] for k in group] for group in (found.gates, found.others)]
 
 

@@ -1,12 +1,9 @@
 """A scheme inside one of the loops in `c/`."""
 
-import functools
 import math
 from collections.abc import Collection, Sequence
-from importlib import resources
 
-from jaxwave.engine.program.operations import DEFINITIONS
-from jaxwave.engine.program.source import Mode
+from jaxwave.engine.program.source import Mode, preamble, text_of
 from jaxwave.engine.schemes.scheme import Macros, Scheme, braced, defined
 from jaxwave.engine.settings import Settings
 from jaxwave.limits import usable_cores
@@ -49,8 +46,9 @@ class Loop:
                 defined(macros),
                 _text_of("vectors.h"),
                 _text_of("exponentials.h"),
-                *DEFINITIONS,
+                preamble(),
                 _text_of("tables.h"),
+                _text_of("records.h"),
                 self.scheme.printed(mode, moving).text,
                 *map(_text_of, files),
             ]
@@ -66,6 +64,5 @@ def tile_rows(operations: int) -> int:
     return min(2 + _TILE_OPERATIONS // max(operations, 1), _TILE_ROWS)
 
 
-@functools.cache
 def _text_of(name: str) -> str:
-    return (resources.files(__package__) / "c" / name).read_text()
+    return text_of(__package__, f"c/{name}")

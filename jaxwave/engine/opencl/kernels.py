@@ -1,9 +1,7 @@
 """A scheme inside one of the kernels in `cl/`."""
 
 import abc
-import functools
 from collections.abc import Sequence
-from importlib import resources
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,8 +9,7 @@ import numpy as np
 
 from jaxwave.engine.opencl.devices import Device
 from jaxwave.engine.opencl.division import Cells, Division, Needs, divided, tiled
-from jaxwave.engine.program.operations import DEFINITIONS
-from jaxwave.engine.program.source import Mode
+from jaxwave.engine.program.source import Mode, preamble, text_of
 from jaxwave.engine.schemes.lattice import LatticeScheme
 from jaxwave.engine.schemes.rk4 import KNOTS, RK4Scheme
 from jaxwave.engine.schemes.scheme import Macros, Scheme, braced, defined
@@ -66,7 +63,7 @@ class Kernel(abc.ABC):
 
     def source(self, division: Division) -> str:
         macros = defined(self._macros | division.macros())
-        head = [macros, _text_of("numbers.h"), *DEFINITIONS, _text_of("tables.h")]
+        head = [macros, _text_of("numbers.h"), preamble(), _text_of("tables.h")]
         return "\n".join([*head, self._printed.text, *map(_text_of, self.files)])
 
     def _sizes(self, *names: str) -> list[int]:
@@ -199,6 +196,5 @@ def _line_macros(wiring: Wiring) -> Macros:
     }
 
 
-@functools.cache
 def _text_of(name: str) -> str:
-    return (resources.files(__package__) / "cl" / name).read_text()
+    return text_of(__package__, f"cl/{name}")

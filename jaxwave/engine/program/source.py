@@ -7,13 +7,16 @@ results' cotangents last, returns those of the arguments, and adds those of the 
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Collection, Iterator, Sequence
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxwave.engine.program.arrays import Value
 from jaxwave.engine.program.expressions import Expression
+from jaxwave.engine.program.operations import DEFINITIONS
 from jaxwave.engine.program.printing import Printer, Statement, slow_calls
 from jaxwave.engine.program.reading import Reader
 from jaxwave.engine.program.rewriting import rewritten
@@ -61,6 +64,16 @@ def printed(program: Program, mode: Mode, moving: Moving) -> Printed:
     hoisted = len(printer.hoisted) + 1
     sizes = f"enum {{ HOISTED = {hoisted}, SUMS = {len(writer.sums) + 1} }};"
     return Printed("\n".join([sizes, printer.prologue(), *functions]), hoisted)
+
+
+def preamble() -> str:
+    """What printed functions need after a backend's own arithmetic, and before its tables."""
+    return "\n".join([*DEFINITIONS, text_of(__package__, "real.h")])
+
+
+@functools.cache
+def text_of(package: str, path: str) -> str:
+    return resources.files(package).joinpath(path).read_text()
 
 
 def has_slow_calls(function: Function) -> bool:

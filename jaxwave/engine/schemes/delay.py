@@ -44,7 +44,7 @@ class DelayScheme(Scheme):
         self._trace_times(schedule, sampling, size, threshold)
 
         tables = self.program.tables
-        tables("SIZES", np.array([kept, sampling.count, room]))
+        tables("SIZES", np.array([kept, sampling.count, size, room]))
         tables("HISTORY", buffer)
         tables("INITIAL", model.at_start())
         tables("LIFTED", jumps_to_fire(model, buffer).astype(float))

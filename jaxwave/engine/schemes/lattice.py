@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,19 @@ from jaxwave.media.record import Firings, Plan, Record, Sampling
 
 # From a variable's knots to its coefficients in the fraction of the step.
 Polynomial = Callable[[Sequence[Array]], Numbers]
+
+
+class Rows(NamedTuple):
+    """A node's row has `size` variables among its `width` numbers, and sends those at `slots`."""
+
+    # As much of it as the loop is given at the start, with a value for each node.
+    initial: Sequence[Array]
+    size: int
+    width: int
+    slots: Sequence[int]
+    locals: Locals
+    # So many numbers fix the first variable within a step.
+    knots: int
 
 
 class LatticeScheme(Scheme):
@@ -49,17 +62,15 @@ class LatticeScheme(Scheme):
         # The nodes that each signal drives, and those that are sampled.
         self.targets = [signal.nodes.array for signal in model.signals()]
         self.sampled = sampling.nodes
-        lifted, initial = system.lifted, system.first_state()
         tables = self.program.tables
         tables("SIZES", np.array([max(plan.firings, 1), sampling.count, sampling.variables]))
-        tables("INITIAL", jnp.stack(initial))
-        tables("LIFTED", (lifted & plan.fires_at_start).astype(float))
+        tables("LIFTED", (system.lifted & plan.fires_at_start).astype(float))
         tables("END", system.end)
         tables("STEPS", outlook.steps)
         tables("MAX_STEPS", settings.max_steps)
         tables("HEIGHTS", jnp.stack(levels))
         self.outputs |= {
-            "FINAL": Output((len(initial), nodes)),
+            "FINAL": Output((len(system.initial), nodes)),
             "COUNT": Output((plan.lists, nodes), 0),
             "FIRST": Output((plan.lists, nodes * (plan.firings > 0))),
             "LATEST": Output((plan.lists, nodes, plan.firings)),
@@ -117,20 +128,10 @@ class LatticeScheme(Scheme):
     def _trace_step(self, system: System, dt: Array) -> Polynomial:
         """It must call `_describe_rows`."""
 
-    def _describe_rows(
-        self,
-        size: int,
-        width: int,
-        locals_: Locals,
-        slots: Sequence[int],
-        operations: int,
-        knots: int,
-    ) -> None:
-        """A row has `size` variables among its `width` numbers, and sends those at `slots`.
-
-        So many `knots` fix the first variable within a step.
-        """
+    def _describe_rows(self, rows: Rows, operations: int) -> None:
+        initial, size, width, slots, locals_, knots = rows
         self.width, self.cell_length = width, operations
+        self.program.tables("INITIAL", jnp.stack(initial))
         self.program.tables("LOCAL", *locals_.columns)
         self.program.lengths |= {
             "state": size,

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxwave.engine.program.tracing import Numbers
 from jaxwave.engine.schemes.cell import Cell
-from jaxwave.engine.schemes.lattice import LatticeScheme, Polynomial
+from jaxwave.engine.schemes.lattice import LatticeScheme, Polynomial, Rows
 from jaxwave.engine.xla.crossing import evaluate, implicit_root, own_slopes
 from jaxwave.engine.xla.lattice.rk4 import RK4
 from jaxwave.engine.xla.lattice.system import System
@@ -19,9 +19,8 @@ class RK4Scheme(LatticeScheme):
 
     def _trace_step(self, system: System, dt: Array) -> Polynomial:
         cell = Cell(system, self.wiring)
-        self._describe_rows(
-            cell.size, cell.width, cell.locals, cell.slots, cell.rates.length, KNOTS
-        )
+        rows = Rows(system.first_state(), cell.size, cell.width, cell.slots, cell.locals, KNOTS)
+        self._describe_rows(rows, cell.rates.length)
         self.program.trace(cell.emit, along=["state"])
         self.program.trace(cell.rise, along=["row", "heard", "drive"])
         self.program.trace(cell.plain_rise)

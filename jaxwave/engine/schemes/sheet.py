@@ -3,32 +3,26 @@
 A `row` has a cell's variables and then its memory. Its `knots` are two rows, a step apart.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxwave.engine.program.hoisting import hoisted
-from jaxwave.engine.program.tracing import NUMBER, Numbers
+from jaxwave.engine.program.tracing import Numbers
 from jaxwave.engine.schemes.cell import Locals
-from jaxwave.engine.schemes.lattice import LatticeScheme, Polynomial
+from jaxwave.engine.schemes.lattice import Polynomial, Rows
+from jaxwave.engine.schemes.reacting import ReactingScheme
 from jaxwave.engine.schemes.scheme import braced
 from jaxwave.engine.xla.crossing import evaluate
 from jaxwave.engine.xla.lattice.split.explicit import STEPS
-from jaxwave.engine.xla.lattice.split.membrane import Membrane, Timing
+from jaxwave.engine.xla.lattice.split.kinetics import Kinetics
 from jaxwave.engine.xla.lattice.split.stepper import polynomial
 from jaxwave.engine.xla.lattice.system import System
 from jaxwave.errors import NativeUnavailableError
 from jaxwave.media.grid import Grid
 
 
-class SheetScheme(LatticeScheme):
-    shifts = False
+class SheetScheme(ReactingScheme):
     seldom_fires = False
-
-    def still(self, moving: Collection[int]) -> Collection[str]:
-        still = super().still(moving)
-        return [*still, *["drives"] * ("drive" in still)]
 
     def _wire(self, system: System) -> None:
         grid = system.coupling
@@ -48,29 +42,9 @@ class SheetScheme(LatticeScheme):
             )
         if self.macros["RUN_PARTS"]:
             raise NativeUnavailableError("it does not keep the slopes of a sheet's firings")
-        node, locals_ = STEPS[self.solver](Membrane.of(system, dt)), Locals(system)
+        node = STEPS[self.solver](Kinetics.of(system, dt))
         first = [*system.initial, *node.first_memory(system.initial)]
-        width, heard = len(first), len(node.slots()) * self.ports
-
-        def advanced(
-            row: Numbers, local: Numbers, heard: Numbers, drives: Numbers, times: Numbers
-        ) -> Numbers:
-            timing = Timing(jnp.zeros(()), *times)
-            return node.advance(row, locals_.named(local), heard, drives, timing)
-
-        step = hoisted(
-            advanced, *([NUMBER] * k for k in (width, len(locals_.columns), heard, 3, 2))
-        )
-
-        def react(
-            row: Numbers,
-            local: Numbers,
-            heard: Numbers,
-            drives: Numbers,
-            length: Array,
-            edge: Array,
-        ) -> Numbers:
-            return step(row, local, heard, drives, [length, edge])
+        width = len(first)
 
         def curves(knots: Sequence[Array]) -> list[Numbers]:
             return list(map(polynomial, node.curves([*knots[:width]], [*knots[width:]])))
@@ -78,10 +52,8 @@ class SheetScheme(LatticeScheme):
         def all_between(knots: Numbers, fraction: Array) -> Numbers:
             return [evaluate(curve, fraction) for curve in curves(knots)]
 
-        self._describe_rows(node.size, width, locals_, node.slots(), step.length, 2 * width)
-        self.program.lengths["drives"] = 3
-        self.program.tables("FIRST_ROWS", jnp.stack(first))
-        self.program.trace(react, fixed=["edge"], tiled=True)
+        rows = Rows(first, node.size, width, node.slots(), Locals(system), knots=2 * width)
+        self._trace_react(rows, node.advance)
         self.program.trace(all_between)
         self.macros["STAGGERED"] = int(node.staggered)
         return lambda knots: curves(knots)[0]

@@ -129,7 +129,8 @@ APART int run_batch(XLA_FFI_Buffer **arguments, XLA_FFI_Buffer **results, int in
 
 XLA_FFI_Error *call(XLA_FFI_CallFrame *frame) {
     if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-        XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+        XLA_FFI_Metadata *metadata =
+            ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
         metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL,
                                                       XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
         metadata->traits = 0;

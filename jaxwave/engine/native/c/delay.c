@@ -5,8 +5,6 @@
  */
 
 enum { STAGES = 3 * VARIABLES, ROW = 4 * VARIABLES, DELAYED = ROW * DELAY_COUNT, BLOCK = 32 };
-enum { KEPT_AT, SAMPLE_COUNT_AT, ROOM_AT };
-INLINE int64_t size_at(const struct table *tables, int k) { return list_of(tables + SIZES).at[k]; }
 
 struct run {
     struct group *group;
@@ -88,7 +86,8 @@ INLINE vec solve(CONSTANTS, struct step *step, mask active) {
     for (int k = 0; k < STAGES; k++) rises[k] = ZERO;
     for (int count = 0; count < ITERATIONS && any(waiting); count++) {
         improve(OF(step), size, out);
-        for (int k = 0; k < STAGES; k++) rises[k].value = CHOOSE(waiting, out[k].value, rises[k].value);
+        for (int k = 0; k < STAGES; k++)
+            rises[k].value = CHOOSE(waiting, out[k].value, rises[k].value);
         size = out[STAGES];
         failed |= waiting & (size.value - size.value != 0.0);
         waiting &= ~failed & (out[STAGES + 1].value == 0.0);
@@ -103,7 +102,8 @@ APART void divide(CONSTANTS, const struct step *step, vec *x) {
     stage_matrix(OF(step), matrix);
     vec a[STAGES][STAGES + 1];
     for (int i = 0; i < STAGES; i++) {
-        for (int j = 0; j < STAGES; j++) a[i][j] = matrix[ADJOINT ? j * STAGES + i : i * STAGES + j].value;
+        for (int j = 0; j < STAGES; j++)
+            a[i][j] = matrix[ADJOINT ? j * STAGES + i : i * STAGES + j].value;
         a[i][STAGES] = x[i];
     }
     for (int k = 0; k < STAGES; k++) {
@@ -139,7 +139,8 @@ INLINE mask follows(CONSTANTS, const struct run *run, mask crossed) {
 #if TANGENT
 /* Moves the steps by 0, but with the tangent of that firing; see `_following`. */
 APART void follow(CONSTANTS, struct run *run) {
-    const vec shift = CHOOSE(follows(p, tables, run, run->crossed), run->lateness.tangent, splat(0));
+    const vec shift =
+        CHOOSE(follows(p, tables, run, run->crossed), run->lateness.tangent, splat(0));
     real rates[ROW + 1];
     for (int64_t back = run->window; back > 0; back--) {
         real *row = row_in(run, run->ring, run->number - back);
@@ -151,14 +152,11 @@ APART void follow(CONSTANTS, struct run *run) {
 }
 #endif
 
-INLINE mask latest_at(const struct run *run) { return run->count % size_at(run->tables, KEPT_AT); }
-
 APART void note_firing(struct run *run, mask fired, real time, real integral) {
     const struct table *tables = run->tables;
-    const mask fits = fired & (EARLIEST ? run->count < size_at(tables, KEPT_AT) : ALL);
-    put(tables + FIRST, NONE, fired & (run->count == 0), time);
-    put(tables + LATEST, latest_at(run), fits, time);
-    put(tables + INTEGRALS, latest_at(run), fits, integral);
+    const mask kept = fired & is_kept(tables, run->count);
+    put_crossing(tables, NONE, run->count, fired, time);
+    put(tables + INTEGRALS, latest_at(tables, NONE, run->count), kept, integral);
     run->count -= fired;
 }
 
@@ -183,7 +181,8 @@ RARE void locate(CONSTANTS, struct run *run, mask crossed) {
     const mask fired = crossed & (time.value <= run->end);
     note_firing(run, fired, time, plus(run->swept, out[1]));
     if (RUN_PARTS && !ADJOINT)
-        note_vigour(tables, fired, time.value, crossing_slope(p, tables, step.rises, step.h, out[0]).value, run->end);
+        note_vigour(tables, fired, time.value,
+                    crossing_slope(p, tables, step.rises, step.h, out[0]).value, run->end);
     run->lateness = choose(fired, out[0], run->lateness), run->crossed |= crossed;
 }
 
@@ -237,18 +236,22 @@ APART void advance(CONSTANTS, struct run *run) {
 #endif
         real *row = row_in(run, run->ring, run->number);
         for (int v = 0; v < VARIABLES; v++) row[v] = step.start[v];
-        for (int k = 0; k < STAGES; k++) row[VARIABLES + k] = plus(step.start[k % VARIABLES], step.rises[k]);
+        for (int k = 0; k < STAGES; k++)
+            row[VARIABLES + k] = plus(step.start[k % VARIABLES], step.rises[k]);
         for (int v = 0; v < VARIABLES; v++) run->state[v] = row[STAGES + v];
         if (!recording) continue;
 
-        if (SELDOM(any(active & crosses(run, row)))) locate(p, tables, run, active & crosses(run, row));
+        if (SELDOM(any(active & crosses(run, row))))
+            locate(p, tables, run, active & crosses(run, row));
         run->swept = plus(run->swept, swept(OF(&step)));
         while (SAMPLES) {
             const real time = sample_time_at(p, tables, run->taken);
-            const mask due = active & (run->taken < size_at(tables, SAMPLE_COUNT_AT)) &
-                             (last | (time.value <= step_finish(p, tables, step_number(run->number)).value));
+            const mask due =
+                active & (run->taken < size_at(tables, SAMPLE_COUNT_AT)) &
+                (last | (time.value <= step_finish(p, tables, step_number(run->number)).value));
             if (!any(due)) break;
-            if (!ADJOINT) note_state(p, tables, run, time, tables + SAMPLED, run->taken * VARIABLES, due);
+            if (!ADJOINT)
+                note_state(p, tables, run, time, tables + SAMPLED, run->taken * VARIABLES, due);
             run->taken -= due;
         }
         if (!ADJOINT && SELDOM(any(last))) note_end(p, tables, run, last);
@@ -259,7 +262,8 @@ APART void advance(CONSTANTS, struct run *run) {
 }
 
 INLINE int goes_on(struct run *run) {
-    if (cancelled(run->group)) run->status = CHOOSE(unfinished(run), splat(NOT_COMPUTED), run->status);
+    if (cancelled(run->group))
+        run->status = CHOOSE(unfinished(run), splat(NOT_COMPUTED), run->status);
     return any(unfinished(run));
 }
 
@@ -290,7 +294,8 @@ RARE int set_up(struct run *run, struct group *group) {
 
     prologue(run->p, tables);
     for (int64_t k = 0; k < run->window * ROW; k++)
-        row_in(run, run->ring, k / ROW - run->window)[k % ROW] = entries(tables + HISTORY, history_at(run, k));
+        row_in(run, run->ring, k / ROW - run->window)[k % ROW] =
+            entries(tables + HISTORY, history_at(run, k));
     for (int v = 0; v < VARIABLES; v++) run->state[v] = entry(tables + INITIAL, v);
     note_firing(run, entry(tables + LIFTED, 0).value != 0.0, ZERO, ZERO);
     return 1;

@@ -14,8 +14,6 @@ INLINE int64_t bars_size(const struct run *run) {
     return sizeof(struct bars) / sizeof(real) + run->rows * ROW;
 }
 
-INLINE void add(real *total, real x) { total->value += x.value; }
-
 INLINE void gather_back(const struct run *run, struct bars *b, mask numbers, const real *bar) {
     if (!any(numbers != numbers[0]))
         for (int k = 0; k < ROW; k++) add(row_in(run, b->ring, numbers[0]) + k, bar[k]);
@@ -35,7 +33,8 @@ APART void pose_back(CONSTANTS, const struct run *run, struct bars *b, const str
                                                      bar->delayed + k * VARIABLES, b->sums);
         gather_back(run, b, source.row, read.values);
         const real place[2] = {ZERO, read.fraction};
-        const real delay = look_back_back(p, tables, number, source.node, source.delay, place, b->sums).delay;
+        const real delay =
+            look_back_back(p, tables, number, source.node, source.delay, place, b->sums).delay;
         deposit(tables + DELAYS, whole(k % DELAY_COUNT), delay.value);
     }
 #else
@@ -61,7 +60,8 @@ APART void follow_back(CONSTANTS, const struct run *run, struct bars *b) {
         row_rates(p, tables, row_in(run, run->ring, run->number - back), rates);
         for (int k = 0; k < ROW; k++)
             total += row_in(run, b->ring, run->number - back)[k].value * rates[k].value;
-        for (int v = 0; back == 1 && v < VARIABLES; v++) total += b->state[v].value * rates[STAGES + v].value;
+        for (int v = 0; back == 1 && v < VARIABLES; v++)
+            total += b->state[v].value * rates[STAGES + v].value;
         if (back == 1) total += b->swept.value * rates[ROW].value;
     }
     b->lateness = choose(lanes, constant(total), ZERO);
@@ -69,17 +69,15 @@ APART void follow_back(CONSTANTS, const struct run *run, struct bars *b) {
 
 RARE void locate_back(CONSTANTS, struct run *run, struct bars *b, const struct step *step,
                       mask crossed, struct step *bar) {
-    const int64_t kept = size_at(tables, KEPT_AT);
     real out[2];
     firing(OF(step), out);
     const mask fired = crossed & (step->t.value + out[0].value <= run->end);
     run->count += fired;
-    const mask stayed = EARLIEST ? run->count < kept
-                                 : to_float(run->count + kept, 64) >= entry(tables + COUNT, 0).value;
-    const real time = plus(seeded(tables + FIRST, NONE, fired & (run->count == 0)),
-                           seeded(tables + LATEST, latest_at(run), fired & stayed));
+    const mask at = latest_at(tables, NONE, run->count);
+    const mask stayed = fired & has_stayed(tables, NONE, run->count);
+    const real time = seeded_crossing(tables, NONE, run->count, fired);
     const real given[2] = {plus(time, choose(fired, b->lateness, ZERO)),
-                           seeded(tables + INTEGRALS, latest_at(run), fired & stayed)};
+                           seeded(tables + INTEGRALS, at, stayed)};
     const struct firing_bar part = firing_back(OF(step), given, b->sums);
     TAKE_BARS(bar, part)
     add(&bar->t, time), add(&b->swept, given[1]);
@@ -91,8 +89,9 @@ APART real note_state_back(CONSTANTS, const struct run *run, struct bars *b, rea
                            const struct table *table, mask at, mask lanes) {
     real given[VARIABLES];
     for (int v = 0; v < VARIABLES; v++) given[v] = seeded(table, at + v, lanes);
-    const struct state_at_bar bar = state_at_back(p, tables, row_in(run, run->ring, run->number),
-                                                  step_number(run->number), ZERO, time, given, b->sums);
+    const struct state_at_bar bar =
+        state_at_back(p, tables, row_in(run, run->ring, run->number), step_number(run->number),
+                      ZERO, time, given, b->sums);
     gather_back(run, b, whole(run->number), bar.values);
     add(&b->offset, bar.offset);
     return bar.time;
@@ -101,22 +100,26 @@ APART real note_state_back(CONSTANTS, const struct run *run, struct bars *b, rea
 RARE void note_end_back(CONSTANTS, const struct run *run, struct bars *b, mask lanes) {
     forget(tables, lanes, (real *)b, bars_size(run));
     const real end = entry(tables + END, 0);
-    deposit(tables + END, NONE, note_state_back(p, tables, run, b, end, tables + FINAL, NONE, lanes).value);
+    deposit(tables + END, NONE,
+            note_state_back(p, tables, run, b, end, tables + FINAL, NONE, lanes).value);
     add(&b->offset, seeded(tables + OFFSET, NONE, lanes));
     for (int64_t k = 0; k < tables[PAST].size; k++)
-        add(row_in(run, b->ring, past_row(run, k)) + k % ROW, seeded(tables + PAST, whole(k), lanes));
+        add(row_in(run, b->ring, past_row(run, k)) + k % ROW,
+            seeded(tables + PAST, whole(k), lanes));
 }
 
 APART void undo(CONSTANTS, struct run *run, struct bars *b) {
     const mask active = unfinished(run), last = active & (run->steps == run->number + 1);
     if (SELDOM(any(last))) note_end_back(p, tables, run, b, last);
     while (SAMPLES) {
-        const real number = constant(to_float(run->taken - 1, 32)), time = sample_time(p, tables, number);
+        const real number = constant(to_float(run->taken - 1, 32)),
+                   time = sample_time(p, tables, number);
         const mask later = time.value > step_finish(p, tables, step_number(run->number - 1)).value;
         const mask due = active & (run->taken > 0) & (run->number ? later : ALL);
         if (!any(due)) break;
         run->taken += due;
-        const real bar = note_state_back(p, tables, run, b, time, tables + SAMPLED, run->taken * VARIABLES, due);
+        const real bar =
+            note_state_back(p, tables, run, b, time, tables + SAMPLED, run->taken * VARIABLES, due);
         sample_time_back(p, tables, number, bar, b->sums);
     }
 
@@ -155,7 +158,8 @@ static void run_group(struct group *group) {
     struct checkpoint *latest = NULL;
     while (goes_on(run)) {
         if (run->number % length == 0) {
-            struct checkpoint *checkpoint = claim(group, 1, sizeof *checkpoint + run->window * bytes);
+            struct checkpoint *checkpoint =
+                claim(group, 1, sizeof *checkpoint + run->window * bytes);
             if (group->out_of_memory) return;
             *checkpoint = (struct checkpoint){latest, run->number}, latest = checkpoint;
             memcpy(latest->state, run->state, sizeof run->state);
@@ -181,7 +185,8 @@ static void run_group(struct group *group) {
         if (cancelled(group)) run->status = splat(NOT_COMPUTED), latest->earlier = NULL;
     }
     for (int64_t k = 0; k < run->window * ROW; k++)
-        deposit(tables + HISTORY, history_at(run, k), row_in(run, b->ring, k / ROW - run->window)[k % ROW].value);
+        deposit(tables + HISTORY, history_at(run, k),
+                row_in(run, b->ring, k / ROW - run->window)[k % ROW].value);
     for (int v = 0; v < VARIABLES; v++) deposit(tables + INITIAL, whole(v), b->state[v].value);
     epilogue(run->p, tables, b->sums);
     put(tables + OUTCOME, NONE, ALL, constant(run->status));

@@ -37,13 +37,8 @@ APART void fraction_back(CONSTANTS, const struct run *run, const struct step *st
 
 /* Returns the cotangent of the time. */
 INLINE real note_time_back(const struct run *run, int list, int64_t n, mask lanes) {
-    const struct table *tables = run->tables;
-    const int64_t kept = size_at(tables, KEPT_AT);
-    const mask node = among_nodes(run, list, n), count = *count_of(run, list, n) += lanes;
-    const vec in_all = entries(tables + COUNT, node).value;
-    const mask stayed = EARLIEST ? count < kept : to_float(count + kept, 64) >= in_all;
-    return plus(seeded(tables + FIRST, node, lanes & (count == 0)),
-                seeded(tables + LATEST, latest_at(run, list, n), lanes & stayed));
+    const mask count = *count_of(run, list, n) += lanes;
+    return seeded_crossing(run->tables, among_nodes(run, list, n), count, lanes);
 }
 
 APART void note_crossings_back(CONSTANTS, const struct run *run, const struct step *step,

@@ -8,12 +8,6 @@ struct bars {
     struct delayed_bars *delayed;
 };
 
-struct times {
-    real t0, t1;
-};
-
-INLINE void add(real *total, real x) { total->value += x.value; }
-
 INLINE void fetch_back(const struct run *run, real *sent, int64_t link, vec bar) {
     double *numbers = (double *)sent;
     if (FOLDED) EACH_LANE numbers[sender(run, link, lane)] += bar[lane];

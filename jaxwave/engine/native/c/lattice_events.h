@@ -3,9 +3,6 @@
  * These follow recorders.py and resets.py in xla/lattice.
  */
 
-enum { KEPT_AT, SAMPLE_COUNT_AT, SAMPLED_VARIABLES_AT };
-INLINE int64_t size_at(const struct table *tables, int k) { return list_of(tables + SIZES).at[k]; }
-
 /* Over the lanes that belong to one member. */
 INLINE vec member_sum(vec x) { return FOLDED ? splat(lane_sum(x)) : x; }
 
@@ -101,18 +98,9 @@ INLINE mask among_nodes(const struct run *run, int k, int64_t n) {
     return k * LAYOUT.first.at[FOLD] + node_at(run, n);
 }
 
-/* Where in LATEST the next crossing of row n goes. */
-INLINE mask latest_at(const struct run *run, int list, int64_t n) {
-    const int64_t kept = size_at(run->tables, KEPT_AT);
-    return among_nodes(run, list, n) * kept + *count_of(run, list, n) % kept;
-}
-
 APART void note_time(const struct run *run, int list, int64_t n, mask lanes, real time) {
-    const struct table *tables = run->tables;
     mask *count = count_of(run, list, n);
-    const mask fits = EARLIEST ? *count < size_at(tables, KEPT_AT) : ALL;
-    put(tables + FIRST, among_nodes(run, list, n), lanes & (*count == 0), time);
-    put(tables + LATEST, latest_at(run, list, n), lanes & fits, time);
+    put_crossing(run->tables, among_nodes(run, list, n), *count, lanes, time);
     *count -= lanes;
 }
 

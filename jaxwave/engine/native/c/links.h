@@ -151,8 +151,8 @@ INLINE void own_stages(const struct step *step, int64_t n, int c, real *sent) {
 
 #if RESETS
 /* How what a row emits would jump at the cut, and in which lanes it does. */
-INLINE mask jumps_at(CONSTANTS, OF_STEP,
-                     const struct crossing *crossing, real fraction, real *curves, real *sizes) {
+INLINE mask jumps_at(CONSTANTS, OF_STEP, const struct crossing *crossing, real fraction,
+                     real *curves, real *sizes) {
     const int64_t n = crossing->row;
     mask jumped = NONE;
     for (int v = 0; v < VARIABLES; v++) knots_of(step->stages, n * WIDTH + v, curves + 5 * v);

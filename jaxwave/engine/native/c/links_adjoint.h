@@ -183,8 +183,7 @@ static inline void arrived_back(CONTEXT, struct bars bars, int s, int64_t n, con
 
 #if RESETS
 /* The cotangent of the time at which the step's resets made their jumps. */
-static real jump_times_back(CONSTANTS, OF_STEP,
-                            struct bars bars, real fraction) {
+static real jump_times_back(CONSTANTS, OF_STEP, struct bars bars, real fraction) {
     real total = ZERO, curves[5 * VARIABLES], sizes[CHANNELS];
     for (const struct crossing *x = run->crossings; x < run->crossings + step->crossings; x++) {
         const mask jumped = jumps_at(p, tables, run, step, x, fraction, curves, sizes);
@@ -198,8 +197,7 @@ static real jump_times_back(CONSTANTS, OF_STEP,
 }
 
 /* Returns the cotangent of the fraction. */
-INLINE real jump_sizes_back(CONSTANTS, OF_STEP,
-                            struct bars bars, real fraction) {
+INLINE real jump_sizes_back(CONSTANTS, OF_STEP, struct bars bars, real fraction) {
     const struct delayed_bars *b = bars.delayed;
     real fraction_bar = ZERO, curves[5 * VARIABLES], sizes[CHANNELS], given[CHANNELS];
     for (const struct crossing *x = run->crossings; x < run->crossings + step->crossings; x++) {
@@ -223,8 +221,7 @@ INLINE real jump_sizes_back(CONSTANTS, OF_STEP,
 #endif
 
 /* Returns the cotangent of the fraction. */
-static real remember_back(CONSTANTS, OF_STEP, struct bars bars,
-                          real fraction) {
+static real remember_back(CONSTANTS, OF_STEP, struct bars bars, real fraction) {
     const struct hearing *h = step->stages.hearing;
     struct delayed_bars *b = bars.delayed;
     real fraction_bar = ZERO;
@@ -256,8 +253,7 @@ static real remember_back(CONSTANTS, OF_STEP, struct bars bars,
 }
 
 /* The reverse of the phases and of `next_end`. It leaves in `t1` the cotangent of the edge. */
-static void next_end_back(OF_STEP, struct bars bars,
-                          struct times *bar) {
+static void next_end_back(OF_STEP, struct bars bars, struct times *bar) {
     const struct delayed *d = run->delayed;
     const struct hearing *h = step->stages.hearing;
     struct delayed_bars *b = bars.delayed;

@@ -4,7 +4,6 @@ struct run;
 struct step;
 struct stages;
 struct bars;
-struct times;
 #define OF_STEP const struct run *run, const struct step *step
 #define OF_STAGES const struct run *run, struct stages l
 

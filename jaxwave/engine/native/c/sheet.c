@@ -37,7 +37,7 @@ INLINE void put_time(const struct table *table, int64_t at, const double *time) 
 
 /* Each crossing's records are far from any cache, so many are fetched together. */
 static void record(const struct run *run, struct part *part) {
-    const uint32_t kept = whole_at(run, SIZES, KEPT_AT);
+    const uint32_t kept = size_at(run->tables, KEPT_AT);
     const struct pending *const end = part->pending + part->waiting;
     for (const struct pending *each = part->pending; each < end; each++) {
         __builtin_prefetch(each->count, 1);
@@ -94,7 +94,7 @@ INLINE struct probe probe(const struct run *run, int64_t k) {
 }
 
 INLINE mask sample_at(const struct run *run, int64_t number, int v, struct probe where) {
-    const int64_t line = number * whole_at(run, SIZES, SAMPLED_VARIABLES_AT) + v;
+    const int64_t line = number * size_at(run->tables, SAMPLED_VARIABLES_AT) + v;
     return whole(line * run->tables[PROBE_PLACES].size + where.place);
 }
 
@@ -112,7 +112,7 @@ APART void take_sample(CONSTANTS, const struct run *run, int s, int64_t r, int64
             knots_of(run, s, r, column = where.column, knots);
             all_between(p, tables, knots, fraction, values);
         }
-        for (int v = 0; v < whole_at(run, SIZES, SAMPLED_VARIABLES_AT); v++)
+        for (int v = 0; v < size_at(run->tables, SAMPLED_VARIABLES_AT); v++)
             put(tables + SAMPLED, sample_at(run, number, v, where), where.lane, values[v]);
     }
 }
@@ -130,7 +130,7 @@ INLINE void step_stretch(CONSTANTS, const struct run *run, const struct step *st
         real out[TILE_ROWS][WIDTH];
         for (int t = 0; t < count; t++)
             fill(p, tables, run, step, view, &tile, t, from + t * LANES, driven);
-        react(p, tables, count, OF_TILE(tile), length, edge, out[0]);
+        react(p, tables, count, OF_TILE(tile), step->t0, length, edge, out[0]);
         for (int t = 0; t < count; t++) {
             UNROLLED for (int k = 0; k < WIDTH; k++)
                 save(next, view.pitch, k, from + t * LANES, out[t][k]);
@@ -185,7 +185,7 @@ APART int64_t plan(CONSTANTS, struct run *run, struct step *steps, int64_t most)
         step->edge = flag(step->t1.value >= stop.value);
         /* Rounding may put the last sample just past the end. */
         const double until = step->t1.value[0] >= end ? INFINITY : step->t1.value[0];
-        while (clock->taken < whole_at(run, SIZES, SAMPLE_COUNT_AT) &&
+        while (clock->taken < size_at(run->tables, SAMPLE_COUNT_AT) &&
                sample_time(p, tables, constant(splat(clock->taken))).value[0] <= until)
             step->next_sample = ++clock->taken;
     }
@@ -241,7 +241,7 @@ RARE int set_up(struct run *run, struct group *group) {
                  entries(tables + LOCAL + k, node));
         for (int k = 0; k < WIDTH; k++)
             save(ROW(run->frames[0], WIDTH * PARTS, r), run->pitch, k, column,
-                 entries(tables + FIRST_ROWS, among_nodes(run, k, r, column)));
+                 entries(tables + INITIAL, among_nodes(run, k, r, column)));
         const mask lifted = owned(run, column) & (entries(tables + LIFTED, node).value != 0.0);
         if (FIRINGS && any(lifted)) note_time(run, run->parts, 0, r, column, lifted, ZERO);
     }

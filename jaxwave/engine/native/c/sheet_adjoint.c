@@ -8,10 +8,6 @@
 
 enum { BAR_LINES = WIDTH + HEARD };
 
-struct times {
-    real t0, t1;
-};
-
 struct part_bars {
     /* For one row: the bars of its new numbers, and what its events add to its old ones'. */
     double *after, *before;
@@ -19,7 +15,6 @@ struct part_bars {
     vec sums[SUMS];
 };
 
-INLINE void add(real *total, real x) { total->value += x.value; }
 INLINE void add_to(double *row, int64_t pitch, int k, int64_t column, real x) {
     *(vec *)(row + k * pitch + column) += x.value;
 }
@@ -64,21 +59,10 @@ INLINE void seed_knots(const struct run *run, struct part_bars *b, int64_t colum
         add_to(k < WIDTH ? b->before : b->after, run->pitch, k % WIDTH, column, bar[k]);
 }
 
-INLINE mask latest_at(const struct run *run, int list, int64_t r, int64_t column) {
-    const int64_t kept = whole_at(run, SIZES, KEPT_AT);
-    return among_nodes(run, list, r, column) * kept + *count_of(run, list, r, column) % kept;
-}
-
 /* Returns the bar of the time. */
 INLINE real note_time_back(const struct run *run, int list, int64_t r, int64_t column, mask lanes) {
-    const struct table *tables = run->tables;
-    const int64_t kept = whole_at(run, SIZES, KEPT_AT);
-    const mask node = among_nodes(run, list, r, column),
-               count = *count_of(run, list, r, column) += lanes;
-    const vec in_all = entries(tables + COUNT, node).value;
-    const mask stayed = EARLIEST ? count < kept : to_float(count + kept, 64) >= in_all;
-    return plus(seeded(tables + FIRST, node, lanes & (count == 0)),
-                seeded(tables + LATEST, latest_at(run, list, r, column), lanes & stayed));
+    const mask count = *count_of(run, list, r, column) += lanes;
+    return seeded_crossing(run->tables, among_nodes(run, list, r, column), count, lanes);
 }
 
 /* Returns whether anything depends on them. */
@@ -113,7 +97,7 @@ APART void take_sample_back(CONSTANTS, const struct run *run, struct part_bars *
     EACH_PROBE(k, r) {
         const struct probe where = probe(run, k);
         real knots[KNOTS], given[VARIABLES] = {0};
-        for (int v = 0; v < whole_at(run, SIZES, SAMPLED_VARIABLES_AT); v++)
+        for (int v = 0; v < size_at(run->tables, SAMPLED_VARIABLES_AT); v++)
             given[v] = seeded(tables + SAMPLED, sample_at(run, number, v, where), where.lane);
         knots_of(run, s, r, where.column, knots);
         const struct all_between_bar bar =
@@ -157,7 +141,7 @@ INLINE void undo_stretch(CONSTANTS, const struct run *run, struct part_bars *b, 
             UNROLLED for (int k = 0; k < WIDTH; k++)
                 given[t][k] = load(after, view.pitch, k, column);
         }
-        react_back(p, tables, count, OF_TILE(tile), length, edge, given[0], sums, found);
+        react_back(p, tables, count, OF_TILE(tile), step->t0, length, edge, given[0], sums, found);
         for (int64_t t = 0, column = from; t < count; t++, column += LANES) {
             UNROLLED for (int k = 0; k < WIDTH; k++)
                 save(next, view.pitch, k, column, found[t].row[k]);
@@ -235,7 +219,7 @@ RARE void set_up_back(const struct run *run) {
     EACH_VECTOR(r, column) {
         if (!column) fetch_bars(run, run->bars[0], r, total);
         for (int k = 0; k < WIDTH; k++)
-            deposit(tables + FIRST_ROWS, among_nodes(run, k, r, column),
+            deposit(tables + INITIAL, among_nodes(run, k, r, column),
                     load(total, run->pitch, k, column).value);
         for (int k = 0; k < LOCALS; k++)
             deposit(tables + LOCAL + k, node_at(run, r, column),

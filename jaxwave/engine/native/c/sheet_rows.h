@@ -7,7 +7,6 @@
 
 enum { HEARD = CHANNELS * PORTS, LISTS_KEPT = LEVELS * DIRECTIONS, MOST_STEPS = 16 };
 enum { MOST_PENDING = 256 };
-enum { KEPT_AT, SAMPLE_COUNT_AT, SAMPLED_VARIABLES_AT };
 static const int SENT[] = SENT_SLOTS, WAYS[][2] = PORT_WAYS;
 
 /* A vector anywhere in a line. */

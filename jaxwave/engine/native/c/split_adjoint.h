@@ -86,7 +86,8 @@ APART real take_step_back(CONSTANTS, const struct run *run, const struct step *s
     EACH_TILE(tile, l.y[0], l.drives) {
         real *const given = b.y[4] + tile.first * WIDTH;
         struct react_bar found[TILE_ROWS];
-        for (int t = 0; t < tile.count; t++) reacted_back(run, l, tile.first + t, given + t * WIDTH);
+        for (int t = 0; t < tile.count; t++)
+            reacted_back(run, l, tile.first + t, given + t * WIDTH);
         react_back(OF_TILE(tile, l.y[0]), t0, h, edge, given, b.sums, found);
         for (int64_t t = 0, n = tile.first; t < tile.count; t++, n++) {
             take_bars(WITH, b, n, found + t);

@@ -5,32 +5,21 @@
 
 #include <pthread.h>
 
-/* A number, and its tangent if the loop carries those. In an adjoint, cotangents are `real` too. */
 enum { PARTS = 1 + TANGENT };
-#if TANGENT
-typedef struct { vec value, tangent; } real;
-#define PARTWISE(f) ((real){f(value), f(tangent)})
-#else
-typedef struct { vec value; } real;
-#define PARTWISE(f) ((real){f(value)})
-#endif
 
 INLINE real constant(vec x) { return (real){x}; }
 #define ZERO constant(splat(0))
 #define ONE constant(splat(1))
-#define F(part) a.part + b.part
-INLINE real plus(real a, real b) { return PARTWISE(F); }
-#undef F
-#define F(part) a.part - b.part
-INLINE real minus(real a, real b) { return PARTWISE(F); }
-#undef F
-#define F(part) factor * a.part
-INLINE real scaled(double factor, real a) { return PARTWISE(F); }
-#undef F
 #define F(part) CHOOSE(test, a.part, b.part)
 INLINE real choose(mask test, real a, real b) { return PARTWISE(F); }
 #undef F
 INLINE real flag(mask test) { return constant(CHOOSE(test, splat(1), splat(0))); }
+INLINE void add(real *total, real x) { total->value += x.value; }
+
+/* The cotangents of a step's start and end. */
+struct times {
+    real t0, t1;
+};
 
 /* An input or output, with its tangent or cotangent as `twins` if it has one. A lane with no
  * member of its own repeats the last, and has no twin to write to. */
@@ -67,17 +56,6 @@ APART void put(const struct table *table, mask at, mask wanted, real x) {
 #if TANGENT
         table->twins[lane][at[lane]] = x.tangent[lane];
 #endif
-    }
-}
-
-/* Adds firings to the run's sums, as `vigour_of` does. A lane that is a repeat adds nothing. */
-APART void note_vigour(const struct table *tables, mask fired, vec time, vec slope, vec end) {
-    const vec part = RUN_PARTS * time / end;
-    double *const *rows = tables[VIGOUR].values;
-    EACH_LANE if (fired[lane] && (FOLDED || !lane || rows[lane] != rows[lane - 1])) {
-        const int k = part[lane] > 0 ? part[lane] < RUN_PARTS ? (int)part[lane] : RUN_PARTS - 1 : 0;
-        double *sums = rows[lane] + 3 * k;
-        sums[0] += 1, sums[1] += time[lane], sums[2] += slope[lane] * slope[lane];
     }
 }
 

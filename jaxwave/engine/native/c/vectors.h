@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+typedef double scalar;
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));

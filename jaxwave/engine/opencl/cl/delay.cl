@@ -7,7 +7,7 @@
 
 enum { STAGES = 3 * VARIABLES, ROW = 4 * VARIABLES, DELAYED = ROW * DELAY_COUNT };
 /* Where SIZES says how many rows HISTORY has. */
-enum { ROOM_AT = 2 };
+enum { ROOM_AT = 3 };
 
 struct progress {
     real state[VARIABLES], swept, offset;

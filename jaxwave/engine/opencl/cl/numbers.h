@@ -22,6 +22,7 @@ typedef long pattern;
 #define pattern_of as_long
 #define with_pattern as_double
 #endif
+typedef vec scalar;
 typedef long mask;
 
 /* Printed functions use these words of OpenCL for their own ends. */

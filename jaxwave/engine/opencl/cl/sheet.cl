@@ -65,7 +65,7 @@ INLINE void plan_launch(const struct member *m, __global struct progress *saved,
 
 #define OF_NODE(j) ((mask)(j) * NODE_COUNT + place.node)
 /* Number j of a cell's row, as the launch finds it. */
-#define FOUND(j) (starting ? entry(&m->tables, FIRST_ROWS, OF_NODE(j)) : frame[OF_NODE(j)])
+#define FOUND(j) (starting ? entry(&m->tables, INITIAL, OF_NODE(j)) : frame[OF_NODE(j)])
 
 INLINE void load_cell(const struct member *m, __global const real *frame, int starting,
                       struct place place, struct cell *cell) {

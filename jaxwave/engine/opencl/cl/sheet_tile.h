@@ -130,7 +130,7 @@ INLINE int take_step(const struct member *m, int s, struct place place, struct c
         drive(GIVEN, step.t0, step.t1, plain(place.node), hears, step.t0, ZERO, drives);
     }
     FOR(j, WIDTH) knots[j] = cell->row[j];
-    react(GIVEN, knots, cell->local, heard, drives, minus(step.t1, step.t0), step.edge,
+    react(GIVEN, knots, cell->local, heard, drives, step.t0, minus(step.t1, step.t0), step.edge,
           knots + WIDTH);
     FOR(j, WIDTH) cell->row[j] = knots[WIDTH + j];
     if (!place.is_owned) return 0;

@@ -1,22 +1,7 @@
 /* What a kernel is given, and where it leaves its results. launching.py fills the buffers. */
 
-/* A number, and its tangent if the kernel carries those. */
-#if TANGENT
-typedef struct { vec value, tangent; } real;
-#define PARTWISE(f) ((real){f(value), f(tangent)})
-#else
-typedef struct { vec value; } real;
-#define PARTWISE(f) ((real){f(value)})
-#endif
-
 INLINE real plain(vec x) { return (real){x}; }
 #define ZERO plain(0)
-#define SUM(part) a.part + b.part
-#define DIFFERENCE(part) a.part - b.part
-#define MULTIPLE(part) factor * a.part
-INLINE real plus(real a, real b) { return PARTWISE(SUM); }
-INLINE real minus(real a, real b) { return PARTWISE(DIFFERENCE); }
-INLINE real scaled(vec factor, real a) { return PARTWISE(MULTIPLE); }
 
 /* A launch takes the steps `from` up to `to`. Each member has `room` reals of `scratch`, and a
  * `saved` record for each of its tiles that starts as zeros. They last from one launch to the next.

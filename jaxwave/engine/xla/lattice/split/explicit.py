@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwave.engine.xla.exprel import exprel
-from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Memory, Timing, bends
+from jaxwave.engine.xla.lattice.split.kinetics import PAST, Kinetics, Memory, Timing, bends
 from jaxwave.engine.xla.lattice.split.sparse import Factors
 from jaxwave.engine.xla.lattice.split.switching import Rates, Turn
 
@@ -26,7 +26,7 @@ class NodeStep(eqx.Module):
     # It is stable up to this product of the step and the fastest decay of diffusion.
     reach: ClassVar[float]
 
-    membrane: Membrane
+    kinetics: Kinetics
 
     @abc.abstractmethod
     def first_memory(self, state: Sequence[Array]) -> Numbers: ...
@@ -47,7 +47,7 @@ class NodeStep(eqx.Module):
 
     @property
     def size(self) -> int:
-        return len(self.membrane.roles.rates)
+        return len(self.kinetics.roles.rates)
 
 
 class EulerStep(NodeStep):
@@ -58,19 +58,19 @@ class EulerStep(NodeStep):
 
     def first_memory(self, state: Sequence[Array]) -> Numbers:
         """If there are switches, the last step's length and the distance from each."""
-        count = len(self.membrane.roles.switches)
+        count = len(self.kinetics.roles.switches)
         return [jnp.zeros_like(state[0])] * (count + bool(count))
 
     def slots(self) -> range:
-        return self.membrane.roles.leading
+        return self.kinetics.roles.leading
 
     def advance(
         self, row: Numbers, local: object, heard: Numbers, drives: Numbers, timing: Timing
     ) -> Numbers:
-        roles, dt, h = self.membrane.roles, self.membrane.dt, timing.length
+        roles, dt, h = self.kinetics.roles, self.kinetics.dt, timing.length
         state, (last_step, *distances) = row[: self.size], row[self.size :] or [h]
         turn = Turn(roles.switches, distances, range(self.size), h, last_step, dt)
-        rates, new = Rates(turn, self.membrane.point(state, heard, drives[1], local)), []
+        rates, new = Rates(turn, self.kinetics.point(state, heard, drives[1], local)), []
         for k, value in enumerate(state):
             slope = rates.slope(k, k) if k in roles.gates else None
             # With the usual step, a slope that never changes needs only one exponential.
@@ -86,24 +86,24 @@ class StaggeredStep(NodeStep):
     reach = 1.0
 
     def first_memory(self, state: Sequence[Array]) -> Numbers:
-        blank = self.membrane.blank(jnp.zeros_like(state[0]))
+        blank = self.kinetics.blank(jnp.zeros_like(state[0]))
         return [*state[: len(self.slots())], *jax.tree.leaves(blank)]
 
     def slots(self) -> range:
-        return range(self.size, self.size + len(self.membrane.roles.leading))
+        return range(self.size, self.size + len(self.kinetics.roles.leading))
 
     def _memory(self, row: Numbers) -> Memory:
-        layout = jax.tree.structure(self.membrane.blank(jnp.zeros(())))
+        layout = jax.tree.structure(self.kinetics.blank(jnp.zeros(())))
         return jax.tree.unflatten(layout, row[self.slots().stop :])
 
     def advance(
         self, row: Numbers, local: object, heard: Numbers, drives: Numbers, timing: Timing
     ) -> Numbers:
-        leading, ports = self.membrane.roles.leading, len(heard) // len(self.slots())
+        leading, ports = self.kinetics.roles.leading, len(heard) // len(self.slots())
         # The cell takes differences from its own present value.
         heard = [x + (row[k // ports] - row[self.size + k // ports]) for k, x in enumerate(heard)]
         undamped = timing._replace(start=jnp.asarray(jnp.inf))
-        lagging, memory, rise, gains = self.membrane.react(
+        lagging, memory, rise, gains = self.kinetics.react(
             row[: self.size], self._memory(row), local, heard, drives, undamped
         )
         # Over all sides, diffusion adds up to nothing, and the reaction is left.
@@ -114,7 +114,7 @@ class StaggeredStep(NodeStep):
         }
         rises = Factors(matrix).solve(dict(enumerate(rise)))
         new = [row[k] + rises[k] for k in leading]
-        onward = self.membrane.dt / 2 / jnp.where(timing.length > 0, timing.length, 1.0)
+        onward = self.kinetics.dt / 2 / jnp.where(timing.length > 0, timing.length, 1.0)
         ahead = [new[k] + onward * rises[k] for k in leading]
         return [*new, *lagging, *ahead, *jax.tree.leaves(memory)]
 
@@ -123,8 +123,8 @@ class StaggeredStep(NodeStep):
         span = memory.lag + half
         share, straight = half / jnp.where(span > 0, span, 1.0), [jnp.zeros_like(half)] * PAST
         curves = [[one, *straight, other] for one, other in super().curves(before, after)]
-        curves[0][1:-1] = bends(before[0], after[0], memory, 2 * half / self.membrane.dt)
-        for k in self.membrane.roles.lagging:
+        curves[0][1:-1] = bends(before[0], after[0], memory, 2 * half / self.kinetics.dt)
+        for k in self.kinetics.roles.lagging:
             change = share * (after[k] - before[k])
             curves[k] = [after[k] - change, *straight, after[k] + change]
         return curves

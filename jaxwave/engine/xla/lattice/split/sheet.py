@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.lattice.split.explicit import STEPS, Numbers
-from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Timing
+from jaxwave.engine.xla.lattice.split.kinetics import PAST, Kinetics, Timing
 from jaxwave.engine.xla.lattice.split.stepper import Gated, drives_and_timing
 from jaxwave.engine.xla.lattice.stepper import Span, Step
 from jaxwave.engine.xla.lattice.system import System
@@ -56,7 +56,7 @@ class Explicit(Gated):
         return STEPS[self.solver].reach / model.fastest_decay()
 
     def prepare(self, system: System, dt: Array) -> System:
-        return system.with_structure(STEPS[self.solver](Membrane.of(system, dt)))
+        return system.with_structure(STEPS[self.solver](Kinetics.of(system, dt)))
 
     def start(self, system: System, dt: Array) -> Numbers:
         return system.structure.first_memory(system.initial)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxwave.engine.xla.jumps import jumping
 from jaxwave.engine.xla.lattice.split.formulas import Formulas
-from jaxwave.engine.xla.lattice.split.membrane import PAST, Membrane, Memory, Reacted, Timing, bends
+from jaxwave.engine.xla.lattice.split.kinetics import PAST, Kinetics, Memory, Reacted, Timing, bends
 from jaxwave.engine.xla.lattice.split.point import Point
 from jaxwave.engine.xla.lattice.split.switching import switches_of
 from jaxwave.engine.xla.lattice.stepper import Span, Step, Stepper, Taken
@@ -28,13 +28,13 @@ _ARRAYS = 32
 
 
 class _Prepared(NamedTuple):
-    membrane: Membrane
+    kinetics: Kinetics
     # A single cell has none.
     links: Banded | None
 
 
 class Gated(Stepper):
-    """A method that reads the traced cell. What it prepares has a `membrane`."""
+    """A method that reads the traced cell. What it prepares has the `kinetics`."""
 
     # The share of the model's `time_step` that it takes.
     share: float = eqx.field(static=True)
@@ -52,7 +52,7 @@ class Gated(Stepper):
 
     def jumps(self, system: System) -> Jumps:
         """The steps make up for the switches that they locate, and there must be no others."""
-        if system.structure.membrane.roles.has_other_switches and _jumps_elsewhere(system):
+        if system.structure.kinetics.roles.has_other_switches and _jumps_elsewhere(system):
             raise InputError(
                 f"The {self.name} solver has no derivative for {system.model.title()}: its rates "
                 "jump at a switch that is not a comparison of one variable with a value. Write it "
@@ -85,23 +85,23 @@ class Split(Gated):
         return jnp.inf
 
     def prepare(self, system: System, dt: Array) -> System:
-        membrane = Membrane.of(system, dt)
-        links = Banded.of(system.coupling) if membrane.roles.heard else None
-        return system.with_structure(_Prepared(membrane, links))
+        kinetics = Kinetics.of(system, dt)
+        links = Banded.of(system.coupling) if kinetics.roles.heard else None
+        return system.with_structure(_Prepared(kinetics, links))
 
     def start(self, system: System, dt: Array) -> Memory:
-        return system.structure.membrane.blank(jnp.zeros(system.coupling.nodes))
+        return system.structure.kinetics.blank(jnp.zeros(system.coupling.nodes))
 
     def step(self, system: System, span: Span, state: State, memory: Memory) -> Step:
-        membrane, links = system.structure
+        kinetics, links = system.structure
         drives, timing = drives_and_timing(system, span.t0, span.t1)
-        reacted = jax.vmap(functools.partial(membrane.react, timing=timing))(
+        reacted = jax.vmap(functools.partial(kinetics.react, timing=timing))(
             state, memory, system.locals(), _heard(system, state), drives
         )
         rises = _solved(reacted, links)
         after = (*(y + rise for y, rise in zip(state, rises, strict=False)), *reacted.lagging)
         straight = (jnp.zeros_like(after[0]),) * (len(state) - 1)
-        terms = bends(state[0], after[0], memory, timing.length / membrane.dt)
+        terms = bends(state[0], after[0], memory, timing.length / kinetics.dt)
         return Step((state, *((x, *straight) for x in terms), after), True, span.dt, reacted.memory)
 
     def remembered(self, system: System, memory: Memory, step: Step, taken: Taken) -> object:
@@ -115,11 +115,11 @@ class Split(Gated):
         return [first, *step.knots[1:-1], self.synchronised(system, step.knots[-1], step.memory)]
 
     def synchronised(self, system: System, state: State, memory: Memory) -> State:
-        membrane = system.structure.membrane
-        lagging = jax.vmap(membrane.caught_up)(
+        kinetics = system.structure.kinetics
+        lagging = jax.vmap(kinetics.caught_up)(
             state, memory, system.locals(), _heard(system, state)
         )
-        return (*state[: len(membrane.roles.leading)], *lagging)
+        return (*state[: len(kinetics.roles.leading)], *lagging)
 
     @property
     def degree(self) -> int:

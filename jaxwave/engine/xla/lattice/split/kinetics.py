@@ -91,7 +91,7 @@ class Roles:
         self.feels_drive = any(self.drive in self.rates[k].reads for k in self.lagging)
 
 
-class Membrane(eqx.Module):
+class Kinetics(eqx.Module):
     roles: Roles = eqx.field(static=True)
     constants: list[Array]
     # The usual step.
