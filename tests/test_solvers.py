@@ -135,3 +135,13 @@ def test_a_far_end_at_rest_has_no_correlation():
     assert np.isnan(outputs.c_max)
     assert outputs.far_range < 1e-14
     assert not outputs.propagates
+
+
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("RK4", jw.FHNRing), ("Split", jw.FHNRing), ("Euler", jw.Barkley)],
+)
+def test_a_solver_object_is_not_taken_for_the_compiled_scheme_of_its_name(name, model):
+    solver = type(name, (diffrax.Heun,), {})()
+    chosen = jw.backend_for(model(), solver=solver)
+    assert chosen.name == "xla" and f"not {name.lower()} from diffrax" in chosen.reason

@@ -182,6 +182,20 @@ def test_guards_are_not_taken_for_jumps():
     np.testing.assert_allclose(slopes, [np.diff(exact)[0] / 0.002, 0], atol=1e-5)
 
 
+class Edged(Guarded):
+    def cell(self, state, coupled, drive):
+        above, v = state[0] > 1, state[0]
+        return self.k, jnp.where(above, jnp.arccosh(jnp.where(above, v, 2.0)) ** 3, 0.0)
+
+
+@slow
+def test_a_switch_on_the_edge_of_a_domain():
+    slope = jax.grad(lambda k: split(Edged(k=k), 0.015).end_state[1, 0])(1.0)
+    u = np.arccosh(2)
+    area = (u**3 + 6 * u) * np.cosh(u) - (3 * u**2 + 6) * np.sinh(u)
+    assert float(slope) == pytest.approx(2 * u**3 - area, rel=1e-3)
+
+
 class Stepped(Guarded):
     def cell(self, state, coupled, drive):
         return self.k * (1 - state[0]), jnp.floor(4 * state[0])
