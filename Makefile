@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-opencl test-slow lint bench
+.PHONY: demo test test-opencl test-slow lint bench docs serve-docs pictures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxwave demo --force
@@ -25,6 +25,17 @@ lint: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
+
+# A browser lets the search work only on pages that are served.
+serve-docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs serve
+
+# All pages and notebooks, or some: make pictures FILES=docs/sweeps.md
+pictures: $(VENV)/.has-dev $(VENV)/.has-docs
+	$(BIN)/python docs/draw.py $(FILES)
+
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxwave needs Python 3.11 or later; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +44,6 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.has-dev $(VENV)/.has-bench: $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/.has-dev $(VENV)/.has-bench $(VENV)/.has-docs: $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -1,5 +1,10 @@
-"""python docs/draw.py [PAGE ...]: run each page's Python, and keep the pictures that it shows."""
+"""python docs/draw.py [FILE ...]: run pages and notebooks, and keep what they show.
 
+A page's pictures go to docs/pictures, and a notebook's outputs into its own file.
+"""
+
+import base64
+import io
 import os
 import re
 import subprocess
@@ -7,12 +12,22 @@ import sys
 import tempfile
 from pathlib import Path
 
+import nbclient
+import nbformat
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
+ROOT = DOCS.parent
 
 
-def draw(page: Path) -> None:
+def with_palette(png: bytes) -> bytes:
+    """With a palette, a plot takes a third of the room in git."""
+    smaller = io.BytesIO()
+    Image.open(io.BytesIO(png)).convert("RGB").quantize(256).save(smaller, "PNG", optimize=True)
+    return smaller.getvalue()
+
+
+def draw_page(page: Path, folder: str) -> None:
     text = page.read_text()
     code = "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", text))
     shown = [
@@ -20,17 +35,37 @@ def draw(page: Path) -> None:
     ]
     if not shown:
         return
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "example.py").write_text(code)
-        environment = {**os.environ, "MPLBACKEND": "agg"}
-        subprocess.run([sys.executable, "example.py"], cwd=folder, env=environment, check=True)
-        for name in shown:
-            # With a palette, a plot takes a third of the room in git.
-            picture = Image.open(Path(folder, name)).convert("RGB").quantize(256)
-            picture.save(DOCS / "pictures" / name, optimize=True)
-            print(f"{page.name}: {name}")
+    Path(folder, "example.py").write_text(code)
+    environment = {**os.environ, "MPLBACKEND": "agg"}
+    subprocess.run([sys.executable, "example.py"], cwd=folder, env=environment, check=True)
+    for name in shown:
+        (DOCS / "pictures" / name).write_bytes(with_palette(Path(folder, name).read_bytes()))
+        print(f"{page.name}: {name}")
+
+
+def draw_notebook(path: Path, folder: str) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    metadata = notebook.metadata.copy()
+    nbclient.execute(notebook, cwd=folder, record_timing=False, coalesce_streams=True)
+    # The kernel adds its versions, which would change the file on every other machine.
+    notebook.metadata = metadata
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        for output in list(cell.outputs):
+            if output.get("name") == "stderr":
+                # Progress and warnings hold times and paths, so they are shown and not kept.
+                print(output.text, end="", file=sys.stderr)
+                cell.outputs.remove(output)
+            data = output.get("data", {})
+            data.pop("text/html", None)
+            if "image/png" in data:
+                png = with_palette(base64.b64decode(data["image/png"]))
+                data["image/png"] = base64.b64encode(png).decode()
+    nbformat.write(notebook, path)
+    print(path.name)
 
 
 if __name__ == "__main__":
-    for path in sys.argv[1:] or [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
-        draw(Path(path))
+    everything = [ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    for path in map(Path, sys.argv[1:] or sorted(everything)):
+        with tempfile.TemporaryDirectory() as folder:
+            (draw_notebook if path.suffix == ".ipynb" else draw_page)(path, folder)
