@@ -83,6 +83,7 @@ nav:
       - connectivity.md
       - recordings.md
       - solvers.md
+      - bench.md
       - papers.md
   - Notebooks:
       - notebooks/README.md
@@ -105,6 +106,8 @@ nav:
           - api-stimuli.md
       - commands.md
       - tables.md
+      - precision.md
+      - store-format.md
   - How it works:
       - backends.md
       - performance.md

@@ -14,6 +14,7 @@ from jaxwave.cli import main
 from jaxwave.models import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SLOW_PAGES = {
     "beats",
     "cables",
@@ -67,25 +68,71 @@ def test_command_examples(line, tmp_path, monkeypatch):
     assert exit.value.code == 0
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def cells_of(notebook, kind):
+    return [cell for cell in json.loads(notebook.read_text())["cells"] if cell["cell_type"] == kind]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 @pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if (OUTSIDE / "connectome-gw").exists():
         (tmp_path / "connectome-gw").symlink_to(OUTSIDE / "connectome-gw")
-    cells = json.loads(path.read_text())["cells"]
     names = {"__name__": __name__}
-    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
-        assert not cell["outputs"]
+    for cell in cells_of(path, "code"):
         exec("".join(cell["source"]), names)
     assert "figure" in names or names["report"]["results"]
 
 
-def test_the_api_page_lists_every_public_name_and_links_lead_somewhere():
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_hold_the_outputs_of_one_clean_run(path):
+    """`make pictures` stores them."""
+    for count, cell in enumerate(cells_of(path, "code"), 1):
+        assert cell["execution_count"] == count
+        pictures = sum("image/png" in output.get("data", {}) for output in cell["outputs"])
+        assert pictures == "".join(cell["source"]).count("jw.plot(")
+        for output in cell["outputs"]:
+            assert output["output_type"] != "error" and output.get("name") != "stderr"
+            text = "".join(output.get("text") or output["data"]["text/plain"])
+            assert not re.search(r"(?<!\w)/\w+/", text), "a path of this machine"
+    assert path.stat().st_size < 300_000
+
+
+def test_the_api_pages_have_every_public_name():
     listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / "api.md").read_text()))
     assert set(jw.__all__) <= listed
-    for page in PAGES:
-        prose = re.sub(r"(?ms)^```.*?^```|^    [^\n]*", "", page.read_text())
+    pages = "".join(page.read_text() for page in PAGES if page.stem.startswith("api-"))
+    assert sorted(re.findall(r"(?m)^::: jaxwave\.(\w+)$", pages)) == jw.__all__
+
+
+def test_the_commands_page_agrees_with_help(capsys):
+    def help_of(*words):
+        with pytest.raises(SystemExit):
+            main([*words, "--help"])
+        return capsys.readouterr().out.partition("Examples:")[0]
+
+    def options(text):
+        return set(re.findall(r"--[a-z][a-z-]*", text))
+
+    page = (ROOT / "docs" / "commands.md").read_text()
+    shared, *sections = page.split("\n## jaxwave ")
+    sections = dict(section.split("\n", 1) for section in sections)
+    assert set(sections) == set(re.findall(r"(?m)^  (\w+)  ", help_of()))
+    everywhere = options(help_of())
+    for command, section in sections.items():
+        real = options(" ".join(re.findall(r"(?m)^  (-.*?)(?:  |$)", help_of(command))))
+        assert options(section) <= real <= options(shared + section), command
+        everywhere |= real
+    assert options(shared) <= everywhere
+
+
+def test_links_lead_somewhere():
+    """As GitHub follows them. `make docs` checks those of the site."""
+    for page in [*PAGES, *NOTEBOOKS, ROOT / "notebooks" / "README.md"]:
+        text = page.read_text()
+        if page in NOTEBOOKS:
+            text = "\n".join("".join(cell["source"]) for cell in cells_of(page, "markdown"))
+        prose = re.sub(r"(?ms)^```.*?^```|^    [^\n]*", "", text)
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / (file or page.name)
             assert target.exists(), f"{page.name}: {file}"

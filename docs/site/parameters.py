@@ -20,9 +20,10 @@ class ParameterTables(griffe.Extension):
 def _table(kind: type[Parameters]) -> str:
     defaults = shown(kind.defaults())
     rows = []
-    for name, spec in kind.specs().items():
+    # Those that all lattices share say least about this one, so they come last.
+    for name, spec in sorted(kind.specs().items(), key=lambda item: item[0] in jw.Lattice.specs()):
         if name in defaults:
             default = "required" if defaults[name] is REQUIRED else f"`{brief(defaults[name])}`"
-            meaning = spec.doc + " (one value, or one for each node)" * spec.per_node
+            meaning = spec.doc + " (may vary from node to node)" * spec.per_node
             rows.append(f"| `{name}` | {default} | {meaning} |")
     return "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows]) if rows else ""
