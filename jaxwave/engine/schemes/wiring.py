@@ -20,7 +20,7 @@ _MOST_BANDS = 16
 class Wiring:
     def __init__(self, coupling: Coupling, outflow: Array, delayed: bool) -> None:
         for method in ("gather", "hear"):
-            if getattr(type(coupling), method).__module__ != Coupling.__module__:
+            if not getattr(type(coupling), method).__module__.startswith("jaxwave."):
                 raise NativeUnavailableError(f"the coupling has a `{method}` of its own")
         self.coupling, self.nodes = coupling, coupling.nodes
         bands = coupling.bands() if isinstance(coupling, Stencil) else []
