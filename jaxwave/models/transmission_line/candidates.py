@@ -85,11 +85,12 @@ def _settled_patterns(model: Line, starts: jax.Array) -> dict[str, jax.Array]:
 
 
 def from_runs(model: Line, starts: np.ndarray) -> list[np.ndarray | None]:
-    """What each start settles on, if that has a period."""
+    """What the first start settles on, if that has a period, and what else the others do."""
     patterns = jax.tree.map(np.asarray, _settled_patterns(model, starts))
+    rows = np.column_stack([patterns["period"], 1 / patterns["speed"], patterns["offsets"][:, 1:]])
+    # Hundreds of starts end on a few waves, and comparing them in pairs would be most of a search.
+    _, firsts = np.unique(np.nan_to_num(rows[1:]).round(9), axis=0, return_index=True)
     return [
-        None if np.isnan(period) else np.append(1 / speed, offsets[1 : int(period)])
-        for speed, period, offsets in zip(
-            *map(patterns.get, ("speed", "period", "offsets")), strict=True
-        )
+        None if np.isnan(period) else np.array(guess[: int(period)])
+        for period, *guess in rows[[0, *np.sort(firsts) + 1]]
     ]
