@@ -245,3 +245,8 @@ def test_random_layouts_give_the_same_graph(saved):
         text = frame.to_csv(sep=mark, index_label=corner, float_format="%g")
         value, _ = explained_array(saved(text))
         assert (dense(value), value.names) == (matrix.tolist(), tuple(names)), text
+
+
+def test_the_missing_value_of_pandas_is_no_node(saved):
+    with pytest.raises(jw.InputError, match="line 3: a link needs both its ends"):
+        jw.read_array(saved("source,target/V1,V2/V2,<NA>"))

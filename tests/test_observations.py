@@ -117,10 +117,33 @@ def test_refusal(read, text, cause):
 
 
 def test_links_and_nodes_show_their_names(monkeypatch):
-    monkeypatch.setattr("jaxwave.infer.reporting.names._names", lambda model: ("V1", "V2", "MT"))
+    monkeypatch.setattr("jaxwave.infer.reporting.names.node_names", lambda _: ("V1", "V2", "MT"))
     matrix = np.array([[0, 0, 0.6], [0.9, 0, 0], [0, 1.2, 0]])
     network = jw.FHNNetwork(weights=matrix, a=np.full(3, 1.3))
     found = entry_names(Unknowns(network, ["weights", "a.2", "J"], None))
     assert found == ["MT -> V1", "V1 -> V2", "V2 -> MT", "MT", ""]
     assert entry_names(Unknowns(network, "weights.1.0", None)) == ["V1 -> V2"]
     assert list(with_node_names(network, pd.DataFrame({"node": [2, 0]})).node_name) == ["MT", "V1"]
+
+
+def test_a_distance_along_the_path_may_have_coordinates_beside_it(read):
+    frame, notes = read("distance_um,x_um,y_um,time_ms|0,0,0,0|100,60,80,1|200,60,180,2")
+    assert list(frame.node) == [0, 1, 2] and frame.clock.nunique() == 1
+    assert "Ignored columns: 'x_um', 'y_um'" in notes
+
+
+@pytest.mark.parametrize("bounds", [5, (0, 1), np.array([0, 1])])
+def test_bounds_go_by_name(bounds):
+    with pytest.raises(jw.InputError, match="bounds must go by name"):
+        Unknowns(LINE, "weights", bounds)
+
+
+def test_a_couplings_own_use_of_names_does_not_name_its_nodes():
+    class Credited(jw.Ring):
+        names = ("Hodgkin", "Huxley")
+
+    class Coupled(jw.FHNRing):
+        def coupling(self):
+            return Credited(nodes=self.nodes)
+
+    assert list(with_node_names(Coupled(), pd.DataFrame({"node": [0, 1]}))) == ["node"]

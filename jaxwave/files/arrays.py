@@ -28,15 +28,27 @@ def read_array(
     named: bool = False,
     values: str | None = None,
 ) -> np.ndarray | EdgeList:
-    """A list, a weight matrix or a graph's links, from text, xlsx or npy.
+    """Read a parameter's value from a file: a list, a weight matrix or a graph's links.
 
-    One row or one column gives a list. A matrix is aligned by its labels, which become its `names`.
-    Whatever is ignored gives a warning.
+    Whatever is ignored gives a warning, and a file that could mean two things is refused.
 
-    `undirected` says whether each link, or a triangle of a matrix, leads both ways, and `rows`
-    whether a matrix's rows are "senders" or "receivers". For a list of links, `columns` replaces
-    the header, `first_node` is its number for node 0, and `named` takes each node as a name.
-    `values` names the column to read in place of the weights, such as "length" for `lengths=`.
+    Args:
+        path: a text, xlsx or npy file. An npy file is read as it is.
+        sheet: which sheet of a workbook to read, if several hold something.
+        undirected: whether each link, or a triangle of a matrix, leads both ways.
+        rows: whether a matrix's rows are "senders" or "receivers". By default they receive, unless
+            the titles of its axes say otherwise.
+        columns: for a list of links, the columns' names in order, as in "source,target,weight",
+            with `-` for one to ignore.
+        first_node: for a list of links, its number for node 0.
+        named: for a list of links, take each node as a name, even if it is a number.
+        values: for a list of links, the column to read in place of the weights, such as "length"
+            for a model's `lengths`.
+
+    Returns:
+        An `EdgeList` for a list of links, a vector for one row or one column, and otherwise a
+        matrix. In a square one, `[i, j]` leads from node j to node i, and the rows are aligned with
+        the columns by their labels, which become the array's `names`.
     """
     value, account = explained_array(
         path,

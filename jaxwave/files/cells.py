@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxwave.files.text import is_number
+from jaxwave.files.text import NO_VALUE, as_number, is_number
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>", "inf", "+inf", "infinity"}
+_MISSING = NO_VALUE | {"inf", "+inf", "infinity"}
 
 
 def is_missing(text: str) -> bool:
@@ -83,6 +83,6 @@ class Cells(NamedTuple):
         codes += len(self.texts)
         np.copyto(codes, self.codes, where=self.codes >= 0)
         # A number must read the same whether it is held as a text or as a value.
-        texts = [written(float(t.replace(",", "."))) if is_number(t) else t for t in self.texts]
+        texts = [written(as_number(t)) if is_number(t) else t for t in self.texts]
         texts += map(written, numbers.tolist())
         return Cells.joined([Cells(codes, np.array(texts, object))])

@@ -6,13 +6,14 @@ from collections.abc import Container
 import numpy as np
 
 from jaxwave.errors import InputError
-from jaxwave.files.text import Row, Sheet, is_number, to_floats
+from jaxwave.files.text import NO_VALUE, Row, Sheet, is_number, to_floats
 from jaxwave.media.labels import Account
 from jaxwave.media.names import folded
 
 # In rows.
 LONGEST_HEADING = 50
-_MISSING = ("", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "null", "none")
+# A printed matrix has dashes on its diagonal.
+_MISSING = NO_VALUE | {"--", "\u2013", "\u2014"}
 
 
 def is_missing(cell: str) -> bool:

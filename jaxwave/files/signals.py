@@ -8,23 +8,32 @@ import numpy as np
 
 from jaxwave.errors import InputError
 from jaxwave.files.headers import time_factor
-from jaxwave.files.table import read_table
+from jaxwave.files.table import Source, read_table
 from jaxwave.media.stimuli import Recorded
 
 _VALUES = ("value", "values", "drive", "stimulus", "current", "amplitude", "signal")
 
 
 def read_stimulus(
-    data: Any,
+    data: Source,
     *,
     columns: str | Sequence[str] | None = None,
     time_unit: str | None = None,
     sheet: str | None = None,
     **options: Any,
 ) -> Recorded:
-    """A `Recorded` stimulus from a table with `time` and one other column, or one called `value`.
+    """Read a recorded stimulus from a table. Whatever is ignored gives a warning.
 
-    `options` are those of `Recorded`, such as `nodes` and `start`.
+    Args:
+        data: a text, xlsx or npy file, a DataFrame or a dict of columns. It has `time`, and one
+            other column or one called `value`. Rows with no value are left out.
+        columns: the columns' names in order, if the table has no header that is understood.
+        time_unit: the unit of times whose header has none, such as "s". They are converted to ms.
+        sheet: which sheet of a workbook to read, if several hold something.
+        **options: those of `Recorded`, such as `nodes`, `start` and `amplitude`.
+
+    Returns:
+        A stimulus that joins the samples by straight lines, for a model's `stimulus`.
     """
     table = read_table(data, lambda header: header.role in ("time", *_VALUES), columns, sheet)
     time = table.column("time")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxwave.files.cells import Cells
-from jaxwave.files.text import is_number
+from jaxwave.files.text import as_number, is_number
 
 _CENTRE = "mean|average|avg|median|mittelwert|moyenne|promedio"
 _SURE = (
@@ -22,9 +22,8 @@ def _says(words: str, text: str) -> bool:
 
 
 def _is_unsure(text: str) -> bool:
-    return _says(_UNSURE, text) and len(re.findall(r"[^\W_]+", text.replace(".", ""))) <= 1 + (
-        "95" in text
-    )
+    words = re.findall(r"[^\W_]+", text.replace(".", ""))
+    return _says(_UNSURE, text) and len(words) <= 1 + ("95" in text)
 
 
 def summary_rows(columns: Sequence[Cells]) -> np.ndarray:
@@ -58,7 +57,7 @@ def _unlabelled(columns: Sequence[Cells], found: np.ndarray) -> np.ndarray:
     marked = np.zeros_like(found)
     for cells in columns if 5 <= len(found) <= 10_000 and not found.any() else ():
         codes, texts, _ = cells.as_texts()
-        numbers = [float(text.replace(",", ".")) if is_number(text) else np.nan for text in texts]
+        numbers = [as_number(text) if is_number(text) else np.nan for text in texts]
         values = np.array(numbers)[codes]
         data, (mean, spread) = values[:-2], values[-2:]
         spreads = np.array([data.std(), data.std(ddof=1), data.std(ddof=1) / np.sqrt(len(data))])

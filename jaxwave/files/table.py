@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from jaxwave.files.layout import split
 from jaxwave.files.summaries import summary_rows
 from jaxwave.files.text import Row, Sheet, is_number, load_npy, read_sheet, to_floats
 
-_LISTED = 6
+Source: TypeAlias = str | os.PathLike | pd.DataFrame | Mapping[str, object] | np.ndarray
+
+LISTED = 6
 _NAME_THEM = (
     "Name its columns with --columns, as in node,time or speed; --columns wide means a row for "
     "each wave and a column for each node, and --columns image a map of times."
@@ -36,6 +38,12 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
     return np.searchsorted(highest, np.arange(codes.max(initial=-1) + 1, dtype=codes.dtype))
 
 
+def listed(items: Sequence[str] | np.ndarray, separator: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(items) - LISTED:,} more" if len(items) > LISTED else ""
+    return separator.join(map(str, items[:LISTED])) + more
+
+
 class Table:
     """Cells stay text until they are asked for, so that a column that is not used does no harm.
 
@@ -52,27 +60,28 @@ class Table:
         self.drop(np.logical_and.reduce([cells.is_empty() for cells in columns]))
         if not len(self):
             raise InputError(f"{sheet.source} has no rows of data.")
-        self.drop(summary_rows(self._columns), "as summaries of the others")
+        summaries = summary_rows(self._columns)
+        self.note_ignored(summaries, "as summaries of the others")
+        self.drop(summaries)
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def drop(self, rows: np.ndarray, why: str = "") -> None:
-        """Leave out the rows that are marked, with a note if there is a reason to give."""
-        if not rows.any():
-            return
-        if why:
-            self.notes.append(f"Ignored {why}: {self.listed(np.flatnonzero(rows))}.")
-        self._columns, self.lines = (
-            [cells.rows(~rows) for cells in self._columns],
-            self.lines[~rows],
-        )
+    def drop(self, rows: np.ndarray) -> None:
+        """Leave out the rows that are marked."""
+        if rows.any():
+            self._columns = [cells.rows(~rows) for cells in self._columns]
+            self.lines = self.lines[~rows]
 
     def listed(self, rows: np.ndarray) -> str:
         """As in "lines 7, 8"."""
         word = ("line" if self.sheet.delimiter else "row") + "s" * (len(rows) > 1)
-        more = f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
-        return f"{word} {', '.join(map(str, self.lines[rows[:_LISTED]]))}{more}"
+        return f"{word} {listed(self.lines[rows])}"
+
+    def note_ignored(self, rows: np.ndarray, why: str) -> None:
+        """Say that the rows that are marked do not count, if there are any."""
+        if rows.any():
+            self.notes.append(f"Ignored {why}: {self.listed(np.flatnonzero(rows))}.")
 
     def unused(self) -> list[int]:
         """The columns that hold something, and that nobody has asked for."""
@@ -192,7 +201,7 @@ class Table:
 
 
 def read_table(
-    data: Any,
+    data: Source,
     known: Callable[[Header], bool],
     columns: str | Sequence[str] | None = None,
     sheet: str | None = None,
@@ -277,6 +286,7 @@ def _columns_of(sheet: Sheet, names: list[str], rows: list[Row]) -> list[Cells]:
 
 
 def _of_arrays(data: Any) -> tuple[Sheet, list[str] | None, list[np.ndarray]]:
+    """From whatever behaves as a DataFrame, a Series, a dict of columns or an array."""
     source = "The table"
     if isinstance(data, str | os.PathLike):
         source, data = str(data), load_npy(Path(data))

@@ -28,6 +28,8 @@ _COMMENT = re.compile(r"""[ "]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```|sep=)""")
 _LONGEST_CELL = 20
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+# What programs and people write for no value, in lower case.
+NO_VALUE = frozenset(("", "-", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"))
 
 
 class Row(NamedTuple):
@@ -52,6 +54,11 @@ class Sheet(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
+
+
+def as_number(cell: str) -> float:
+    """Of a cell that `is_number`, with either decimal mark."""
+    return float(cell.replace(",", "."))
 
 
 def is_comment(line: str) -> bool:
@@ -127,7 +134,7 @@ def to_floats(
             f"{sheet.place(lines[k])}: {cells[k]!r} is among numbers with the other decimal mark. "
             "Save the file without marks for thousands."
         )
-    return [float(cell.replace(",", ".")) for cell in cells]
+    return list(map(as_number, cells))
 
 
 def records(text: str, first: int = 1) -> list[tuple[int, str]]:

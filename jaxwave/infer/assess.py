@@ -1,11 +1,13 @@
 """From the optima that were found to a `Fit`, with all that should be said about it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxwave.files.table import LISTED, listed
 from jaxwave.infer.hints import known_branches
 from jaxwave.infer.observed.observations import Observations
 from jaxwave.infer.reporting.findings import findings
@@ -17,8 +19,7 @@ from jaxwave.infer.search.outcomes import Outcomes
 from jaxwave.infer.search.passes import SheetPolisher, is_map_fit
 from jaxwave.infer.search.points import Optimum, Point, errors, score
 from jaxwave.infer.search.polish import Polisher
-
-_LISTED = 6
+from jaxwave.media.model import Model
 
 
 def assess(
@@ -50,31 +51,9 @@ def assess(
     for block, value in zip(unknowns.blocks, unknowns.named(x).values(), strict=True):
         model = block.path.put(model, np.asarray(value)[()])
 
-    table = frame.drop(columns=["clock", "nominal"], errors="ignore").assign(
-        residual=-errors(best.objective, best.point)
-    )
-    table.insert(len(table.columns) - 1, "fitted", table.observed - table.residual)
-    alike = [
-        "quantity",
-        *observations.conditions,
-        *(n for n in ("node", "position", "x", "y", "firing") if n in frame),
-    ]
-    if "period" in frame:
-        nominal = frame.get("nominal", frame.observed)
-        table["branch"] = [
-            known_branches(model).name(speed, int(period)) if period > 0 else ""
-            for speed, period in zip(nominal, table.period, strict=True)
-        ]
-        alike.append("branch")
-        moved = table[nominal != table.observed]
-        for branch, speeds in moved.groupby("branch")["observed"]:
-            notes.append(
-                f"Near a whole number, noise can put a speed on the wrong branch. The wave of "
-                f"{branch} best explains {_listed([f'{speed:g}' for speed in speeds])}."
-            )
-    signs = (
-        [] if stopped else [*_signs(best, known, frame.assign(branch=table.get("branch")), alike)]
-    )
+    table = _fitted(model, frame, best)
+    notes = [*notes, *_moved_speeds(frame, table)]
+    signs = [] if stopped else [*_signs(best, known, observations, table)]
     if isinstance(polisher, SheetPolisher) and not stopped and polisher.mesh_is_too_coarse(x):
         signs.append(
             "at the estimate its mesh is too coarse for the front, which slows the wave and biases "
@@ -106,11 +85,11 @@ def assess(
     else:
         notes += _doubts(polisher, best, known, fixed, labels)
     if at_bound:
-        shown = _listed([labels[k] for k in np.flatnonzero(on_bound)])
+        shown = listed([labels[k] for k in np.flatnonzero(on_bound)])
         notes.append(f"On a bound, where standard errors are only a guide: {shown}.")
     for other in others:
         values = (f"{name} = {value:.6g}" for name, value in zip(labels, other, strict=True))
-        notes.append(f"Another optimum fits equally well: {_listed(list(values))}.")
+        notes.append(f"Another optimum fits equally well: {listed(list(values))}.")
     columns = {"estimate": x, "stderr": stderr, "2.5 %": limits[0], "97.5 %": limits[1]}
     columns |= {"name": np.array(names)} if any(names) else {}
     low, high = (unknowns.named(limit, np.nan) for limit in limits)
@@ -154,23 +133,50 @@ def _doubts(
         yield known.method
 
 
+def _fitted(model: Model, frame: pd.DataFrame, best: Optimum) -> pd.DataFrame:
+    """The observations with their fitted values, and the wave that each speed belongs to."""
+    residuals = -errors(best.objective, best.point)
+    table = frame.drop(columns=["clock", "nominal"], errors="ignore")
+    table = table.assign(fitted=table.observed - residuals, residual=residuals)
+    if "period" in frame:
+        speeds = frame.get("nominal", frame.observed)
+        table["branch"] = [
+            known_branches(model).name(speed, int(period)) if period > 0 else ""
+            for speed, period in zip(speeds, frame.period, strict=True)
+        ]
+    return table
+
+
+def _moved_speeds(frame: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
+    if "period" not in frame or "nominal" not in frame:
+        return
+    for branch, speeds in table[frame.nominal != frame.observed].groupby("branch")["observed"]:
+        yield (
+            f"Near a whole number, noise can put a speed on the wrong branch. The wave of "
+            f"{branch} best explains {listed([f'{speed:g}' for speed in speeds])}."
+        )
+
+
 def _signs(
-    best: Optimum, known: Uncertainty, frame: pd.DataFrame, alike: list[str]
+    best: Optimum, known: Uncertainty, observations: Observations, table: pd.DataFrame
 ) -> Iterator[str]:
+    frame = observations.frame
     if best.missing:
         yield f"at the best point found it has no value for {best.missing} of the observations"
         return
     # A speed from across a border pulls its wave a little beyond it.
     if best.point.values[len(frame) :].max(initial=0.0) > (1e-3 if "nominal" in frame else 1e-4):
         yield "with these values it cannot carry a wave of each observed speed"
-    yield from misfits(best, known, frame, alike)
+    places = [name for name in ("node", "position", "x", "y", "firing") if name in frame]
+    alike = ["quantity", *observations.conditions, *places, *["branch"] * ("period" in frame)]
+    yield from misfits(best, known, frame.assign(branch=table.get("branch")), alike)
 
 
 def _unsettled(polisher: Polisher, best: Optimum) -> int:
     predictor = best.objective.predictor.settling()
     if predictor is None:
         return 0
-    flags = polisher.at(best.objective.changed(predictor=predictor), best.point.x).values
+    flags = polisher.at(replace(best.objective, predictor=predictor), best.point.x).values
     return int(((flags == 0) & np.isfinite(best.point.values))[: len(predictor.order)].sum())
 
 
@@ -204,7 +210,7 @@ def _what_is_fixed(
 ) -> str:
     if known.fixed is None:
         loose = [labels[k] for k in np.flatnonzero(np.isinf(known.stderr))]
-        return f"The data leave {len(loose):,} of the entries free: {_listed(loose)}."
+        return f"The data leave {len(loose):,} of the entries free: {listed(loose)}."
     if not fixed:
         return "The data fix nothing: no prediction depends on the free parameters."
     used = known.fixed != 0
@@ -213,15 +219,10 @@ def _what_is_fixed(
     joint = [text for text, row in zip(fixed, used, strict=True) if row.sum() > 1]
     shown = (
         fixed
-        if len(fixed) <= _LISTED
+        if len(fixed) <= LISTED
         else [f"{len(fixed) - len(joint)} entries by themselves", *joint]
     )
-    text = f"Near this estimate, the data fix only {_listed(shown, '; ')}."
+    text = f"Near this estimate, the data fix only {listed(shown, '; ')}."
     if "w1" in symbols:
         text += f" Here w1 is {labels[symbols.index('w1')]}, the nearest link."
-    return text + (f" Nothing depends on {_listed(idle)}." if idle else "")
-
-
-def _listed(items: list[str], separator: str = ", ") -> str:
-    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return separator.join(items[:_LISTED]) + more
+    return text + (f" Nothing depends on {listed(idle)}." if idle else "")

@@ -1,8 +1,8 @@
 """Parameters with error bars, from a table of what was observed."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import optax
@@ -13,14 +13,14 @@ from jaxwave.engine import door
 from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices, SolverObject
 from jaxwave.errors import InputError, unknown
+from jaxwave.files.table import Source
 from jaxwave.infer.fitting import Fitting
 from jaxwave.infer.forward.prediction import Predictor
-from jaxwave.infer.forward.unknowns import Unknowns
+from jaxwave.infer.forward.unknowns import Bounds, Unknowns
 from jaxwave.infer.maps.fitting import LEVELS, MapFitting
 from jaxwave.infer.observed.observations import Observations, Reading, read_observations
 from jaxwave.infer.pacing import Stimuli, paced, unpaced
 from jaxwave.infer.problem import objective_of, settings_with_runs, settings_without_runs, wave_of
-from jaxwave.infer.recordings.columns import Source
 from jaxwave.infer.result import Fit, FitInterrupted
 from jaxwave.infer.search.passes import are_passes, is_map_fit
 from jaxwave.infer.search.polish import ROBUST_WEIGHTS
@@ -33,10 +33,10 @@ from jaxwave.waves.wave import Wave
 
 def fit(
     model: Model,
-    data: Any,
+    data: Source,
     free: Sequence[str] | str,
     *,
-    bounds: Mapping[str, Any] | None = None,
+    bounds: Bounds | None = None,
     solve: bool | Wave = False,
     loss: str = "squares",
     sparsity: float | Literal["auto"] = 0.0,
@@ -63,34 +63,61 @@ def fit(
     max_steps: ArrayLike | None = None,
     backend: str = "auto",
 ) -> Fit:
-    """Fit the `free` parameters of `model`, which gives their shapes and a first guess.
+    """Estimate a model's parameters from measured outputs or arrival times, with their errors.
+
+    It minimises the sum of squared residuals, each divided by its error if the table has errors.
+    Each trial of arrivals has its own unknown time origin. Read the result's `notes`: they say what
+    the data leave open, and how the table was understood.
 
     Args:
-        data: a file or DataFrame with a column for each measured output (`speed`, and perhaps
-            `speed_error`), or with arrivals (`node` or `position`, `time`, and perhaps `trial`).
-            A column named after a parameter sets it for its row. A speed of 0, `propagates` false
-            or a time of -1 or inf says that the wave failed there. A sheet takes arrivals at `x`
-            and `y`, tracked cells, or images of times; see docs/sheet-fits.md.
-        free: names such as "J", "weights" or "weights.0".
-        bounds: (lowest, highest) for some of them, within their own ranges.
-        solve: predict speeds, periods and widths from a solved wave in place of runs: the fastest
-            stable one, or one from `find_waves`.
+        model: gives the first guess and the shape of each free parameter, and all other values.
+        data: a text, xlsx or npy file, a DataFrame or a dict of columns. It has a column for each
+            measured output (`speed`, and perhaps `speed_error`), or else arrivals (`node` or
+            `position`, `time`, and perhaps `trial`). A column named after a parameter sets it for
+            its row. A speed of 0, `propagates` false or a time of -1 or inf says that the wave
+            failed there. A `Sheet` takes arrivals at `x` and `y`, a table of a signal with a row
+            for each cell and frame, or images of arrival times.
+        free: the names of the parameters to fit, such as "J", "weights" or "weights.0".
+        bounds: for some of those names, (lowest, highest), within their own ranges. None leaves
+            that side open.
+        solve: predict speeds, periods and widths from a solved travelling wave, in place of runs.
+            True takes the fastest stable wave; or give one from `find_waves`.
         loss: "squares", or against outliers "huber" or "cauchy".
-        sparsity, smoothness: these times the sum of |values|, and of the squared differences of
-            neighbouring entries, are added to the sum of squared residuals. With
-            `sparsity="auto"`, held-out trials decide which entries of the free arrays are 0.
-            A sheet's map with no `smoothness` gets that which the data make most likely.
-        bootstrap: how many resampled fits give the intervals; with 0, the standard errors do.
-        starts, steps, optimizer: how many starts take how many steps of which optax optimiser,
-            before the best are polished. By default, as many as suit the model's cost, with Adam.
-        columns, time_unit, sheet, spacing, first_node, direction, positions: what a table may
-            leave open; see docs/tables.md.
-        signal: the column of tracked cells' signal, or "-name" if a wave lowers it.
-        stimuli: for each trial, by its label or in order, what it adds to those of the model.
-        solver, dt, rtol, atol, max_steps: as for `measure`.
+        sparsity: this times the sum of the free entries' sizes is added to the cost. With "auto",
+            held-out trials decide which entries of the free arrays are 0.
+        smoothness: this times the sum of the squared differences of neighbouring entries is added
+            to the cost. With 0, a sheet's map gets the smoothness that the data make most likely.
+        bootstrap: how many fits to resampled data give the intervals. With 0, the standard errors
+            give them.
+        starts: how many first guesses are tried. By default, as many as suit the model's cost.
+        steps: how many steps of the `optimizer` each start takes, before Levenberg-Marquardt
+            refines the best. By default, as many as suit the model's cost.
+        optimizer: any from optax. By default, Adam.
+        seed: for the random starts, the held-out trials and the bootstrap.
+        progress: whether to show a progress bar.
+        columns: the columns' names in order, if the table has no header that is understood. "wide"
+            means a row for each wave and a column for each node, and "image" an image of times.
+        time_unit: the unit of times whose header has none, such as "s".
+        sheet: which sheet of a workbook to read, if several hold something.
+        spacing: the distance between nodes or the size of a pixel, such as "100um", or a number if
+            the table's positions have no unit.
+        first_node: the table's number for node 0.
+        direction: "forward" or "backward", to use only those rows of a `direction` column.
+        positions: a table of where each electrode or node is.
+        signal: the column of the cells' signal, or "-name" if a wave lowers it.
+        stimuli: for each trial, by its label or in order, the stimuli that it adds to the model's.
+        solver: as for `measure`.
+        dt: the time step, as for `measure`.
+        rtol: an adaptive solver's relative tolerance, as for `measure`.
+        atol: its absolute tolerance.
+        max_steps: the most steps that one run may take.
         backend: "native" (compiled C, on a CPU), "xla", or "auto" for the faster one that can run.
 
+    Returns:
+        The estimate with its errors, the fitted model and the residuals. Print it for a report.
+
     Raises:
+        InputError: if an argument or the table cannot be used. It names the cause.
         KeyboardInterrupt: on Ctrl-C. Its `fit` is the best point so far, if there is one yet.
     """
     require_model(model)

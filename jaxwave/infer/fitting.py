@@ -1,7 +1,7 @@
 """The stages of one fit, from its starts to its result."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import optax
@@ -77,10 +77,8 @@ class Fitting:
         objective, table = self.objective, None
         removed = np.zeros(len(objective.sparsity), bool)
         if selects:
-            frame, conditions = self.observations.frame, self.observations.conditions
-            runs = frame.assign(_all=0).groupby(["_all", *conditions]).ngroup().to_numpy()
-            trials, held = held_out(objective, runs, self.rng)
-            training = objective.changed(weights=objective.weights * ~held)
+            trials, held = held_out(objective, self.observations.runs, self.rng)
+            training = replace(objective, weights=objective.weights * ~held)
             trained = self._searched(training, effort, optimizer)[0]
             best, removed, table, note = selected(
                 self.polisher, objective, trials, held, trained, self._polished
@@ -103,7 +101,7 @@ class Fitting:
             self.polisher, self.observations, self.outcomes, optima, known, samples, self.notes
         )
         likelihood = self._likelihood(best, np.sqrt(known.variance))
-        return dataclasses.replace(fit, held_out=table, _likelihood=likelihood)
+        return replace(fit, held_out=table, _likelihood=likelihood)
 
     def so_far(self) -> Fit | None:
         """With no further run."""
@@ -111,7 +109,7 @@ class Fitting:
             return None
         known = Uncertainty.unknown(self.polisher.count)
         fit = assess(self.polisher, self.observations, None, [best], known, None, [], stopped=True)
-        return dataclasses.replace(fit, _likelihood=self._likelihood(best, np.nan))
+        return replace(fit, _likelihood=self._likelihood(best, np.nan))
 
     def _polished(
         self, objective: Objective, x: np.ndarray, known: Sequence[Optimum] = ()
@@ -142,7 +140,7 @@ class Fitting:
     def _reassigned(self, optima: list[Optimum]) -> list[Optimum]:
         def improved(moved: Observations, best: Optimum) -> Optimum | None:
             predictor, _ = predictor_for(self.unknowns, moved, self.settings, self.wave)
-            other = self._polished(self.objective.changed(predictor=predictor), best.point.x)
+            other = self._polished(replace(self.objective, predictor=predictor), best.point.x)
             return (
                 None if best_first([best, other], self.objective, self.loss)[0] is best else other
             )
@@ -151,7 +149,7 @@ class Fitting:
         self.observations, best = reassigned(model, self.observations, optima[0], improved)
         if best is optima[0]:
             return optima
-        self.objective = self.objective.changed(predictor=best.objective.predictor)
+        self.objective = replace(self.objective, predictor=best.objective.predictor)
         return [best]
 
     def _honouring(self, optima: list[Optimum]) -> list[Optimum]:
@@ -171,7 +169,7 @@ class Fitting:
             return None
         samples, short = [], 0
         for _ in range(count):
-            refit = self.polisher.polish(best.objective.changed(**draw()), best.point)
+            refit = self.polisher.polish(draw(), best.point)
             refit = refit if self.outcomes is None else self.outcomes.held(refit, best.point.x)
             samples.append(refit.point.x[: self.polisher.count])
             short += not refit.converged

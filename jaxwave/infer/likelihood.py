@@ -67,11 +67,7 @@ class Likelihood:
 def _density(objective: Objective, x: Array, noise: Array) -> Array:
     values, strains = objective.predictor(x)
     weights, counted = jnp.asarray(objective.weights), objective.weights > 0
-    known = jnp.isfinite(values)
-    misses = weights * objective.centred(
-        jnp.where(known, values - objective.observed, 0.0), weights
-    )
-    squares = jnp.sum(misses**2) + jnp.sum((objective.strain_weight() * strains) ** 2)
+    squares = jnp.sum(objective.traced_residuals(values, strains) ** 2)
 
     def normalisers(precisions: Array) -> Array:
         logs = jnp.log(jnp.where(precisions > 0, precisions, 1.0) / (2 * jnp.pi * noise**2))
@@ -81,4 +77,4 @@ def _density(objective: Objective, x: Array, noise: Array) -> Array:
     if objective.clocks is not None:
         # Each trial's time origin is integrated out.
         density -= normalisers(jax.ops.segment_sum(weights**2, objective.clocks, len(weights)))
-    return jnp.where((known | ~counted).all() & (noise > 0), density, -jnp.inf)
+    return jnp.where((jnp.isfinite(values) | ~counted).all() & (noise > 0), density, -jnp.inf)

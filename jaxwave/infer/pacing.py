@@ -11,9 +11,10 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxwave.errors import InputError
+from jaxwave.files.table import listed
 from jaxwave.files.text import is_number
 from jaxwave.infer.observed.observations import Observations
-from jaxwave.infer.recordings.sites import key_of, listed
+from jaxwave.infer.recordings.sites import key_of
 from jaxwave.infer.result import Fit
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model

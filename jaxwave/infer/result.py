@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,33 +17,44 @@ from jaxwave.media.model import Model
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """Printing it gives a report.
+    """What `fit` found. Printing it gives a report.
+
+    An *entry* is one free number: a scalar parameter, or one element of an array.
 
     Attributes:
         model: the model with the estimate in place.
-        estimate, stderr: for each free parameter, in its own shape. A standard error is inf if the
-            data leave the entry free, and NaN if nothing shows how noisy they are.
-        intervals: for each, its lower and upper 95 % limits; from the bootstrap if there was one.
-        covariance: of the entries in `labels`; None if a note says that it was too large.
+        estimate: for each name in `free`, its value, in its own shape.
+        stderr: the standard errors, in the same form. One is inf if the data leave the entry free,
+            and NaN if nothing shows how noisy they are.
+        intervals: for each name, its lower and upper 95 % limits; from the bootstrap if there was
+            one.
+        covariance: of the entries in `labels`; None if a note says that it was not kept.
+        parameters: a row for each entry, with its label as `parameter`, its `estimate` and
+            `stderr`, and the limits `2.5 %` and `97.5 %`.
         table: a row for each observation, with `observed`, `fitted` and their `residual`. If the
             data say where the wave failed, `outcome` says whether the fit agrees.
-        rank: how many directions the data fix.
-        fixed: those directions as equations, if they are not all, for up to 300 unknowns.
+        cost: the sum of the squared weighted residuals, plus any penalties. A map's smoothness is
+            not in it.
+        rank: how many independent combinations of the entries the data fix.
+        converged: whether the search ended at a minimum.
         fits: false if there is a sign that the model does not explain the data.
+        fixed: the combinations that the data fix, as equations, if some are left free and there
+            are at most 300 entries.
         at_bound: the entries that lie on a bound.
         alternatives: other estimates that fit as well.
         samples: [bootstrap fits, entries], if there were any.
         notes: all that a reader should know before using the estimate.
-        backend, backend_reason: what computed the predictions and their derivatives, and why.
+        backend: what computed the predictions and their derivatives, "native" or "xla".
+        backend_reason: why that one did.
         held_out: with `sparsity="auto"`, a row for each weight that was tried: how many
             `entries` it keeps, the root-mean-square `held_out_error` and `training_error`, and
             whether it was `chosen`.
     """
 
     model: Model
-    estimate: dict[str, Any]
-    stderr: dict[str, Any]
-    intervals: dict[str, tuple[Any, Any]]
+    estimate: dict[str, float | np.ndarray]
+    stderr: dict[str, float | np.ndarray]
+    intervals: dict[str, tuple[float | np.ndarray, float | np.ndarray]]
     covariance: np.ndarray | None
     parameters: pd.DataFrame
     table: pd.DataFrame
@@ -54,7 +64,7 @@ class Fit:
     fits: bool
     fixed: list[str]
     at_bound: list[str]
-    alternatives: list[dict[str, Any]]
+    alternatives: list[dict[str, float | np.ndarray]]
     samples: np.ndarray | None
     notes: list[str]
     backend: str = "xla"
@@ -64,10 +74,12 @@ class Fit:
 
     @property
     def labels(self) -> list[str]:
+        """The entries' names, such as "weights.0", in the order of `covariance` and `samples`."""
         return list(self.parameters.parameter)
 
     @property
     def identifiable(self) -> bool:
+        """Whether the data fix every entry, near this estimate."""
         return self.rank == len(self.parameters)
 
     @property
@@ -90,23 +102,30 @@ class Fit:
     def log_likelihood(
         self, values: Mapping[str, ArrayLike] | ArrayLike, noise: ArrayLike | None = None
     ) -> Array:
-        """Of the data, with independent normal errors. Works under `jit`, `vmap` and `grad`.
+        """The log-likelihood of the data, with independent normal errors, for a sampler.
 
-        It is -inf where the model lacks an observed value or contradicts a block. Each trial's
-        time origin is integrated out, and penalties and bounds are left to the prior.
+        It works under `jit`, `vmap` and `grad`. Each trial's time origin is integrated out, and
+        penalties and bounds are left to the prior.
 
         Args:
             values: like `estimate`, which fills in for names that are left out; or a vector in
                 the order of `labels`.
             noise: the errors' standard deviation, or if the table has errors, a factor on them.
                 By default, what the residuals show, or 1.
+
+        Returns:
+            One number. It is -inf where the model lacks an observed value, or has a wave where the
+            data say that it failed.
         """
         if self._likelihood is None:
             raise InputError("This fit measured nothing, so it has no likelihood.")
         return self._likelihood(values, noise)
 
     def report(self) -> str:
-        """With more than 30 unknowns, a summary of each parameter stands for its rows."""
+        """The text that printing shows: the verdicts, the estimates and the notes.
+
+        With more than 30 entries, a summary of each parameter stands for its rows.
+        """
         verdicts = {
             "converged": self.converged,
             "identifiable": self.identifiable,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.errors import InputError, unknown
-from jaxwave.files.table import Groups, Table, read_table
+from jaxwave.files.table import Groups, Source, Table, listed, read_table
 from jaxwave.infer.planar import reading as planar
 from jaxwave.infer.planar.fronts import LEAST_PLACES, SHAPES
 from jaxwave.infer.planar.images import read_images
@@ -16,11 +16,10 @@ from jaxwave.infer.planar.reading import Plane
 from jaxwave.infer.planar.waves import waves_in
 from jaxwave.infer.recordings import following
 from jaxwave.infer.recordings.arrivals import Arrivals, is_known, read_arrivals
-from jaxwave.infer.recordings.columns import Source
 from jaxwave.infer.recordings.following import Rule, Train, Waves
 from jaxwave.infer.recordings.geometry import distances_along
 from jaxwave.infer.recordings.reading import Reading
-from jaxwave.infer.recordings.sites import Sites, listed
+from jaxwave.infer.recordings.sites import Sites
 from jaxwave.limits import require_memory
 from jaxwave.media.fields import Spec
 
@@ -65,7 +64,7 @@ def speeds(
 
     Along a line, a forward wave takes the next spike at each following place from each spike at the
     first, and a backward wave the one before. Where `x` and `y` fill a plane, each wave is a plane
-    or a ring; see docs/sheet-fits.md.
+    or a ring, which is fitted to its arrivals.
 
     Args:
         data: a table with `time`, and `position`, `x` and `y`, `node` or `electrode`. In a plane,
@@ -75,7 +74,10 @@ def speeds(
         positions: a table of where each electrode or node is.
         mid_line: whether to keep waves that start at an inner place. By default they are kept
             if the waves hold at least a tenth of the spikes.
-        columns, time_unit, sheet, signal: as for `fit`.
+        columns: the columns' names in order, or "image" for a file that is an image of times.
+        time_unit: the unit of times whose header has none, such as "s".
+        sheet: which sheet of a workbook to read, if several hold something.
+        signal: the column of the cells' signal, or "-name" if a wave lowers it.
         spacing: in a plane, the size of a pixel or of one unit of `x` and `y`, such as "0.65um".
         shape: in a plane, "plane" or "ring". By default, a ring if the front is clearly curved.
 

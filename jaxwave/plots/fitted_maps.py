@@ -30,7 +30,8 @@ def _draw(fit: Fit, name: str, errors: bool, ax: Axes) -> None:
     sheet = fit.model
     assert isinstance(sheet, Sheet)
     width, height = float(sheet.length), float(sheet.spacing()) * sheet.rows
-    values, blind = (fit.stderr if errors else fit.estimate)[name], np.isinf(fit.stderr[name])
+    values = np.asarray((fit.stderr if errors else fit.estimate)[name])
+    blind = np.isinf(fit.stderr[name])
     extent = 0, width, 0, height
     shade = partial(ax.contourf, levels=[0.5, 1.5], origin="lower", extent=extent)
     image = ax.imshow(values, cmap="magma" if errors else "viridis", origin="lower", extent=extent)

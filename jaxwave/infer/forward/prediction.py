@@ -97,6 +97,21 @@ class Predictor(eqx.Module):
         rough = [part.family.settings.roughened() for part in self.parts]
         return eqx.tree_at(lambda own: [part.family.settings for part in own.parts], self, rough)
 
+    def ending(self, until: np.ndarray) -> "Predictor":
+        """Of one part of firings, with each of its runs ending at its time."""
+        return dataclasses.replace(self, parts=[dataclasses.replace(self._firings(), until=until)])
+
+    def with_first_firings(self, x: Array) -> tuple[Array, Array]:
+        """Of one part of firings: the values, and the first firing of every node in every run."""
+        part = self._firings()
+        values, first = part.with_first_firings(self.fitted(part, x), x)
+        return values[self.order], first
+
+    def _firings(self) -> Firings:
+        (part,) = self.parts
+        assert isinstance(part, Firings)
+        return part
+
     def settling(self) -> "Predictor | None":
         """A function that is 0 where a run has not settled, with nothing more to compile."""
         parts = [
@@ -152,9 +167,8 @@ def predictor_for(
             points, run = np.unique(conditions, axis=0, return_inverse=True)
             parts.append(builder.outputs(family, points, run.ravel(), group, int(period)))
         rows.append(group.index.to_numpy())
-    return Predictor(
-        unknowns.placement, parts, np.argsort(np.concatenate(rows))
-    ), builder.corrections
+    order = np.argsort(np.concatenate(rows))
+    return Predictor(unknowns.placement, parts, order), builder.corrections
 
 
 def _in_plane(rows: pd.DataFrame) -> bool:
@@ -181,7 +195,7 @@ class _Builder:
                 raise InputError(f"{family.model.title()} has no output {name} that is one number.")
             if self.wave and name not in (*self.wave.tracker.names, PROPAGATES):
                 raise unknown("output", name, self.wave.tracker.names, "a solved wave")
-        settles = not self.wave and _SETTLED in readout_of(family.model).meanings
+        settles = not self.wave and _SETTLED in readout.meanings
         read = (*names.tolist(), *[_SETTLED] * settles)
         return _Outputs(family, points, run, self.presence, quantity, read, self.wave)
 

@@ -1,12 +1,13 @@
 """The free parameters of a fit, as one vector."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxwave.errors import InputError, unknown
 from jaxwave.limits import require_memory
@@ -15,6 +16,12 @@ from jaxwave.media.fields import Indices
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 from jaxwave.media.paths import Path, resolve
+
+# For each free parameter, a number or an array of its shape.
+Named = dict[str, float | np.ndarray]
+# The lowest and the highest value, each for all entries or for each. None is no limit.
+_Ends = Sequence[ArrayLike | str | None]
+Bounds = Mapping[str, _Ends]
 
 
 class Block(NamedTuple):
@@ -42,13 +49,16 @@ class Placement(eqx.Module):
 
 
 class Unknowns:
-    def __init__(
-        self, model: Model, free: Sequence[str] | str, bounds: Mapping[str, object] | None
-    ) -> None:
+    def __init__(self, model: Model, free: Sequence[str] | str, bounds: Bounds | None) -> None:
         names = [free] if isinstance(free, str) else free
         if not isinstance(names, Sequence) or not names:
             raise InputError("free must list the parameters to fit, as in ['weights'].")
-        bounds = bounds or {}
+        if bounds is None or (isinstance(bounds, Sequence) and not bounds):
+            bounds = {}
+        if not isinstance(bounds, Mapping):
+            raise InputError(
+                f"bounds must go by name, as in {{{names[0]!r}: (0, 1)}}, not {bounds!r:.60}."
+            )
         for name in set(bounds) - set(names):
             raise unknown("free parameter", name, names, "the bounds")
         self.model, self.blocks = model, list[Block]()
@@ -58,7 +68,7 @@ class Unknowns:
         self.start = np.clip(start, self.lower, self.upper)
         self.placement = Placement(tuple(self.blocks))
 
-    def _add(self, name: str, bounds: object) -> tuple[np.ndarray, ...]:
+    def _add(self, name: str, bounds: _Ends | None) -> tuple[np.ndarray, ...]:
         path = resolve(self.model, name, whole=True)
         spec, value = path.spec, np.asarray(path.get(self.model), float)
         if spec.static or spec.whole:
@@ -112,9 +122,9 @@ class Unknowns:
         arrays = np.concatenate([[bool(b.shape)] * len(b.entries) for b in self.blocks])
         return arrays & (self.lower <= 0) & (self.upper >= 0)
 
-    def named(self, vector: np.ndarray, fill: float = 0.0) -> dict[str, Any]:
+    def named(self, vector: np.ndarray, fill: float = 0.0) -> Named:
         """Each parameter's part of `vector`, in its own shape."""
-        named = {}
+        named: Named = {}
         for block in self.blocks:
             value = np.full(block.shape, fill)
             value.flat[block.entries.array] = vector[block.span]
@@ -139,7 +149,7 @@ class Unknowns:
         return matrix
 
 
-def _as_bounds(name: str, bounds: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _as_bounds(name: str, bounds: _Ends, shape: tuple[int, ...]) -> np.ndarray:
     try:
         low, high = bounds
         pair = (-np.inf if low is None else low, np.inf if high is None else high)

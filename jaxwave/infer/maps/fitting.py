@@ -1,8 +1,9 @@
 """A fit in which a map is free: quasi-Newton steps on exact gradients, from smooth to fine."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -17,10 +18,10 @@ from jaxwave.infer.maps.smoothness import Linear, Prior, likeliest, posterior, u
 from jaxwave.infer.reporting.uncertainty import Uncertainty
 from jaxwave.infer.result import Fit
 from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.origins import weighed
 from jaxwave.infer.search.passes import SheetPolisher
 from jaxwave.infer.search.points import Optimum, Point, errors, score
 from jaxwave.infer.search.polish import ROBUST_WEIGHTS
-from jaxwave.infer.search.slopes import centred
 from jaxwave.media.sheet import Sheet
 
 _log = logging.getLogger("jaxwave")
@@ -47,6 +48,7 @@ class MapFitting(Fitting):
                 "data. Check its stimuli, its duration and the starting values."
             )
         self._rescale(point)
+        descend = partial(descended, self.slopes)
         for count, rounds in LEVELS:
             for _ in range(rounds):
                 objective = self._reweighted(objective, point)
@@ -54,15 +56,8 @@ class MapFitting(Fitting):
                 noises = self._noises(objective, point, linear)
                 prior = likeliest(self.modes, linear, noises, smoothness, prior)
                 restraint = np.diag(1 / prior.variances)
-                amplitudes, point, gain, left = descended(
-                    self.slopes,
-                    objective,
-                    amplitudes,
-                    point,
-                    linear,
-                    restraint,
-                    prior.noise,
-                    _STEPS,
+                amplitudes, point, gain, left = descend(
+                    objective, amplitudes, point, linear, restraint, prior.noise, _STEPS
                 )
                 _log.info("%d modes gained %.3g; %.3g is left", count, gain, left)
                 # Then the errors and the smoothness, which are from the round's start, still hold.
@@ -73,15 +68,8 @@ class MapFitting(Fitting):
         assert prior is not None
         if not smoothness:
             restraint = uneven(self.modes, linear, prior, amplitudes)
-            amplitudes, point, _, left = descended(
-                self.slopes,
-                objective,
-                amplitudes,
-                point,
-                linear,
-                restraint,
-                prior.noise,
-                3 * _STEPS,
+            amplitudes, point, _, left = descend(
+                objective, amplitudes, point, linear, restraint, prior.noise, 3 * _STEPS
             )
         cost, missing = score(objective, point)
         best = Optimum(point, objective, cost, missing, settled and left < _AT_REST and not missing)
@@ -90,16 +78,16 @@ class MapFitting(Fitting):
         self.notes += self._remarks(known, prior, smoothness)
         fit = assess(self.polisher, self.observations, None, [best], known, None, self.notes)
         likelihood = self._likelihood(best, np.sqrt(known.variance))
-        return dataclasses.replace(fit, _likelihood=likelihood)
+        return replace(fit, _likelihood=likelihood)
 
     def _rescale(self, point: Point) -> None:
         """A unit of a field changes the times by half, as a factor of e in the diffusion does."""
         known, clocks = 1.0 * ~np.isnan(point.values), self.objective.clocks
-        spread = np.linalg.norm(centred(np.nan_to_num(point.values), known, clocks))
+        spread = np.linalg.norm(weighed(np.nan_to_num(point.values), known, clocks))
         for k, field in enumerate(self.modes.fields):
             if not field.positive:
                 flat = next(self.slopes.probed(self.objective, np.zeros(self.modes.size), field))
-                change = centred(flat.values, known, clocks)
+                change = weighed(flat.values, known, clocks)
                 most = max(np.abs(point.x[field.entries]).mean(), 1.0)
                 scale = min(spread / 2 / max(np.linalg.norm(change), 1e-300), most) or most
                 self.modes.fields[k] = field._replace(scale=float(scale))
@@ -110,7 +98,7 @@ class MapFitting(Fitting):
         misses = self.objective.weights * errors(objective, point)
         spread = max(1.4826 * np.nanmedian(np.abs(misses)), float(self.has_errors), 1e-300)
         weights = self.objective.weights * np.sqrt(weigh(np.nan_to_num(misses) / spread))
-        return objective.changed(weights=weights)
+        return replace(objective, weights=weights)
 
     def _noises(self, objective: Objective, point: Point, linear: Linear) -> tuple[float, float]:
         """Far from the optimum a linear fit explains too much, and would lead to a rough map."""
@@ -154,7 +142,7 @@ class MapFitting(Fitting):
         weights = best.objective.weights * ~np.isnan(best.point.values)
         patterns = np.concatenate([f.pattern(move[f.span]).ravel() for f in self.modes.fields])
         change = self.slopes.tangent(best.objective, amplitudes, patterns).values
-        exact = np.linalg.norm(centred(change, weights, best.objective.clocks))
+        exact = np.linalg.norm(weighed(change, weights, best.objective.clocks))
         miss = abs(np.sqrt(max(move @ linear.normal @ move, 0.0)) - exact) / max(exact, 1e-300)
         return (
             "The standard errors allow for the smoothness. They come from the front's own "

@@ -8,16 +8,15 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxwave.infer.forward.electrodes import SheetFirings
 from jaxwave.infer.forward.prediction import Predictor
 from jaxwave.infer.maps.delays import Delays, probes
 from jaxwave.infer.maps.modes import Field, Modes
 from jaxwave.infer.maps.smoothness import Linear
 from jaxwave.infer.planar.corners import corners
 from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.origins import weighed
 from jaxwave.infer.search.passes import SheetPolisher
 from jaxwave.infer.search.points import Point, errors
-from jaxwave.infer.search.slopes import centred
 from jaxwave.limits import require_memory
 from jaxwave.media.sheet import Sheet
 
@@ -87,7 +86,7 @@ class MapSlopes:
                 else own[0].values[rows, None]
                 for field, own in zip(fields, tangents, strict=True)
             ]
-            slopes = centred(np.hstack(columns), weights[rows], objective.clocks[rows])
+            slopes = weighed(np.hstack(columns), weights[rows], objective.clocks[rows])
             target = slopes @ amplitudes[active] - weights[rows] * np.nan_to_num(misses[rows])
             normal, pull = normal + slopes.T @ slopes, pull + target @ slopes
             total += target @ target
@@ -110,13 +109,7 @@ class MapSlopes:
 
 @jax.jit
 def _pushed(predictor: Predictor, x: Array, move: Array) -> tuple[tuple[Array, Array], ...]:
-    def firings(x: Array) -> tuple[Array, Array]:
-        (part,) = predictor.parts
-        assert isinstance(part, SheetFirings)
-        values, first = part.with_first_firings(predictor.fitted(part, x), x)
-        return values[predictor.order], first
-
-    return jax.jvp(firings, (x,), (move,))
+    return jax.jvp(predictor.with_first_firings, (x,), (move,))
 
 
 @jax.jit

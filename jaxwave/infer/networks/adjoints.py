@@ -17,7 +17,7 @@ from scipy import sparse
 from jaxwave.engine import door
 from jaxwave.infer.forward.parts import Rows, in_batches, raised_by
 from jaxwave.infer.forward.unknowns import Placement
-from jaxwave.infer.networks.territories import at_point, packs_of, surveyed, widened
+from jaxwave.infer.networks.territories import at_point, packs_of, row_of, surveyed, widened
 from jaxwave.infer.networks.trials import Arrivals, Trials
 from jaxwave.infer.search.slopes import Block, Blocks
 from jaxwave.media.record import Plan
@@ -144,7 +144,7 @@ class Adjoints:
         blocks, sound = [], np.ones(len(runs), bool)
         for k, run in enumerate(runs):
             rows = self._rows[run][np.argsort(values[self._rows[run]])]
-            columns = layout.met.indices[layout.met.indptr[k] : layout.met.indptr[k + 1]]
+            columns = row_of(layout.met, k)
             blocks.append(Block(rows, columns, np.zeros((len(rows), len(columns)))))
         family = self._family
         if slack == _ROUGH:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwave.infer.networks.jumps import FLOOR, Tolerance
 from jaxwave.infer.search.objective import Objective
-from jaxwave.infer.search.points import Point, residuals, score
+from jaxwave.infer.search.points import Point, score, variance_of
 from jaxwave.infer.search.polish import Polisher
 from jaxwave.infer.search.quadratic import Quadratic
 
@@ -60,8 +60,7 @@ class Descent:
         weighed = tolerance.weighing(objective, point.values) if self.robust else objective
         model, before = Quadratic(weighed, point), self._measure(tolerance, point)
         count, scales = len(objective.observed), polisher.scales(objective, x)
-        squares = np.sum(residuals(weighed, point)[:count] ** 2)
-        noise = min(squares / max(count - len(x), 0.2 * count), 3 * tolerance.noise**2) + 1e-300
+        noise = min(variance_of(weighed, point, count), 3 * tolerance.noise**2 + 1e-300)
         # Then each unknown is within about a tenth of its standard error from the minimum.
         slight = max((0.5 + 0.01 * len(x)) * noise, _CRAWL * before[1] * self.robust)
         typical = model.normal.typical(scales)

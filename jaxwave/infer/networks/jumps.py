@@ -1,5 +1,6 @@
 """Judging first firings that jump, as one does when a node misses its turn and fires on a later."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxwave.infer.forward.unknowns import Unknowns
 from jaxwave.infer.networks.territories import stirring, surveyed, widened
 from jaxwave.infer.networks.trials import Trials
 from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.origins import centred
 from jaxwave.infer.search.points import Point, score
 
 # The Cauchy loss has this many median residuals for its scale. Without a floor, of this share of
@@ -46,8 +48,7 @@ class Tolerance(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, values: np.ndarray, floor: float = FLOOR) -> Self:
         counted = objective.weights > 0
-        signal = objective.weights * objective.centred(objective.observed, objective.weights)
-        spread = float(np.sqrt(np.mean(signal[counted] ** 2))) or 1.0
+        spread = float(np.sqrt(np.mean(objective.signal()[counted] ** 2))) or 1.0
         sizes = np.abs(_misses(objective, values))[counted]
         median = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else spread
         scale = max(_MEDIANS * float(median), floor * spread)
@@ -59,7 +60,8 @@ class Tolerance(NamedTuple):
         errors = np.nan_to_num(values - objective.observed)
         for _ in range(4):
             trust = np.nan_to_num(weights / np.sqrt(1 + z**2))
-            z = np.where(np.isnan(z), z, weights * objective.centred(errors, trust) / self.scale)
+            misses = weights * centred(errors, trust, objective.clocks)
+            z = np.where(np.isnan(z), z, misses / self.scale)
         return z
 
     def cost(self, objective: Objective, point: Point) -> float:
@@ -76,7 +78,7 @@ class Tolerance(NamedTuple):
     def weighing(self, objective: Objective, values: np.ndarray) -> Objective:
         """The least squares that have the same gradient."""
         z = np.nan_to_num(self._residuals(objective, values))
-        return objective.changed(weights=objective.weights / np.sqrt(1 + z**2))
+        return replace(objective, weights=objective.weights / np.sqrt(1 + z**2))
 
     def jumped(self, objective: Objective, values: np.ndarray) -> np.ndarray:
         """The firings that are far from where they were observed, or missing."""

@@ -4,6 +4,7 @@ import enum
 import functools
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class NetworkPolisher(Polisher):
             return Point(x, arrivals.values, self._adjoints.jacobian(x, rough=True), x)
         if self.route == Route.MATRIX_FREE:
             return Point(x, arrivals.values, self.trials.products(x), x)
-        short = objective.changed(predictor=self.trials.ending(arrivals.ends))
+        short = replace(objective, predictor=self.trials.predictor.ending(arrivals.ends))
         jacobian = super().at(short, x, arrivals.values).jacobian
         return Point(x, arrivals.values, jacobian, x)
 
@@ -141,7 +142,7 @@ class NetworkPolisher(Polisher):
             aside = jumped(point)
             if not 0 < aside.sum() <= _ASIDE * np.count_nonzero(objective.weights):
                 break
-            best = self.polish(objective.changed(weights=objective.weights * ~aside), point)
+            best = self.polish(replace(objective, weights=objective.weights * ~aside), point)
             if np.array_equal(jumped(point := best.point), aside):
                 return best
         return self.polish(objective, point, known)

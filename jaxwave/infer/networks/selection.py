@@ -6,6 +6,7 @@ that are left are then fitted again with no penalty.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 
 from jaxwave.errors import InputError
 from jaxwave.infer.search.objective import Objective
-from jaxwave.infer.search.points import Optimum, errors, residuals
+from jaxwave.infer.search.points import Optimum, errors, variance_of
 from jaxwave.infer.search.polish import Polisher
 from jaxwave.infer.search.quadratic import Quadratic
 
@@ -59,7 +60,7 @@ def selected(
     refit: Refit,
 ) -> Selection:
     """`trained` is the unpenalised fit to the observations that are not `held`."""
-    training = objective.changed(weights=objective.weights * ~held)
+    training = replace(objective, weights=objective.weights * ~held)
     noise, rows, losses, points = _noise(trained), [], [], []
     candidates = np.pad(polisher.unknowns.removable(), (0, len(polisher.lower) - polisher.count))
     lasso = _Lasso(polisher, candidates, refit, training, trained)
@@ -142,10 +143,7 @@ class _Lasso:
 
 
 def _noise(fit: Optimum) -> float:
-    """The variance of a weighted residual."""
-    weights = fit.objective.weights
-    rows, count = residuals(fit.objective, fit.point)[: len(weights)], np.count_nonzero(weights)
-    return float(rows @ rows) / max(count - len(fit.point.x), 0.2 * count) + 1e-300
+    return variance_of(fit.objective, fit.point, int(np.count_nonzero(fit.objective.weights)))
 
 
 def _losses(misses: np.ndarray, noise: float) -> np.ndarray:

@@ -53,20 +53,21 @@ def packs_of(
     packs, taken = list[list[int]](), np.zeros((1, territories.shape[1]), bool)
     borders, own_kinds = territories @ joined, list[int]()
     # In the order of their places, they leave small gaps on a line or a sheet.
-    places = [np.median([0, *_row(territories, run)]) for run in range(len(kinds))]
+    places = [np.median([0, *row_of(territories, run)]) for run in range(len(kinds))]
     for run in np.argsort(places, kind="stable").tolist():
-        fits = ~taken[: len(packs), _row(borders, run)].any(axis=1)
+        fits = ~taken[: len(packs), row_of(borders, run)].any(axis=1)
         fits &= np.equal(own_kinds, kinds[run])
         if (place := int(np.argmax([*fits, True]))) == len(packs):
             packs.append([])
             own_kinds.append(kinds[run])
             taken = taken if place < len(taken) else np.vstack([taken, np.zeros_like(taken)])
         packs[place].append(run)
-        taken[place, _row(territories, run)] = True
+        taken[place, row_of(territories, run)] = True
     return packs
 
 
-def _row(sets: sparse.csr_array, row: int) -> np.ndarray:
+def row_of(sets: sparse.csr_array, row: int) -> np.ndarray:
+    """The members of one set."""
     return sets.indices[sets.indptr[row] : sets.indptr[row + 1]]
 
 

@@ -1,7 +1,6 @@
 """A lattice's trials as one batch, each run only as long as its observed firings take."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -96,10 +95,10 @@ class Trials:
         until = np.full(self.count, np.inf)
         if last and not self._lacking(last.values).any():
             until[:] = _LEEWAY * last.ends.max()
-        values, first = map(np.array, firings(self.ending(until), x))
+        values, first = map(np.array, firings(self.predictor.ending(until), x))
         again = self._lacking(values) & (until < np.inf)
         if again.any():
-            later, longer = firings(self.ending(np.where(again, np.inf, 0.0)), x)
+            later, longer = firings(self.predictor.ending(np.where(again, np.inf, 0.0)), x)
             values = np.where(again[self.run], later, values)
             first[again] = np.asarray(longer)[again]
         return values, sparse.csr_array(first)
@@ -107,15 +106,10 @@ class Trials:
     def _lacking(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.run, np.isnan(values), self.count) > 0
 
-    def ending(self, until: np.ndarray) -> Predictor:
-        return dataclasses.replace(
-            self.predictor, parts=[dataclasses.replace(self.part, until=until)]
-        )
-
     def products(self, x: np.ndarray) -> Products:
         """The exact Jacobian at `x`. Rows with no value are 0."""
         arrivals = self.at(x)
-        predictor, known = self.ending(arrivals.ends), ~np.isnan(arrivals.values)[:, None]
+        predictor, known = self.predictor.ending(arrivals.ends), ~np.isnan(arrivals.values)[:, None]
         most = int(np.clip(_CELLS // predictor.cells(), 1, _DIRECTIONS))
 
         def applied(product: Callable[..., Array], columns: np.ndarray) -> np.ndarray:
@@ -134,10 +128,8 @@ class Trials:
 @jax.jit
 def firings(predictor: Predictor, x: Array) -> tuple[Array, Array]:
     """The values, and each run's first firings: 0 for none, and just after 0 for one at 0."""
-    (part,) = predictor.parts
-    assert isinstance(part, Firings)
-    values, first = part.with_first_firings(predictor.fitted(part, x), x)
-    return values[predictor.order], jnp.nan_to_num(jnp.maximum(first, 1e-30)).astype(jnp.float32)
+    values, first = predictor.with_first_firings(x)
+    return values, jnp.nan_to_num(jnp.maximum(first, 1e-30)).astype(jnp.float32)
 
 
 @jax.jit

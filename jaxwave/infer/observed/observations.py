@@ -14,7 +14,7 @@ from jaxwave.files.parameters import (
     parameter_values,
     refuse_misspelt,
 )
-from jaxwave.files.table import Table, read_table
+from jaxwave.files.table import Source, Table, read_table
 from jaxwave.infer.observed.outputs import PROPAGATES, is_flag, is_output, read_outputs
 from jaxwave.infer.observed.own_columns import own_headers
 from jaxwave.infer.observed.restitution import is_of_restitution, name_as_restitution
@@ -27,7 +27,6 @@ from jaxwave.infer.recordings.places import as_nodes, node_names
 from jaxwave.infer.recordings.reading import (
     Reading,
     backward_rows,
-    note_left_out,
     on_trial,
     wanted_rows,
 )
@@ -67,6 +66,11 @@ class Observations(NamedTuple):
     def is_block(self) -> np.ndarray:
         return self.is_outcome & np.asarray(self.frame.observed != 1)
 
+    @property
+    def runs(self) -> np.ndarray:
+        """For each row, a number that it shares with those under the same conditions."""
+        return self.frame.assign(_all=0).groupby(["_all", *self.conditions]).ngroup().to_numpy()
+
     def measured(self) -> "Observations":
         frame = self.frame[~self.is_outcome].reset_index(drop=True)
         if self.are_arrivals:
@@ -74,7 +78,7 @@ class Observations(NamedTuple):
         return self._replace(frame=frame)
 
 
-def read_observations(model: Model, data: object, reading: Reading) -> Observations:
+def read_observations(model: Model, data: Source, reading: Reading) -> Observations:
     as_own = own_headers(model)
 
     def known(header: Header) -> bool:
@@ -236,7 +240,7 @@ def _of_arrivals(
     frame["observed"] = times.time
     if times.error is not None:
         frame["error"] = times.error
-    frame["trial"] = parted_trials(table, frame, name, times.measure in ("mm", "position"))
+    frame["trial"] = parted_trials(table, frame, name)
     tapers = isinstance(model, Cable) and diffusion_profile(model) is not None
     differ = tapers or model.node_parameters()
     if direction is None and mirrored.any() and not mirrored.all() and differ:
@@ -246,5 +250,5 @@ def _of_arrivals(
             "Fit them with direction=backward."
         )
     wanted = wanted_rows(table, backward, direction)
-    note_left_out(table, wanted & ~np.isin(np.arange(len(table)), times.row), "as having no time")
+    table.note_ignored(wanted & ~np.isin(np.arange(len(table)), times.row), "as having no time")
     return frame[wanted[times.row]]

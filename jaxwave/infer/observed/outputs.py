@@ -13,7 +13,7 @@ from jaxwave.files.table import Table
 from jaxwave.infer.hints import branches_of
 from jaxwave.infer.observed.own_columns import OwnHeader
 from jaxwave.infer.recordings.places import length_in_mm
-from jaxwave.infer.recordings.reading import Reading, backward_rows, note_left_out, wanted_rows
+from jaxwave.infer.recordings.reading import Reading, backward_rows, wanted_rows
 from jaxwave.media.cable import Cable
 from jaxwave.media.events import EventLine
 from jaxwave.media.model import Model
@@ -75,7 +75,7 @@ def read_outputs(
         known = ~np.isnan(values[role]) & wanted
         left_out = known & fails & of_wave
         why = f"{table.headers[column].text!r} where the wave failed"
-        note_left_out(table, left_out & (values[role] != 0), why)
+        table.note_ignored(left_out & (values[role] != 0), why)
         rows = np.flatnonzero(known & ~left_out)
         shown[rows] |= of_wave
         factor = _factor(model, table, table.headers[column], reading)
@@ -93,7 +93,7 @@ def read_outputs(
     rows = np.flatnonzero((fails | (lives & ~shown)) & wanted)
     parts.append(pd.DataFrame({"row": rows, "quantity": PROPAGATES, "observed": 1.0 * lives[rows]}))
     frame = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-    note_left_out(table, wanted & ~np.isin(np.arange(len(table)), frame.row), "as empty")
+    table.note_ignored(wanted & ~np.isin(np.arange(len(table)), frame.row), "as empty")
     return frame
 
 

@@ -70,8 +70,6 @@ def _of_file(path: Path, page: str | None) -> Images:
     while len(rows) > 1 and not any(is_number(x) or (x and is_missing(x)) for x in rows[0].cells):
         notes.append(f"Ignored {sheet.place(rows[0].line)} as a title.")
         rows = rows[1:]
-    if not rows:
-        raise InputError(f"{sheet.source} has no rows of data.")
     # A spreadsheet leaves out the empty cells at the end of a row.
     width = 0 if sheet.delimiter else max(len(row.cells) for row in rows)
     rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]

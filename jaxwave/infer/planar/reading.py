@@ -10,7 +10,7 @@ from jaxwave.errors import InputError
 from jaxwave.files import units
 from jaxwave.files.headers import Header, time_factor
 from jaxwave.files.table import Table
-from jaxwave.files.text import is_number
+from jaxwave.files.text import as_number, is_number
 from jaxwave.infer.planar.images import Images
 from jaxwave.infer.planar.tracks import rises_in
 from jaxwave.infer.recordings.arrivals import Arrivals, marked, read_arrivals
@@ -43,7 +43,7 @@ def pixel_size(spacing: float | str) -> tuple[float, bool]:
     """And whether it is in mm."""
     if isinstance(spacing, str) and not is_number(spacing):
         return length_in_mm(spacing), True
-    size = float(spacing.replace(",", ".")) if isinstance(spacing, str) else spacing
+    size = as_number(spacing) if isinstance(spacing, str) else spacing
     return float(Spec(shape="scalar", above=0).accept("spacing", size)), False
 
 

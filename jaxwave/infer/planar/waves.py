@@ -46,10 +46,8 @@ def waves_in(plane: Plane, shape: str | None) -> pd.DataFrame:
 
     notes = list(plane.notes)
     if not (plane.in_mm and plane.in_ms):
-        length, time = (
-            "mm" if plane.in_mm else "units of x",
-            "ms" if plane.in_ms else "unit of time",
-        )
+        length = "mm" if plane.in_mm else "units of x"
+        time = "ms" if plane.in_ms else "unit of time"
         notes.append(f"Speeds are in {length} per {time}. --spacing and --time-unit give m/s.")
     if not rows:
         notes.append(
@@ -93,7 +91,7 @@ def _described(front: Front, places: np.ndarray) -> dict[str, object]:
     else:
         slowness, first = np.hypot(*values[1:]), places[np.argmin(front.times(places))]
         add("speed", 1 / slowness, np.append(0, values[1:]) / slowness**3)
-        add("start", front.times(first), np.append(1, first - front.centre))  # type: ignore[arg-type]
+        add("start", float(front.times(first)), np.append(1, first - front.centre))
         add_direction(values[1:], 1.0)
     shape = "ring" if front.is_ring else "plane"
     return found | {"shape": shape, "places": len(places), "residual": front.noise}

@@ -11,9 +11,9 @@ from jaxwave.errors import InputError
 from jaxwave.files import units
 from jaxwave.files.cells import plain_label, written
 from jaxwave.files.headers import Header, time_factor
-from jaxwave.files.table import Groups, Table
+from jaxwave.files.table import Groups, Source, Table
 from jaxwave.infer.recordings import sites as where
-from jaxwave.infer.recordings.columns import ELECTRODES, NAMES, Columns, Source, combined
+from jaxwave.infer.recordings.columns import ELECTRODES, NAMES, Columns, combined
 from jaxwave.infer.recordings.sites import Positions, Sites
 
 ROLES = ("node", "position", "time", "time_error", "trial", "channel", "direction")
@@ -273,7 +273,7 @@ def _errors(
     if column is None:
         return None
     header, fired = table.headers[column], np.isfinite(times)
-    errors = positive(table, column, rows[fired])
+    errors = _positive(table, column, rows[fired])
     if header.unit == "%":
         errors *= np.abs(times[fired]) / 100
         if errors.any() and not errors.all():
@@ -291,7 +291,7 @@ def _errors(
     return every
 
 
-def positive(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+def _positive(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     values = table.numbers(column)[rows]
     for row in rows[~(values > 0)][:1]:
         raise table.fault(row, column, "an error must be a number above 0")

@@ -1,8 +1,6 @@
 """Which columns of a recording say where a firing was, and in which run."""
 
-import os
-from collections.abc import Collection, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,6 @@ from jaxwave.files import units
 from jaxwave.files.cells import is_missing
 from jaxwave.files.headers import Header
 from jaxwave.files.table import Groups, Table, first_rows
-
-Source: TypeAlias = str | os.PathLike | pd.DataFrame | Mapping[str, object] | np.ndarray
 
 # Of several names for one thing, the first that a table has is used.
 ELECTRODES = (

@@ -38,7 +38,7 @@ def _most(labels: pd.Series, keys: list[pd.Series]) -> int:
     return int(labels.groupby(keys).nunique().max())
 
 
-def parted_trials(table: Table, frame: pd.DataFrame, place: str, by_position: bool) -> pd.Series:
+def parted_trials(table: Table, frame: pd.DataFrame, place: str) -> pd.Series:
     """The trials of arrivals, parted wherever a label shows that two recordings share a place."""
     trials = frame.trial
     for column in table.unused():
@@ -46,18 +46,12 @@ def parted_trials(table: Table, frame: pd.DataFrame, place: str, by_position: bo
         if not _is_named(header, f"{_POPULATION}|{_RECORDING}|{_COORDINATE}"):
             continue
         labels = pd.Series(_labels(table, column)[frame.row], frame.index)
-        start = f"In {table.sheet.source}, the column {header.text!r}"
-        if by_position and _is_named(header, _COORDINATE) and _most(labels, [trials]) > 1:
-            raise InputError(
-                f"{start} is a second coordinate, but the model has one. Give each row its node, "
-                "or its distance along the wave's path."
-            )
         if _most(labels, [trials, frame[place]]) == 1:
             continue
         if _is_named(header, _POPULATION):
             raise InputError(
-                f"{start} has several populations at one {place}: {_shown(labels)}. Keep the rows "
-                "of the one that fires in the model."
+                f"In {table.sheet.source}, the column {header.text!r} has several populations at "
+                f"one {place}: {_shown(labels)}. Keep the rows of the one that fires in the model."
             )
         trials = (labels + " " + trials.astype(str)).str.strip()
         table.used.add(column)

@@ -9,11 +9,11 @@ from jaxwave.errors import InputError
 from jaxwave.files import units
 from jaxwave.files.cells import plain_label
 from jaxwave.files.headers import Header
-from jaxwave.files.table import Table
+from jaxwave.files.table import Table, listed
 from jaxwave.files.text import is_number
 from jaxwave.infer.recordings.arrivals import Arrivals
 from jaxwave.infer.recordings.columns import LINES
-from jaxwave.infer.recordings.sites import key_of, listed
+from jaxwave.infer.recordings.sites import key_of
 from jaxwave.media.cable import Cable
 from jaxwave.media.couplings import EdgeList, Graph
 from jaxwave.media.fields import Spec
@@ -25,7 +25,9 @@ _EVEN = 0.02
 
 
 def node_names(model: Model) -> tuple[str, ...] | None:
-    return getattr(model.coupling(), "names", None) if isinstance(model, Lattice) else None
+    names = model.coupling()._names() if isinstance(model, Lattice) else None
+    # A user's coupling may have its own use for the word.
+    return names if names is not None and len(names) == model.node_count() else None
 
 
 def as_nodes(
@@ -49,9 +51,8 @@ def as_nodes(
     unused *= spacing is not None
     if (named := _by_name(model, table, times, first, notes)) is not None:
         notes += [note.format("named nodes") for note in unused]
-        notes += ["The nodes go by their names, so their positions are not used."] * bool(
-            sites.axes
-        )
+        if sites.axes:
+            notes.append("The nodes go by their names, so their positions are not used.")
         return "node", named[times.site]
 
     places, measure = _places(model, table, times, spacing, notes)

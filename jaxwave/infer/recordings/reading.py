@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwave.files.table import Table
-from jaxwave.infer.recordings.columns import Source
+from jaxwave.files.table import Source, Table
 
 
 class Reading(NamedTuple):
@@ -53,10 +52,5 @@ def wanted_rows(table: Table, backward: np.ndarray, direction: str | None) -> np
     if direction is None:
         return np.ones(len(table), bool)
     wanted = backward == (direction == "backward")
-    note_left_out(table, ~wanted, f"as not {direction}")
+    table.note_ignored(~wanted, f"as not {direction}")
     return wanted
-
-
-def note_left_out(table: Table, rows: np.ndarray, why: str) -> None:
-    if rows.any():
-        table.notes.append(f"Ignored {why}: {table.listed(np.flatnonzero(rows))}.")

@@ -1,7 +1,7 @@
 """The distinct places of a recording: what each is called, where it is, and on which line."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +9,15 @@ import pandas as pd
 
 from jaxwave.errors import InputError
 from jaxwave.files.cells import is_missing, plain_label, written
-from jaxwave.files.table import Table, read_table
-from jaxwave.files.text import is_number
+from jaxwave.files.table import Source, Table, listed, read_table
+from jaxwave.files.text import as_number, is_number
 from jaxwave.files.units import LENGTH
-from jaxwave.infer.recordings.columns import ELECTRODES, LINES, NAMES, Columns, Source, combined
+from jaxwave.infer.recordings.columns import ELECTRODES, LINES, NAMES, Columns, combined
 from jaxwave.infer.recordings.geometry import distances_along
 
 _AXES = ["x", "y", "z"]
 # The well, and the electrode's column and row.
 _AXION = re.compile(r"([A-Za-z]\d{1,2})_(\d\d)")
-_LISTED = 6
 ALONG_PATH = "Positions are distances along the path"
 
 
@@ -85,12 +84,7 @@ def id_columns(columns: Columns) -> list[int]:
 
 def key_of(label: str) -> str:
     """Labels match regardless of case and spacing, and numbers however they are written."""
-    return written(float(label.replace(",", "."))) if is_number(label) else plain_label(label)
-
-
-def listed(labels: Sequence[str] | np.ndarray) -> str:
-    more = f" and {len(labels) - _LISTED:,} more" if len(labels) > _LISTED else ""
-    return ", ".join(labels[:_LISTED]) + more
+    return written(as_number(label)) if is_number(label) else plain_label(label)
 
 
 def sites_of(

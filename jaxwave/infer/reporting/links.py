@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwave.infer.recordings.places import node_names
 from jaxwave.media.couplings import Coupling
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
@@ -71,7 +72,7 @@ def link_table(model: Model, groups: list[Group]) -> pd.DataFrame | None:
     coupling, table = model.coupling(), pd.concat(parts, axis=1).sort_index()
     senders, receivers, _ = coupling.links()
     ends = {"sender": senders[table.index], "receiver": receivers[table.index]}
-    if (names := coupling._names()) is not None:
+    if (names := node_names(model)) is not None:
         ends |= {f"{end}_name": np.array(names)[nodes] for end, nodes in ends.items()}
     return pd.concat([pd.DataFrame(ends, table.index), table], axis=1)
 

@@ -4,17 +4,14 @@ import numpy as np
 import pandas as pd
 
 from jaxwave.infer.forward.unknowns import Block, Unknowns
+from jaxwave.infer.recordings.places import node_names
 from jaxwave.media.couplings import EdgeList, Graph
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
 
 
-def _names(model: Model) -> tuple[str, ...] | None:
-    return getattr(model.coupling(), "names", None) if isinstance(model, Lattice) else None
-
-
 def with_node_names(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    if (names := _names(model)) is not None and "node" in table:
+    if (names := node_names(model)) is not None and "node" in table:
         table = table.copy()
         table.insert(list(table).index("node") + 1, "node_name", np.array(names)[table.node])
     return table
@@ -22,7 +19,7 @@ def with_node_names(model: Model, table: pd.DataFrame) -> pd.DataFrame:
 
 def entry_names(unknowns: Unknowns) -> list[str]:
     """For each unknown its link or its node, or "" if that has no name."""
-    if (names := _names(unknowns.model)) is None:
+    if (names := node_names(unknowns.model)) is None:
         return [""] * len(unknowns.labels)
     return [name for block in unknowns.blocks for name in _of_block(unknowns.model, block, names)]
 

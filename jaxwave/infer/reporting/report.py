@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from jaxwave.infer.recordings.places import node_names
 from jaxwave.infer.reporting.links import LOOSE, Group, groups_of, links_set_by
 from jaxwave.media.lattice import Lattice
 from jaxwave.media.model import Model
@@ -89,7 +90,7 @@ def _worst(model: Model, group: Group, found: tuple[np.ndarray, np.ndarray] | No
     if found is None or not isinstance(model, Lattice):
         return worst if "name" in worst and worst["name"].any() else worst.iloc[:, :5]
     coupling, (links, rows) = model.coupling(), found
-    names, (senders, receivers, _) = coupling._names() or range(coupling.nodes), coupling.links()
+    names, (senders, receivers, _) = node_names(model) or range(coupling.nodes), coupling.links()
 
     def named(own: np.ndarray) -> str:
         arrow = "<->" if len(set(senders[own])) > 1 else "->"

@@ -1,6 +1,7 @@
 """What the data determine, how well, and whether the model explains them."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import linalg, stats
 
 from jaxwave.infer.reporting.covariance import Spread, spread_of
+from jaxwave.infer.search.objective import Objective
 from jaxwave.infer.search.points import Optimum, errors, residuals, slopes_of
 from jaxwave.infer.search.polish import Polisher
 from jaxwave.infer.search.quadratic import Quadratic
@@ -61,11 +63,9 @@ def uncertainty(
     origins = 0 if objective.clocks is None else len(np.unique(objective.clocks[known]))
     if isinstance(best.point.jacobian, Slopes):
         best, error = polisher.exactly(best)
-        model = Quadratic(objective.changed(roughness=objective.roughness[:0]), best.point)
+        model = Quadratic(replace(objective, roughness=objective.roughness[:0]), best.point)
         # A link is met by a few trials only. And the Jacobian's own error must fix nothing.
-        floor = (tolerance * np.linalg.norm(best.objective.signal()) / scales) ** 2 / max(
-            origins, 1
-        )
+        floor = (tolerance * np.linalg.norm(objective.signal()) / scales) ** 2 / max(origins, 1)
         floor += max(3 * error, tolerance) ** 2 * model.normal.diagonal + 1e-300
         spread, nuisances = spread_of(model.slopes, model.normal, floor, scales, free), 0
     else:
@@ -193,8 +193,8 @@ def doubts_of_bootstrap(
 
 def resampler(
     best: Optimum, known: Uncertainty, has_errors: bool, rng: np.random.Generator
-) -> Callable[[], dict[str, np.ndarray]] | None:
-    """A function that draws the fields of another objective, or None if the noise is unknown."""
+) -> Callable[[], Objective] | None:
+    """A function that draws another objective, or None if the noise is unknown."""
     objective, misses = best.objective, errors(best.objective, best.point)
     weights, size = objective.weights, len(misses)
     trials = 0 if objective.clocks is None else objective.clocks.max() + 1
@@ -203,11 +203,12 @@ def resampler(
         def counts() -> np.ndarray:
             return rng.multinomial(trials, np.full(trials, 1 / trials))[objective.clocks]
 
-        return lambda: {"weights": weights * np.sqrt(counts())}
+        return lambda: replace(objective, weights=weights * np.sqrt(counts()))
     fitted = objective.observed + misses
     if has_errors:
-        return lambda: {"observed": fitted + rng.normal(size=size) / weights}
+        return lambda: replace(objective, observed=fitted + rng.normal(size=size) / weights)
     if known.freedom <= 0:
         return None
     noise = weights * misses * np.sqrt(size / known.freedom)
-    return lambda: {"observed": fitted + rng.choice(noise - noise.mean(), size) / weights}
+    noise -= noise.mean()
+    return lambda: replace(objective, observed=fitted + rng.choice(noise, size) / weights)

@@ -1,8 +1,5 @@
 """What a fit makes small: weighted residuals less each trial's time origin, and penalties."""
 
-import dataclasses
-from typing import Any, Self
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwave.infer.forward.prediction import Predictor
+from jaxwave.infer.search.origins import weighed
 
 # Forward mode carries this many directions at once.
 _DIRECTIONS = 128
@@ -29,20 +27,9 @@ class Objective(eqx.Module):
 
     def signal(self) -> np.ndarray:
         """The weighted observations less their origins: the residuals of predicting nothing."""
-        return self.weights * self.centred(self.observed, self.weights)
+        return weighed(self.observed, self.weights, self.clocks)
 
-    def changed(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)
-
-    def centred(self, errors: Any, weights: Any) -> Any:
-        """`errors`, along their first axis, less their weighted mean in each trial."""
-        if self.clocks is None:
-            return errors
-        squares = (weights**2).reshape(-1, *[1] * (errors.ndim - 1))
-        totals, sizes = (_sums(x, self.clocks) for x in (squares * errors, squares))
-        return errors - totals / (sizes + (sizes == 0))
-
-    def strain_weight(self) -> Any:
+    def strain_weight(self) -> float:
         return _STRAIN * abs(self.observed * self.weights).max(initial=0.0)
 
     def penalty(self, x: np.ndarray) -> float:
@@ -53,20 +40,20 @@ class Objective(eqx.Module):
         return self.score_given(x, *self.predictor(x))
 
     def score_given(self, x: Array, values: Array, strains: Array) -> tuple[Array, Array]:
+        rows = jnp.concatenate([self.traced_residuals(values, strains), self.roughness @ x])
+        return jnp.sum(rows**2) + self.sparsity @ jnp.abs(x), (~jnp.isfinite(values)).sum()
+
+    def traced_residuals(self, values: Array, strains: Array) -> Array:
+        """`points.residuals` for JAX, without the penalty. A missing value gives 0."""
         known = jnp.isfinite(values)
-        weights = self.weights * known
-        residuals = weights * self.centred(jnp.where(known, values - self.observed, 0.0), weights)
-        rows = jnp.concatenate([residuals, self.strain_weight() * strains, self.roughness @ x])
-        return jnp.sum(rows**2) + self.sparsity @ jnp.abs(x), (~known).sum()
-
-
-def _sums(values: Any, clocks: Any) -> Any:
-    """For each entry, the sum over its trial."""
-    if isinstance(values, np.ndarray):
-        totals = np.zeros_like(values)
-        np.add.at(totals, clocks, values)
-        return totals[clocks]
-    return jax.ops.segment_sum(values, clocks, len(clocks))[clocks]
+        weights, errors = known * self.weights, jnp.where(known, values - self.observed, 0.0)
+        if self.clocks is not None:
+            totals, sizes = (
+                jax.ops.segment_sum(terms, self.clocks, len(errors))[self.clocks]
+                for terms in (weights**2 * errors, weights**2)
+            )
+            errors -= totals / (sizes + (sizes == 0))
+        return jnp.concatenate([weights * errors, self.strain_weight() * strains])
 
 
 @jax.jit

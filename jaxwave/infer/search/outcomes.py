@@ -30,9 +30,9 @@ class Outcomes:
         frame, outcome = observations.frame, observations.is_outcome
         self._expected = ~observations.is_block
         # No parameters give both a speed and a block under the same conditions.
-        runs = frame.assign(_all=0).groupby(["_all", *observations.conditions]).ngroup()
+        runs = observations.runs
         self.disputed = observations.is_block & (frame.quantity == "propagates").to_numpy()
-        self.disputed &= runs.isin(runs[frame.quantity == "speed"]).to_numpy()
+        self.disputed &= np.isin(runs, runs[frame.quantity == "speed"])
         # A measurement that the model lacks is worse than all outcomes together.
         self._prices = np.where(outcome, ~self.disputed, outcome.sum() + 1)
 

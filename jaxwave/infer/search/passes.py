@@ -1,6 +1,6 @@
 """A sheet's trials, each run only until its wave has passed the electrodes."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -39,26 +39,22 @@ class SheetPolisher(Polisher):
         self._x, self._values = np.zeros(0), np.zeros(0)
         self._ends = np.full(len(part.points), np.inf)
 
-    def _ending(self, until: np.ndarray) -> Predictor:
-        part = dataclasses.replace(self.part, until=until)
-        return dataclasses.replace(self.predictor, parts=[part])
-
     def values(self, objective: Objective, x: np.ndarray) -> np.ndarray:
         if not np.array_equal(x, self._x):
             until = np.where(self._ends > 0, _LEEWAY * self._ends, np.inf)
-            values, ends = map(np.asarray, _passed(self._ending(until), x))
+            values, ends = map(np.asarray, _passed(self.predictor.ending(until), x))
             if np.isnan(values).any() and np.isfinite(until).any():
-                values, ends = map(np.asarray, _passed(self._ending(until + np.inf), x))
+                values, ends = map(np.asarray, _passed(self.predictor.ending(until + np.inf), x))
             self._x, self._values, self._ends = x.copy(), values, ends
         return self._values
 
     def shortened(self, objective: Objective, x: np.ndarray) -> Predictor:
         """The predictor, with runs that are just long enough at `x`."""
         self.values(objective, x)
-        return self._ending(np.where(self._ends > 0, _MARGIN * self._ends, np.inf))
+        return self.predictor.ending(np.where(self._ends > 0, _MARGIN * self._ends, np.inf))
 
     def at(self, objective: Objective, x: np.ndarray, values: np.ndarray | None = None) -> Point:
-        short = objective.changed(predictor=self.shortened(objective, x))
+        short = replace(objective, predictor=self.shortened(objective, x))
         return Point(x, self._values, super().at(short, x, self._values).jacobian, x)
 
     def mesh_is_too_coarse(self, x: np.ndarray) -> bool:

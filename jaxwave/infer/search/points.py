@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwave.infer.search.objective import Objective
+from jaxwave.infer.search.origins import centred, weighed
 from jaxwave.infer.search.slopes import Slopes
 
 
@@ -32,8 +33,8 @@ def errors(objective: Objective, point: Point) -> np.ndarray:
     """Fitted less observed, with the trials' origins removed; NaN where there is no value."""
     difference = point.values[: len(objective.observed)] - objective.observed
     known = np.isfinite(difference)
-    centred = objective.centred(np.where(known, difference, 0.0), objective.weights * known)
-    return np.where(known, centred, np.nan)
+    filled = np.where(known, difference, 0.0)
+    return np.where(known, centred(filled, objective.weights * known, objective.clocks), np.nan)
 
 
 def residuals(objective: Objective, point: Point) -> np.ndarray:
@@ -43,12 +44,18 @@ def residuals(objective: Objective, point: Point) -> np.ndarray:
     return np.concatenate([own, strains, objective.roughness @ point.x])
 
 
+def variance_of(objective: Objective, point: Point, count: int) -> float:
+    """Of a weighted residual, if `count` observations count. It is rough, but never 0."""
+    rows = residuals(objective, point)[: len(objective.observed)]
+    return float(rows @ rows) / max(count - len(point.x), 0.2 * count) + 1e-300
+
+
 def slopes_of(objective: Objective, point: Point) -> np.ndarray:
     """The Jacobian of `residuals`, from one that is an array."""
     assert isinstance(point.jacobian, np.ndarray)
     own, strains = np.vsplit(point.jacobian, [len(objective.observed)])
     weights = objective.weights * ~np.isnan(errors(objective, point))
-    slopes = weights[:, None] * objective.centred(own, weights)
+    slopes = weighed(own, weights, objective.clocks)
     return np.vstack([slopes, objective.strain_weight() * strains, objective.roughness])
 
 

@@ -5,10 +5,11 @@ some unknowns still, and a costly Jacobian can serve several steps.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import optimistix as optx
@@ -25,7 +26,7 @@ _ITERATIONS, _REWEIGHTINGS = 200, 40
 # updated from the runs while that works. Its values may be this far off, and it serves as far.
 MANY, _ROUGH = 12, 1e-3
 # Each loss has 95 % of the efficiency of least squares on normal errors.
-ROBUST_WEIGHTS: dict[str, Any] = {
+ROBUST_WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray] | None] = {
     "squares": None,
     "huber": lambda z: 1.345 / np.maximum(np.abs(z), 1.345),
     "cauchy": lambda z: 1 / (1 + (z / 2.385) ** 2),
@@ -209,16 +210,18 @@ class Polisher:
     ) -> Optimum:
         """Least squares, reweighted until the weights are those of `loss`."""
         weigh, weights = ROBUST_WEIGHTS[loss], objective.weights
-        best = self.polish(objective, point, () if weigh else known)
-        for _ in range(_REWEIGHTINGS if weigh and len(weights) and not best.missing else 0):
+        if weigh is None:
+            return self.polish(objective, point, known)
+        best = self.polish(objective, point)
+        for _ in range(_REWEIGHTINGS if len(weights) and not best.missing else 0):
             z = weights * np.nan_to_num(errors(best.objective, best.point))
-            floor = 1e-11 * np.abs(weights * objective.centred(objective.observed, weights)).max()
+            floor = 1e-11 * np.abs(objective.signal()).max()
             spread = (
                 1.0 if has_errors else max(1.4826 * np.median(abs(z[weights > 0])), floor, 1e-300)
             )
             before = best.point.x
             best = self.polish(
-                objective.changed(weights=weights * np.sqrt(weigh(z / spread))), best.point
+                replace(objective, weights=weights * np.sqrt(weigh(z / spread))), best.point
             )
             if np.abs((best.point.x - before) / self.scales(objective, before)).max() < 1e-9:
                 break
@@ -235,6 +238,6 @@ def _damped(rows: Array, matrix: Array, pull: Array, damping: ArrayLike) -> Arra
     # Completing the square turns the pull into a shift of the move.
     shift = -pull / (2 * damping)
     model = optx.FunctionInfo.ResidualJac(rows + matrix @ shift, lx.MatrixLinearOperator(matrix))
-    descent: Any = optx.DampedNewtonDescent(lx.QR())
+    descent: optx.DampedNewtonDescent = optx.DampedNewtonDescent(lx.QR())
     state = descent.query(shift, model, descent.init(shift, model))
-    return shift + descent.step(1 / damping, state)[0]
+    return shift + descent.step(1 / jnp.asarray(damping), state)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxwave.infer.search.normal import Applied, Normal, Stored
+from jaxwave.infer.search.origins import weighed
 
 _Product = Callable[[np.ndarray], np.ndarray]
 
@@ -16,17 +17,6 @@ _GATHERED = 2**24
 _DIAGONAL_PROBES = 8
 # Up to this size a normal matrix is dense, whatever its entries.
 _SMALL = 1200
-
-
-def centred(values: np.ndarray, weights: np.ndarray, clocks: np.ndarray | None) -> np.ndarray:
-    """`weights` times `values`, along their first axis, less their weighted mean in each trial."""
-    columns = values.reshape(len(values), -1)
-    if clocks is not None:
-        trials, clocks = np.unique(clocks, return_inverse=True)
-        squares = sparse.csr_array((weights**2, (clocks, np.arange(len(clocks)))))
-        sizes = np.bincount(clocks, weights**2, len(trials))
-        columns = columns - (squares @ columns / (sizes + (sizes == 0))[:, None])[clocks]
-    return (weights[:, None] * columns).reshape(values.shape)
 
 
 class Slopes(abc.ABC):
@@ -75,7 +65,7 @@ class Blocks(Slopes):
     def weighed(self, weights: np.ndarray, clocks: np.ndarray | None) -> "Blocks":
         def each(block: Block) -> Block:
             own = None if clocks is None else clocks[block.rows]
-            return block._replace(slopes=centred(block.slopes, weights[block.rows], own))
+            return block._replace(slopes=weighed(block.slopes, weights[block.rows], own))
 
         return Blocks(
             [each(block) for block in self.blocks if weights[block.rows].any()], self.shape
@@ -146,9 +136,9 @@ class Products(Slopes):
 
         def pull(rows: np.ndarray) -> np.ndarray:
             # Removing the origins is a projection of the weighted rows, and its own transpose.
-            return self.pull((weights * centred((rows.T / divisors).T, weights, clocks).T).T)
+            return self.pull((weights * weighed((rows.T / divisors).T, weights, clocks).T).T)
 
-        return Products(lambda moves: centred(self.push(moves), weights, clocks), pull, self.shape)
+        return Products(lambda moves: weighed(self.push(moves), weights, clocks), pull, self.shape)
 
     def push(self, moves: np.ndarray) -> np.ndarray:
         return self._push(moves.reshape(len(moves), -1)).reshape(-1, *moves.shape[1:])

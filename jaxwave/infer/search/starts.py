@@ -15,6 +15,7 @@ from jaxwave.infer.forward.unknowns import Unknowns
 from jaxwave.infer.hints import guess_from
 from jaxwave.infer.observed.observations import Observations
 from jaxwave.infer.search.objective import Objective, evaluated
+from jaxwave.infer.search.polish import MANY
 from jaxwave.media.fields import as_count
 
 ADAM = optax.adam(0.05)
@@ -44,7 +45,7 @@ def effort_for(
         # A run's derivative gains far more in the polish than in a gradient step.
         descent = 8 * (optimizer is not None)
         # Among many unknowns, chance finds no better start.
-        effort = Effort(4, 4, descent, 3) if size <= 12 else Effort(1, 16, descent, 1)
+        effort = Effort(4, 4, descent, 3) if size <= MANY else Effort(1, 16, descent, 1)
     if starts is not None:
         starts = as_count("starts", starts)
         effort = effort._replace(
