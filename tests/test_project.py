@@ -21,6 +21,7 @@ SLOW_PAGES = {
     "cell-files",
     "connectivity",
     "delays",
+    "first-half-hour",
     "inference",
     "matching",
     "running",
@@ -29,6 +30,7 @@ SLOW_PAGES = {
     "sheets",
     "solvers",
     "sweeps",
+    "troubleshooting",
     "waves",
     "your-own-model",
 }
