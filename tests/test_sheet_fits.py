@@ -1,5 +1,6 @@
 """Fits of sheets to arrivals at x and y."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,6 +98,21 @@ def test_what_a_fit_of_a_map_refuses():
     ]:
         with pytest.raises(jw.InputError, match=cause):
             jw.fit(model, table | more, "D", progress=False, **options)
+
+
+class Rooted(Tissue):
+    def reaction(self, state, above, drive):
+        first, *rest = super().reaction(state, above, drive)
+        return first + jnp.sqrt(0 * state[0]), *rest
+
+
+@pytest.mark.slow
+def test_a_map_with_no_derivative_is_not_called_fitted():
+    model = Rooted(rows=24, columns=24, D=np.ones((3, 3)), stimulus=bump(*SITES[0]))
+    x, y = np.random.default_rng(0).uniform(0.2, 0.8, (2, 30)) * LENGTH
+    table = {"x": x, "y": y, "time": np.hypot(x - SITES[0][0], y - SITES[0][1])}
+    with pytest.raises(jw.InputError, match="no finite derivative in D"):
+        jw.fit(model, table, "D", progress=False)
 
 
 def test_the_smoothness_is_the_likeliest():

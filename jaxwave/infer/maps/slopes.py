@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxwave.errors import InputError
 from jaxwave.infer.forward.prediction import Predictor
 from jaxwave.infer.maps.delays import Delays, probes
 from jaxwave.infer.maps.modes import Field, Modes
@@ -46,7 +47,13 @@ class MapSlopes:
         """Half that of the weighted squared residuals, from an adjoint of each run."""
         rows = objective.weights**2 * np.nan_to_num(errors(objective, point))
         found = _pulled(self.polisher.shortened(objective, point.x), point.x, rows)
-        return self.modes.pulled(np.nan_to_num(found) * self.modes.values(amplitudes)[1])
+        for field in self.modes.fields:
+            if not np.isfinite(found[field.entries]).all():
+                raise InputError(
+                    f"The arrivals have no finite derivative in {field.name}. Look in the model "
+                    "for a root or a logarithm of 0, also in the unused branch of a `where`."
+                )
+        return self.modes.pulled(np.asarray(found) * self.modes.values(amplitudes)[1])
 
     def tangent(
         self, objective: Objective, amplitudes: np.ndarray, patterns: np.ndarray
