@@ -6,12 +6,13 @@ import sys
 
 import pandas as pd
 import pytest
+from manual import assert_examples_run
 from support import ROOT
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_sweep_runs_from_an_installed_copy(source, tmp_path):
+def test_the_readme_runs_from_an_installed_copy(source, tmp_path):
     def run(*command, **options):
         return subprocess.run(command, check=True, cwd=tmp_path, **options)
 
@@ -29,3 +30,4 @@ def test_a_sweep_runs_from_an_installed_copy(source, tmp_path):
     line = "sweep fhn-ring nodes=100 --over J=0.2 --backend native --out ring.csv"
     run(tmp_path / "site" / "bin" / "jaxwave", *line.split(), env=installed)
     assert pd.read_csv(tmp_path / "ring.csv").period[0] == pytest.approx(3.291319, rel=1e-5)
+    assert_examples_run(ROOT / "README.md", tmp_path, PYTHONPATH=installed["PYTHONPATH"])

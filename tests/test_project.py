@@ -7,6 +7,7 @@ import re
 import shlex
 
 import pytest
+from manual import assert_examples_run, blocks
 from support import OUTSIDE, ROOT
 
 import jaxwave as jw
@@ -15,41 +16,15 @@ from jaxwave.models import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-SLOW_PAGES = {
-    "beats",
-    "cables",
-    "cell-files",
-    "connectivity",
-    "delays",
-    "first-half-hour",
-    "inference",
-    "matching",
-    "running",
-    "sheet-fits",
-    "sheet-outputs",
-    "sheets",
-    "solvers",
-    "sweeps",
-    "troubleshooting",
-    "waves",
-    "your-own-model",
-}
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def example(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem != "README"))
 
 
 @pytest.mark.parametrize("page", [example(page) for page in PAGES if blocks(page, "python")])
-def test_python_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": __name__}
-    exec("\n".join(blocks(page, "python")), names)
-    assert "jw" in names
+def test_python_examples(page, tmp_path):
+    assert_examples_run(page, tmp_path)
 
 
 @pytest.mark.parametrize(
