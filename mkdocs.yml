@@ -58,6 +58,7 @@ markdown_extensions:
 nav:
   - First half hour:
       - Home: README.md
+      - first-half-hour.md
   - How to:
       - running.md
       - sweeps.md
@@ -85,6 +86,7 @@ nav:
       - solvers.md
       - bench.md
       - papers.md
+      - troubleshooting.md
   - Notebooks:
       - notebooks/README.md
       - notebooks/1-first-wave.md
@@ -108,6 +110,7 @@ nav:
       - tables.md
       - precision.md
       - store-format.md
+      - glossary.md
   - How it works:
       - backends.md
       - performance.md
