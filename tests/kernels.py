@@ -14,15 +14,24 @@ from jaxwave.engine.opencl import devices
 from jaxwave.engine.opencl.assignment import assigned
 from jaxwave.engine.scope import scope
 from jaxwave.engine.settings import Choices
+from jaxwave.errors import InputError
 from jaxwave.media.parameters import as_arrays
 from jaxwave.media.record import Plan, Sampling
 from jaxwave.media.sheet import Sheet
 from jaxwave.runs.identity.known import settings_for
 
-needs_a_device = [
-    pytest.mark.opencl,
-    pytest.mark.skipif(devices.obstacle() is not None, reason=str(devices.obstacle())),
-]
+
+def what_is_lacking():
+    """A Mac may have a device, but one with no doubles."""
+    try:
+        devices.chosen(None, doubles=True)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+LACKING = what_is_lacking()
+needs_a_device = [pytest.mark.opencl, pytest.mark.skipif(bool(LACKING), reason=LACKING)]
 
 
 def posing(**reports):
