@@ -38,7 +38,9 @@ plugins:
               warn_missing_types: false
               # One entry may cover several arguments, as `rtol, atol:` does.
               warn_unknown_params: false
-            members: false
+            # A class shows only the `members` that its page lists, inherited or not.
+            filters: ["!.*"]
+            inherited_members: true
             separate_signature: true
             show_bases: false
             show_if_no_docstring: true

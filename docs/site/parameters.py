@@ -3,17 +3,27 @@
 They are declared as fields and inherited, so only the class itself can list them.
 """
 
+import re
+
 import griffe
 
 import jaxwave as jw
 from jaxwave.media.fields import REQUIRED
 from jaxwave.media.parameters import Parameters, brief, shown
 
+_GROUP = re.compile(r"(?m)^    \w+(, \w+)+:")
+
 
 class ParameterTables(griffe.Extension):
     def on_class(self, *, cls: griffe.Class, **_: object) -> None:
+        if cls.docstring is None:
+            return
+        # In the attributes `estimate, stderr:`, Griffe would take what follows a space for a type.
+        cls.docstring.value = _GROUP.sub(
+            lambda names: names[0].replace(", ", ",\xa0"), cls.docstring.value
+        )
         kind = getattr(jw, cls.name, None)
-        if isinstance(kind, type) and issubclass(kind, Parameters) and cls.docstring:
+        if isinstance(kind, type) and issubclass(kind, Parameters):
             cls.docstring.value += f"\n\n{_table(kind)}"
 
 
