@@ -4,7 +4,7 @@ import os
 import matplotlib
 import pytest
 
-import jaxwave  # noqa: F401  (turns on 64-bit floats before any test imports JAX)
+import jaxwave as jw  # This turns on 64-bit floats before any test imports JAX.
 
 matplotlib.use("agg")
 # Each traced operation would otherwise note the Python stack that led to it.
@@ -26,6 +26,27 @@ def pytest_configure(config):
         "--xla_cpu_parallel_codegen_split_count=1",
     ]
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """With no C compiler, a test skips if it asks for a compiled loop, or is marked `native`."""
+    from jaxwave.engine.native.build import compiler
+
+    try:
+        compiler()
+    except jw.NativeUnavailableError as missing:
+        reason = str(missing)
+    else:
+        return (yield)
+    if item.get_closest_marker("native"):
+        pytest.skip(reason)
+    try:
+        return (yield)
+    except jw.NativeUnavailableError as error:
+        if reason in str(error):
+            pytest.skip(reason)
+        raise
 
 
 @pytest.fixture(autouse=True, scope="session")
