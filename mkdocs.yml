@@ -31,7 +31,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/site/parameters.py]
+            extensions: [docs/site/classes.py]
             docstring_section_style: list
             docstring_options:
               returns_multiple_items: false

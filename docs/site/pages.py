@@ -65,6 +65,8 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
         # What the converter does not know, it passes on as it is.
         for command in re.findall(r"\\[a-zA-Z]+", mathml):
             _log.warning("%s: cannot draw %s in %s", page.file.src_uri, command, latex)
+        # It also leaves no space between a factor and a function, as in `a \exp(x)`.
+        mathml = re.sub(r"(</m[in]>)(<mi>[a-z]{2})", r'\1<mspace width="0.17em"/>\2', mathml)
         return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
     return re.sub(r'(?s)<(span|div) class="arithmatex">(.*?)</\1>', rendered, content)
