@@ -13,12 +13,24 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(200_000, 20, 100)
 
 
+def missing_compiler():
+    """Why no C can be compiled, or ""."""
+    from jaxwave.engine.native.build import compiler
+
+    try:
+        compiler()
+    except jw.NativeUnavailableError as error:
+        return str(error)
+    return ""
+
+
 def pytest_configure(config):
     """Most tests compile for longer than they run, so XLA is told to compile in haste.
 
     With `XLA_FLAGS=""` in the environment, it compiles as it does for users.
     """
-    level = 1 if config.getoption("markexpr").startswith("slow") else 0
+    runs_long = config.getoption("markexpr").startswith("slow") or missing_compiler()
+    level = 1 if runs_long else 0
     flags = [
         f"--xla_backend_optimization_level={level}",
         "--xla_cpu_use_fusion_emitters=false",
@@ -31,13 +43,8 @@ def pytest_configure(config):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
     """With no C compiler, a test skips if it asks for a compiled loop, or is marked `native`."""
-    from jaxwave.engine.native.build import compiler
-
-    try:
-        compiler()
-    except jw.NativeUnavailableError as missing:
-        reason = str(missing)
-    else:
+    reason = missing_compiler()
+    if not reason:
         return (yield)
     if item.get_closest_marker("native"):
         pytest.skip(reason)

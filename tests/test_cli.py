@@ -195,7 +195,11 @@ def test_ranges():
         ("sweep fhn-ring --over J=1,2 --out nowhere/x.csv", "no folder"),
         ("sweep fhn-ring --over J=1,2 --plot x.png --show sped", "Did you mean 'speed'"),
         ("sweep fhn-ring --over J=1,2 --over a=1,2 --over eps=1,2 --plot x.png", "one or two axes"),
-        ("sweep fhn-ring --over J=1,2 --backend native --solver tsit5", "only the rk4"),
+        pytest.param(
+            "sweep fhn-ring --over J=1,2 --backend native --solver tsit5",
+            "only the rk4",
+            marks=pytest.mark.native,
+        ),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(shell, line, cause):

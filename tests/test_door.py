@@ -75,6 +75,7 @@ def test_a_second_derivative_takes_xla_unless_native_is_required(caplog):
         jax.hessian(firing)(X)
 
 
+@pytest.mark.native
 def test_a_program_for_export_or_a_gpu_holds_no_compiled_loop():
     function = jax.jit(jax.value_and_grad(lambda x: firing(x, "auto")))
     traced = function.trace(X)
@@ -148,6 +149,7 @@ def test_a_new_process_with_jaxs_cache_with_no_compiler_and_in_single_precision(
         (jw.TransmissionLine(), {}, "xla", "event maps"),
     ],
 )
+@pytest.mark.native
 def test_the_backend_and_its_reason(model, choices, name, reason):
     chosen = jw.backend_for(model, **choices)
     assert chosen.name == name and reason in chosen.reason
@@ -156,6 +158,7 @@ def test_the_backend_and_its_reason(model, choices, name, reason):
             jw.measure(model, backend="native", **choices)
 
 
+@pytest.mark.native
 def test_a_sweep_of_gradients_runs_compiled():
     model = Integrator(leak=0.3, duration=3, stimulus=jw.Constant())
     grid = sweep(model, {"stimulus.amplitude": [0.9]}, gradient="first_firing", dt=0.01)

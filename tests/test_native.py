@@ -55,6 +55,7 @@ def test_a_wide_stencil_with_driven_nodes_inside():
     assert assert_paths_agree(network, {"weights.2": [0.1, 0.05]}).propagates.all()
 
 
+@pytest.mark.native
 def test_a_sweep_that_falls_back_says_why():
     grid = sweep(Integrator(), solver="heun")
     assert grid.attrs["backend"] == "xla" and "only the rk4" in grid.attrs["backend_reason"]
@@ -96,6 +97,7 @@ def source(number):
     return f"int answer(void) {{ return {number}; }}"
 
 
+@pytest.mark.native
 def test_the_cache_is_reused_and_a_damaged_entry_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     program = f"from jaxwave.engine.native.build import load; print(load({source(7)!r}).answer())"

@@ -223,6 +223,7 @@ def calling_back(v, K):
         (lambda v, K: jnp.sort(jnp.array([3 * v, 2 * v]))[0], "sort"),
     ],
 )
+@pytest.mark.native
 def test_what_cannot_be_printed_falls_back_and_says_why(rate, reason):
     model = timer(rate, v=1)
     chosen = jw.backend_for(model)
