@@ -183,6 +183,7 @@ def test_a_derivative_over_a_batch_of_delays(backend):
 @pytest.mark.parametrize(
     "derivative", [lambda f: f, pytest.param(jax.grad, marks=pytest.mark.slow)]
 )
+@pytest.mark.native
 def test_ctrl_c_stops_a_compiled_run(derivative, request):
     # A background job starts with Ctrl-C ignored.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)

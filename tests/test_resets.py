@@ -68,6 +68,7 @@ def test_nodes_reset_on_their_own_or_together(solver):
     np.testing.assert_allclose(run.traces["x"], exact, atol=1e-5)
 
 
+@pytest.mark.native
 def test_a_reset_that_stays_above_the_threshold_fails():
     grid = sweep(Leaky(), {"floor": [0.5, 1.5]})
     assert grid.attrs["backend"] == "native"

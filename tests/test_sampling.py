@@ -82,6 +82,7 @@ def test_gradients_match_the_closed_form():
     assert_same(sweep(line, {"weights.0": [1.0, 1.5, -1], "weights.1": [1.0, 0.0]}), grid)
 
 
+@pytest.mark.native
 def test_the_gradient_of_a_list_in_a_parameter_that_is_not_swept():
     driven = Integrator(stimulus=jw.Constant(amplitude=0.5))
     grid = sweep(driven, {"leak": [0.0, 1.0]}, gradient="first_firing", wrt="stimulus.amplitude")
@@ -120,6 +121,7 @@ def test_a_run_that_fails_is_on_neither_side_of_a_boundary():
     assert np.isnan([edge.leak, edge.fails_at, edge.propagates_at]).all()
 
 
+@pytest.mark.native
 def test_members_of_like_cost_share_a_batch(monkeypatch):
     batches, run = [], jobs.Measuring.run
     monkeypatch.setattr(

@@ -141,6 +141,7 @@ def test_a_far_end_at_rest_has_no_correlation():
     ("name", "model"),
     [("RK4", jw.FHNRing), ("Split", jw.FHNRing), ("Euler", jw.Barkley)],
 )
+@pytest.mark.native
 def test_a_solver_object_is_not_taken_for_the_compiled_scheme_of_its_name(name, model):
     solver = type(name, (diffrax.Heun,), {})()
     chosen = jw.backend_for(model(), solver=solver)

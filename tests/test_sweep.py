@@ -96,6 +96,7 @@ def test_outputs_for_each_node_are_padded_across_sizes():
     np.testing.assert_array_equal(grid.first_firing, [[0, 0, np.nan, np.nan], [0, 0, 0, 0]])
 
 
+@pytest.mark.native
 def test_the_dataset_holds_the_model_settings_and_versions(tmp_path):
     grid = sweep(RING, {"J": [0.3]}, dt=5e-4)
     assert grid.attrs["backend"] == "native"
