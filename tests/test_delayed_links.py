@@ -295,10 +295,12 @@ def test_derivative_of_a_cell_that_jumps_at_switches():
     def both(scale, dt):
         return jax.jvp(lambda scale: first(scale, dt), (scale,), (1.0,))
 
-    (above, _), (below, _) = both(1.001, 0.002), both(0.999, 0.002)
-    values, slopes = both(1.0, 0.002)
-    np.testing.assert_allclose(values, first(1.0, 1e-6), atol=1e-5)
-    np.testing.assert_allclose(slopes, (above - below) / 0.002, atol=1e-3 * np.abs(slopes).max())
+    np.testing.assert_allclose(both(1.0, 0.002)[0], first(1.0, 1e-6), atol=1e-5)
+    # At some of these, the step that ends on a switch is very short.
+    for scale in np.linspace(0.999, 1.001, 5):
+        (above, _), (below, _) = both(scale + 2e-4, 0.002), both(scale - 2e-4, 0.002)
+        slopes = both(scale, 0.002)[1]
+        np.testing.assert_allclose(slopes, (above - below) / 4e-4, atol=3e-4 * np.abs(slopes).max())
 
 
 class Spiking(Mixed):

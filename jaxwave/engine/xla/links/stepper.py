@@ -113,7 +113,9 @@ class DelayedRK4(RK4):
         if len(knots) == 1:
             return Arriving(t0, t1 - t0, [arrived(knots)])
         start, second, third, end = (arrived(knots[:k]) for k in (1, 2, 3, 4))
-        bend = 2 * (start + end - second - third)
+        # The middle comes from a difference of areas, whose rounding swamps a short step's slope.
+        long = t1 - t0 > jnp.finfo(start.dtype).eps ** (1 / 6) * memory.dt
+        bend = jnp.where(long, 2 * (start + end - second - third), 0.0)
         return Arriving(t0, t1 - t0, [start, end - start - bend, bend])
 
     def _arrivals(
